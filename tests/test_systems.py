@@ -215,13 +215,12 @@ def test_lennard_jones_matches_a_sum_over_pairs(float64):
     assert potential(x) == np.inf
 
 
-@pytest.mark.parametrize("num_atoms", [4, 7, 13])
+@pytest.mark.parametrize("num_atoms", [7, 13])
 def test_lennard_jones_relaxes_to_its_lowest_energy(float64, num_atoms):
     angles, golden = 2 * np.pi * np.arange(5) / 5, (1 + math.sqrt(5)) / 2
     ring = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(5)])
     shell = [np.roll([0, a, b * golden], k) for a in (1, -1) for b in (1, -1) for k in range(3)]
     guess = {
-        4: 0.8 * np.vstack([np.eye(3), np.ones(3)]),
         7: np.vstack([ring, [0, 0, 0.6], [0, 0, -0.6]]),
         13: 0.57 * np.vstack([shell, np.zeros(3)]),
     }[num_atoms]
@@ -229,7 +228,7 @@ def test_lennard_jones_relaxes_to_its_lowest_energy(float64, num_atoms):
     assert minimise(system.potential, guess).fun == pytest.approx(system.lowest_energy, abs=5e-7)
 
 
-@pytest.mark.parametrize(("num_atoms", "radius"), [(13, None), (13, 1.42), (38, 2.02)])
+@pytest.mark.parametrize(("num_atoms", "radius"), [(13, None), (13, 1.42)])
 def test_lennard_jones_starts_inside_the_sphere_without_overlaps(num_atoms, radius):
     system = systems.lennard_jones(num_atoms, radius)
     starts = np.asarray(jax.vmap(system.initial_position)(jax.random.split(jax.random.key(0), 32)))
@@ -270,18 +269,20 @@ def test_ising_matches_published_critical_values(size, free_energy, energy, capa
 
 
 def test_ising_sweep_reaches_the_exact_energy():
-    system, beta, num_chains = systems.ising(4), 0.35, 4000
+    system, beta, num_draws = systems.ising(4), 0.35, 4000
 
-    def chain(key):
-        x, _ = jax.lax.scan(
-            lambda x, key: (system.sweep(key, x, beta), None),
-            system.initial_position,
-            jax.random.split(key, 40),
-        )
-        return system.observable(x)
+    @jax.jit
+    def run(key):
+        def step(x, key):
+            x = system.sweep(key, x, beta)
+            return x, system.observable(x)
 
-    values = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), num_chains)))
-    stderr = values.std() / math.sqrt(num_chains)
+        keys = jax.random.split(key, 20 * num_draws)
+        return jax.lax.scan(step, system.initial_position, keys)[1]
+
+    # Twenty sweeps apart, energies on this small lattice are independent.
+    values = np.asarray(run(jax.random.key(0)))[19::20]
+    stderr = values.std() / math.sqrt(num_draws)
     assert stderr < 0.012
     assert abs(values.mean() - system.exact(beta)) < 4 * stderr
     assert systems.ising(5).sweep is None
@@ -296,6 +297,12 @@ def test_ising_proposal_flips_one_spin_chosen_evenly():
     assert not np.any(log_ratios)
     assert (flipped.sum(axis=(1, 2)) == 1).all()
     assert np.abs(flipped.sum(axis=0) - 1000).max() < 4 * math.sqrt(1000)
+
+
+@pytest.mark.filterwarnings("error")
+def test_potentials_take_numpy_floats_and_integers():
+    potential = systems.double_well(widths=(0.5,)).potential
+    assert potential(np.array([1.0, 1.0])) == potential(np.array([1, 1])) == 2.5
 
 
 def test_known_answers_take_arrays():

@@ -1,8 +1,16 @@
-"""Checks on the constructors' arguments."""
+"""Checks on the arguments of the constructors and potentials."""
 
 import math
 import numbers
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def floats(x: jax.Array) -> jax.Array:
+    """A configuration in a floating-point type that JAX has enabled, for parameters to follow."""
+    return jnp.asarray(x, jnp.result_type(x, float))
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:

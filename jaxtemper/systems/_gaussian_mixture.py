@@ -57,6 +57,7 @@ def gaussian_mixture(num_modes: int = 20, width: float = 0.1) -> System:
 def _potential(
     x: jax.Array, *, centres: np.ndarray, log_weights: np.ndarray, width: float
 ) -> jax.Array:
+    x = _checks.floats(x)
     first, second = jnp.asarray(centres, x.dtype).T
     squared = (x[0] - first) ** 2 + (x[1] - second) ** 2
     exponents = jnp.asarray(log_weights, x.dtype) - squared * (0.5 / width**2)

@@ -25,10 +25,12 @@ def ising(size: int = 8) -> System:
     -1.491589
     """
     size = _checks.count("size", size, minimum=2)
+    stripes = np.ones((size, size), np.int8)
+    stripes[: size // 2] = -1
     return System(
         name="ising",
         potential=Partial(_potential),
-        initial_position=jnp.ones((size, size), jnp.int8).at[: size // 2].set(-1),
+        initial_position=jnp.asarray(stripes),
         beta_max=0.5,
         beta_min=0.2,
         observable=_energy_per_spin,

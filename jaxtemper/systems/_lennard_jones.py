@@ -54,6 +54,7 @@ def lennard_jones(num_atoms: int = 13, radius: float | None = None) -> System:
 
 
 def _potential(x: jax.Array, *, radius: float) -> jax.Array:
+    x = _checks.floats(x)
     # Split coordinates and dense n × n arrays leave XLA no gathers and no axis of length 3.
     num_atoms = x.shape[0]
     # The diagonal sits at r = 1, where the pair energy is zero, so it needs no mask.

@@ -79,7 +79,7 @@ def known_answers(solve: Callable[[float], Answers]) -> dict[str, Any]:
         betas = np.asarray(beta, dtype=np.float64)
         if not np.all(np.isfinite(betas) & (betas > 0)):
             raise ValueError(
-                f"The known answers need a positive, finite beta, but got {beta}. "
+                f"The known answers need a positive, finite beta, but got {beta!r}. "
                 "Pass an inverse temperature above zero."
             )
         values = [float(getattr(cached(float(b)), field)) for b in betas.ravel()]

@@ -32,7 +32,7 @@ def harmonic(dimension: int = 10) -> System:
     return System(
         name="harmonic",
         potential=Partial(_harmonic),
-        initial_position=jnp.full(dimension, 3.0, dtype=float),
+        initial_position=jnp.asarray(np.full(dimension, 3.0)),
         beta_max=1.0,
         beta_min=0.1,
         observable=_harmonic,
@@ -63,11 +63,10 @@ def double_well(
         )
     scales = np.array([_checks.positive("A width", width) for width in widths])
     well = Polynomial([height, tilt, -2 * height, 0, height])
-    start = jnp.zeros(1 + scales.size).at[0].set(1.0 if tilt >= 0 else -1.0)
     return System(
         name="double_well",
         potential=Partial(_double_well, height=height, tilt=tilt, widths=scales),
-        initial_position=start,
+        initial_position=jnp.asarray(np.pad([1.0 if tilt >= 0 else -1.0], (0, scales.size))),
         beta_max=1.0,
         beta_min=0.5 / max(height, 1.0),
         observable=_in_right_well,
@@ -94,7 +93,7 @@ def many_well(num_pairs: int = 16) -> System:
     return System(
         name="many_well",
         potential=Partial(_many_well),
-        initial_position=jnp.zeros(2 * num_pairs).at[:num_pairs].set(-1.7),
+        initial_position=jnp.asarray(np.repeat([-1.7, 0.0], num_pairs)),
         beta_max=1.0,
         beta_min=0.1,
         observable=_fraction_in_right_wells,
@@ -110,6 +109,7 @@ def _harmonic(x: jax.Array) -> jax.Array:
 
 
 def _double_well(x: jax.Array, *, height: float, tilt: float, widths: np.ndarray) -> jax.Array:
+    x = _checks.floats(x)
     oscillators = _harmonic(x[1:] / jnp.asarray(widths, x.dtype))
     return height * (x[0] ** 2 - 1) ** 2 + tilt * x[0] + oscillators
 
