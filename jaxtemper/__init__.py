@@ -1,5 +1,47 @@
-"""Tempering in JAX."""
+"""Parallel tempering, infinite swapping and simulated tempering in JAX."""
 
+from jaxtemper import integrators, kernels, swaps, systems, theory, weights
 from jaxtemper._faults import SamplingError, TemperingWarning
+from jaxtemper._host.sample import sample
+from jaxtemper._ladders import geometric_ladder
+from jaxtemper._methods.infinite_swap import infinite_swap
+from jaxtemper._methods.method import Method
+from jaxtemper._methods.replica_exchange import replica_exchange
+from jaxtemper._methods.simulated_tempering import simulated_tempering
+from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._result.diagnostics import Diagnostics
+from jaxtemper._result.estimate import Estimate, Profile
+from jaxtemper._result.result import Result
+from jaxtemper._run import run
+from jaxtemper._state import Info, State
+from jaxtemper._targets import Posterior
+from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_weights
 
-__all__ = ["SamplingError", "TemperingWarning"]
+__all__ = [
+    "Diagnostics",
+    "Estimate",
+    "Info",
+    "Method",
+    "Posterior",
+    "Profile",
+    "Result",
+    "SamplingError",
+    "State",
+    "SwapWeights",
+    "TemperingWarning",
+    "geometric_ladder",
+    "infinite_swap",
+    "integrators",
+    "kernels",
+    "mixture_potential",
+    "replica_exchange",
+    "run",
+    "sample",
+    "simulated_tempering",
+    "swap_weights",
+    "swaps",
+    "switching_process",
+    "systems",
+    "theory",
+    "weights",
+]

@@ -9,7 +9,7 @@ from scipy import integrate, linalg
 
 from jaxtemper.theory import GridProcess, HarmonicLadder
 
-RATES = ["square_root", "metropolis", "barker"]
+RATES = ["sqrt", "metropolis", "barker"]
 LADDERS = [[1.0, 0.2], [2.0, 0.9, 0.3]]
 
 
@@ -124,7 +124,7 @@ def test_exchange_time_matches_the_unreduced_dynamics():
     np.testing.assert_array_equal(cut_short, np.where(times < 2.01, times, np.inf))
 
 
-def double_well(betas, rates="square_root", edge=1.5):
+def double_well(betas, rates="sqrt", edge=1.5):
     grid = np.linspace(-edge, edge, 14 if len(betas) == 2 else 4)
     return GridProcess(lambda x: 4 * (x[0] ** 2 - 1) ** 2 + x[0] / 2, grid, betas, rates=rates)
 
@@ -150,7 +150,7 @@ def test_equilibrium_gives_each_replica_its_rung():
 
 @pytest.mark.parametrize(
     ("rates", "expected"),
-    [("square_root", math.exp(-1)), ("metropolis", math.exp(-2)), ("barker", 1 / (1 + math.e**2))],
+    [("sqrt", math.exp(-1)), ("metropolis", math.exp(-2)), ("barker", 1 / (1 + math.e**2))],
 )
 def test_jump_rates_have_their_textbook_values(rates, expected):
     generator = GridProcess([0.0, 4.0], [0, 1], [1.0, 0.5], rates=rates).generator(7.0)

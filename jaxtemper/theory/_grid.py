@@ -14,7 +14,7 @@ from jaxtemper.theory._permutations import checked_ladder, log_weights, normaliz
 
 # log h(σ → σ') as a function of log(ϱ(σ'|X) / ϱ(σ|X)).
 _LOG_RATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "square_root": lambda log_ratio: log_ratio / 2,
+    "sqrt": lambda log_ratio: log_ratio / 2,
     "metropolis": lambda log_ratio: np.minimum(log_ratio, 0),
     "barker": lambda log_ratio: -np.logaddexp(0, -log_ratio),
 }
@@ -48,7 +48,7 @@ class GridProcess:
         potential: V(x) for `x` of shape `(1,)`, or its values on the grid.
         grid: Evenly spaced positions, in rising order.
         betas: Two or three rungs, coldest first.
-        rates: The jump rates h: "square_root", "metropolis" or "barker".
+        rates: The jump rates h: "sqrt", "metropolis" or "barker".
 
     >>> import numpy as np
     >>> grid = np.linspace(-1.6, 1.6, 16)
@@ -63,7 +63,7 @@ class GridProcess:
         grid: ArrayLike,
         betas: ArrayLike,
         *,
-        rates: str = "square_root",
+        rates: str = "sqrt",
     ) -> None:
         self.betas, self.grid, self.rates = checked_ladder(betas), _checked_grid(grid), rates
         if self.betas.size > 3:

@@ -11,7 +11,7 @@ import numbers
 import jax
 import jax.numpy as jnp
 
-from jaxtemper._weights import swap_weights
+from jaxtemper.weights._functions import swap_weights
 
 
 def check_run(step_size: float, **counts: int) -> None:

@@ -1,0 +1,1 @@
+"""The host layer: input checks, compiled chunks, devices, progress and storage."""

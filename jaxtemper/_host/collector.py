@@ -1,0 +1,187 @@
+"""Gathers the blocks of the sampling phase into a `Record`."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtemper._host.problem import Problem
+from jaxtemper._result import tally
+from jaxtemper._result.batches import Batches
+from jaxtemper._result.record import Record
+from jaxtemper._tuning.block import Block, Chains
+
+_TRACKED_CHAINS = 8
+_PATH_LENGTH = 2000
+_SUMMED = ("is_invalid", "is_divergent", "hit_wall", "weights_error", "round_trips", "is_capped")
+
+
+def check_memory(
+    problem: Problem, replicas: int, size: int, num_chains: int, num_samples: int
+) -> None:
+    """Refuse a run whose draws or sums would not fit, before anything is allocated."""
+    if problem.observables is None:
+        # The analysis adds about three numbers of eight bytes to each stored replica.
+        need = (problem.bytes_per_replica + 24) * replicas * num_chains * num_samples
+        remedy = (
+            "Keep fewer draws with thin= and num_samples=, or pass observables= to keep only sums."
+        )
+    else:
+        values = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(problem.kept))
+        cells = tally.num_spans(num_chains) * tally.num_groups(num_chains) * tally.num_bins(size)
+        need, remedy = 16 * cells * values, "Pass observables with fewer entries."
+    if need > 0.7 * _memory():
+        raise ValueError(
+            f"This run would need {need / 1e9:,.1f} GB for {num_chains:,} chains × {replicas} "
+            f"replicas × {num_samples:,} draws, and the machine has {_memory() / 1e9:.1f} GB. "
+            + remedy
+        )
+
+
+def _memory() -> float:
+    total = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else 2**34
+    )
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
+    return min(total, int(text)) if text.isdigit() else total
+
+
+class Collector:
+    """Runs the sampling phase block by block. `record` is complete after every block."""
+
+    def __init__(self, problem: Problem, chains: Chains, record: Record, num_samples: int) -> None:
+        self.record, self._chains, self._goal = record, chains, num_samples
+        replicas = chains.method._num_replicas(len(chains.betas))
+        check_memory(problem, replicas, len(chains.betas), chains.num_chains, num_samples)
+        self._store: Any = None
+        if problem.observables is None:
+            ends = (replicas, chains.num_chains)
+            shapes = {
+                "energy": jax.ShapeDtypeStruct((), problem.model.layout.dtype),
+                "label": jax.ShapeDtypeStruct((), np.int16),
+                "kept": problem.kept,
+            }
+            self._store = jax.tree.map(
+                lambda x: _aligned((num_samples, *x.shape, *ends), x.dtype), shapes
+            )
+            if record.num_samples:
+                old = {"energy": record.energy, "label": record.label, "kept": record.position}
+                jax.tree.map(lambda new, old: np.copyto(new[: len(old)], old), self._store, old)
+        elif record.grid is None:
+            record.grid = tally.Grid.around(chains.state(256).energy, chains.betas, is_final=False)
+            values = sum(leaf.size for leaf in jax.tree.leaves(problem.kept))
+            record.table = tally.empty_table(record.grid, chains.num_chains, values)
+        self._most_batches = max(16, 2 * tally.num_spans(chains.num_chains))
+        self._coarsen()
+
+    @property
+    def is_done(self) -> bool:
+        return self.record.num_samples >= self._goal
+
+    def _coarsen(self) -> None:
+        """Join batches and spans of time until they have the lengths that the goal calls for."""
+        record, spans = self.record, tally.num_spans(self.record.num_chains)
+        self._batch = tally.span_length(self._goal, self._most_batches)
+        self._span = tally.span_length(self._goal, spans)
+        while len(record.batches) > 1 and record.batches.size[0] < self._batch:
+            record.batches = record.batches.halved()
+        if record.table is not None and record.num_samples:
+            filled = np.asarray(record.table)[..., 0].sum(axis=(1, 2))
+            per_draw = filled.sum() / record.num_samples
+            while filled[1] and filled[0] < self._span * per_draw:
+                record.table = tally.halved(np.asarray(record.table))
+                filled = tally.halved(filled)
+
+    def run_block(self, most_steps: int) -> Block:
+        record, chains, done = self.record, self._chains, self.record.num_samples
+        # float32 counts stay exact over 2^20 steps.
+        most = min(
+            chains.capacity, max(1, min(most_steps, 2**20) // record.thin), self._goal - done
+        )
+        count = min(most, self._batch - done % self._batch)
+        into = (
+            None
+            if self._store is None
+            else jax.tree.map(lambda x: x[done : done + count], self._store)
+        )
+        block = chains.advance(count, record.thin, into)
+        if block.num_draws == 0:
+            return block
+        record.num_samples += block.num_draws
+        record.batches = record.batches.extended(block.probes, into_last=done % self._batch > 0)
+        self._add_totals(block)
+        self._add_paths(block.draws["label"][: block.num_draws, :, :_TRACKED_CHAINS])
+        if self._store is None:
+            assert record.grid is not None
+            draws = (block.num_draws, block.draws["energy"], block.draws["kept"])
+            record.table = tally.add_draws(record.table, record.grid, done // self._span, *draws)  # type: ignore[assignment]
+        else:
+            so_far = jax.tree.map(lambda x: x[: record.num_samples], self._store)
+            record.energy, record.label, record.position = (
+                so_far["energy"],
+                so_far["label"],
+                so_far["kept"],
+            )
+        return block
+
+    def _add_totals(self, block: Block) -> None:
+        totals, size = self.record.totals, len(self.record.betas)
+        for name in totals:
+            values = block.totals[name].astype(np.float64)
+            if self.record.is_ordered and len(values) == size:
+                totals[name] = totals[name] + values.sum(-1)
+            else:
+                rung = block.totals["fault_rung"][: len(values)].astype(int)
+                totals[name] = totals[name] + np.bincount(rung.ravel(), values.ravel(), size)
+
+    def _add_paths(self, label: np.ndarray) -> None:
+        record = self.record
+        _, replicas, size = record.occupancy.shape
+        slot, chain = np.ogrid[:replicas, : label.shape[-1]]
+        replica, rung = (label, slot) if record.is_ordered else (slot, label)
+        cell = (chain * replicas + replica) * size + rung
+        counts = np.bincount(cell.ravel(), minlength=record.occupancy.size)
+        record.occupancy = record.occupancy + counts.reshape(record.occupancy.shape)
+        if len(record.paths) < _PATH_LENGTH:
+            first = label[: _PATH_LENGTH - len(record.paths), :, 0]
+            rungs = np.argsort(first, axis=1) if record.is_ordered else first
+            record.paths = np.concatenate([record.paths, rungs.astype(np.int16)])
+
+
+def empty_record(problem: Problem, chains: Chains, thin: int, **facts: Any) -> Record:
+    method, size = chains.method, len(chains.betas)
+    replicas = method._num_replicas(size)
+    names = _SUMMED + ("acceptance_rate",) * method._kernel._has_acceptance
+    weights = getattr(method, "log_weights", None)
+    return Record(
+        betas=chains.betas,
+        description=repr(method),
+        num_chains=chains.num_chains,
+        num_samples=0,
+        num_warmup=chains.step,
+        thin=thin,
+        is_posterior=problem.model.is_posterior,
+        is_ordered=method._is_ordered,
+        has_labels=method._has_labels,
+        log_weights=None if weights is None else np.asarray(weights, np.float64),
+        totals={name: np.zeros(size) for name in names},
+        batches=Batches.empty(),
+        occupancy=np.zeros((min(chains.num_chains, _TRACKED_CHAINS), replicas, size), np.int64),
+        paths=np.zeros((0, replicas), np.int16),
+        observables=problem.columns,
+        **facts,
+    )
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX's CPU backend can read without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,1 @@
+"""The tempering methods, one to a file."""

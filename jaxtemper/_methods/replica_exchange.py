@@ -1,0 +1,67 @@
+"""Replica exchange: a local move on every rung, then a move of the permutation."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from jaxtemper import _checks
+from jaxtemper._methods.method import Method
+from jaxtemper._parts import part
+from jaxtemper._random import Stream
+from jaxtemper._state import Info, State, merge, permute
+from jaxtemper._targets import Model
+from jaxtemper.kernels import hmc
+from jaxtemper.kernels._kernel import Kernel
+from jaxtemper.swaps import gibbs
+from jaxtemper.swaps._schemes import Swaps
+
+
+@part
+class ReplicaExchange(Method):
+    _name = "replica_exchange"
+    kernel: Any
+    swaps: Any
+
+    @property
+    def _kernel(self) -> Kernel:
+        return self.kernel
+
+    def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
+        return dataclasses.replace(self, kernel=dataclasses.replace(self.kernel, **settings))
+
+    def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        state, info = self.kernel._move(stream, model, state, betas)
+        state, info = renew_hottest(stream, model, state, betas, info)
+        if len(betas) == 1:
+            return state, info
+        order, swapped = self.swaps._order(stream, state.energy, betas, self.kernel._time)
+        return permute(state, order), merge(info, swapped)
+
+
+def renew_hottest(
+    stream: Stream, model: Model, state: State, betas: Array, info: Info
+) -> tuple[State, Info]:
+    """Draw the last replica from the prior, if its β is 0 and the target can."""
+    if not model.can_draw:
+        return state, info
+    state, drawn = model.redraw(stream, state, (state.rung == len(betas) - 1) & (betas == 0))
+    return state, merge(info, drawn)
+
+
+def replica_exchange(kernel: Kernel | None = None, swaps: Swaps | None = None) -> Method:
+    """Parallel tempering in which each replica holds one rung during a step.
+
+    With the defaults, `hmc()` and `gibbs()`, this is infinite swapping with no time-step bias.
+
+    Args:
+        kernel: From `jt.kernels` or `jt.integrators`.
+        swaps: From `jt.swaps`.
+
+    >>> jt.replica_exchange(jt.kernels.mala(), swaps=jt.swaps.even_odd(every=10))
+    replica_exchange(kernel=mala(), swaps=even_odd(every=10))
+    """
+    kernel, swaps = hmc() if kernel is None else kernel, gibbs() if swaps is None else swaps
+    _checks.instance("kernel", kernel, Kernel, "jt.kernels.hmc()")
+    _checks.instance("swaps", swaps, Swaps, "jt.swaps.gibbs()")
+    return ReplicaExchange(kernel, swaps)

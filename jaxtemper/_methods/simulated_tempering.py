@@ -1,0 +1,136 @@
+"""Simulated tempering: one replica, whose temperature jumps or is averaged over."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtemper import _checks, _jumps
+from jaxtemper._fusion import fold
+from jaxtemper._methods.averaged import Averaged
+from jaxtemper._methods.method import Method
+from jaxtemper._parts import part, static
+from jaxtemper._random import Stream, Use
+from jaxtemper._state import Info, State, counting, take
+from jaxtemper.integrators._langevin import Integrator
+
+
+@part
+class SimulatedTempering(Averaged):
+    _name = "simulated_tempering"
+    _is_single = True
+    integrator: Any
+    switch_rate: Any = None  # None is the infinite-switch limit.
+    log_weights: Any = None
+    rates: str = static("metropolis")
+    pairs: str = static("all")
+    max_events: int | None = static(None)
+
+    def _reordered(self, order: Any) -> Method:
+        if self.log_weights is None:
+            return self
+        if np.shape(self.log_weights) != (len(order),):
+            raise ValueError(
+                f"log_weights has shape {np.shape(self.log_weights)}, but the ladder has "
+                f"{len(order)} rungs. Give one for each entry of betas."
+            )
+        weights = jnp.asarray(self.log_weights) if _checks.is_traced(order) else self.log_weights
+        return dataclasses.replace(self, log_weights=weights[order])
+
+    def _log_shares(self, state: State, betas: Array) -> Array:
+        """log n_i - β_i V, `(rung, chain)`."""
+        exponents = -betas * _jumps.bounded(state.energy)
+        if self.log_weights is None:
+            return exponents
+        return exponents + jnp.asarray(self.log_weights, betas.dtype)[:, None]
+
+    def _settle(self, stream: Stream, state: State, betas: Array) -> State:
+        if self.switch_rate is None:
+            return super()._settle(stream, state, betas)
+        return _holding(state, state.rung, betas)[0]
+
+    def _weigh(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+        if self.switch_rate is not None:
+            return _holding(state, state.rung, betas)
+        shares = jax.nn.softmax(self._log_shares(state, betas), axis=0)
+        rung = _jumps.pick(shares, stream.uniform(Use.LABEL, 0, shares.dtype))
+        return _feeling(state, rung[None], shares, betas)
+
+    def _conclude(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+        if self.switch_rate is None or len(betas) == 1:
+            return super()._conclude(stream, state, betas)
+        state = self.integrator._finish(state, betas[0] * state.drift_scale, betas[0])
+        log_shares = self._log_shares(state, betas)
+        rung, jumped = _jumps.gillespie(
+            stream,
+            state.rung,
+            lambda rung: switch_log_rates(log_shares, rung, self.rates, self.pairs),
+            lambda rung, _, new, fires: jnp.where(fires, new, rung),
+            self.switch_rate * self.integrator.step_size,
+            self.max_events,
+        )
+        state, info = _holding(state, rung, betas)
+        return state, jumped._replace(eta=info.eta)
+
+
+def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> Array:
+    """log k_ij from each chain's rung i to every rung j."""
+    distance = jnp.abs(counting(log_shares) - rung)
+    allowed = distance > 0 if pairs == "all" else distance == 1
+    return jnp.where(
+        allowed, _jumps.LOG_RATES[rates](log_shares - take(log_shares, rung)), -jnp.inf
+    )
+
+
+def _holding(state: State, rung: Array, betas: Array) -> tuple[State, Info]:
+    shares = jnp.arange(len(betas), dtype=jnp.int32)[:, None] == rung
+    return _feeling(state, rung, shares.astype(betas.dtype), betas)
+
+
+def _feeling(state: State, rung: Array, shares: Array, betas: Array) -> tuple[State, Info]:
+    state = state._replace(
+        rung=rung,
+        drift_scale=fold(shares * betas)[None] / betas[0],
+        hottest_share=None if state.prior_energy is None else shares[-1:],
+    )
+    return state, Info(eta=shares[None])
+
+
+def simulated_tempering(
+    integrator: Integrator,
+    switch_rate: Any = math.inf,
+    *,
+    log_weights: Any = None,
+    rates: str = "metropolis",
+    pairs: str = "all",
+    max_events: int | None = None,
+) -> Method:
+    """One replica that samples Σ_i n_i exp(-β_i V(x)).
+
+    Args:
+        integrator: From `jt.integrators`.
+        switch_rate: ν, for jumps between rungs. At infinity the force is scaled by the mean of
+            β_i given x, and `jax.grad` passes through the dynamics.
+        log_weights: log n_i for each entry of `betas`. By default `jt.sample` learns
+            n_i = 1/Z_i in warm-up, and the pure layer takes n_i = 1. Poor weights cost variance
+            and add no bias.
+        rates: `"metropolis"`, `"barker"` or `"sqrt"`.
+        pairs: Jumps go to `"all"` rungs, as in the paper, or to `"neighbours"`.
+        max_events: The most jumps in a step. Reaching it is reported.
+    """
+    _checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
+    max_events = _jumps.check_settings(rates, pairs, max_events)
+    rate = _checks.positive("switch_rate", switch_rate, infinite=True)
+    if not _checks.is_traced(rate) and math.isinf(rate):
+        rate = None
+    if _checks.is_traced(log_weights):
+        log_weights = jnp.asarray(log_weights)
+    elif log_weights is not None:
+        log_weights = np.asarray(log_weights, dtype=np.float64)
+        if log_weights.ndim != 1 or not np.isfinite(log_weights).all():
+            raise ValueError(f"log_weights must be one finite number per rung, not {log_weights}.")
+    return SimulatedTempering(integrator, rate, log_weights, rates, pairs, max_events)

@@ -1,0 +1,1 @@
+"""Estimators, error bars and diagnostics."""

@@ -1,0 +1,76 @@
+"""Numbers with error bars."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error, each a float, an array or a pytree of them.
+
+    `value ± 1.96 stderr` is a 95% interval, also when few chains or batches stand behind it.
+
+    >>> jt.Estimate(0.27512, 0.0043)
+    0.275 ± 0.004
+    """
+
+    value: Any
+    stderr: Any
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        def show(value: Any, stderr: Any) -> _Bare:
+            texts = np.vectorize(_rounded, otypes=[object])(value, stderr)
+            return _Bare(np.array2string(texts, formatter={"all": str}, separator=", "))
+
+        return repr(jax.tree.map(show, self.value, self.stderr))
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ± {self.stderr:{spec}}" if spec else repr(self)
+
+
+class Profile(NamedTuple):
+    """A free energy along a coordinate: bin centres, values and standard errors."""
+
+    centres: np.ndarray
+    value: np.ndarray
+    stderr: np.ndarray
+
+
+class _Bare(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _rounded(value: float, stderr: float) -> str:
+    """Show the error to one digit, or two if it starts with 1 or 2, and the value to match."""
+    if not (math.isfinite(value) and 0 < stderr < math.inf):
+        return f"{value:.6g} ± {stderr:.2g}"
+    places = -math.floor(math.log10(stderr / 3))
+    if -4 < places < 9:
+        return f"{round(value, places):.{max(places, 0)}f} ± {stderr:.{max(places, 0)}f}"
+    digits = math.floor(math.log10(max(abs(value), stderr))) + places
+    return f"{value:.{min(max(digits, 0), 15)}e} ± {stderr:.1e}"
+
+
+def standard_error(influence: np.ndarray) -> np.ndarray:
+    """The error of a sum of independent contributions, listed along the first axis.
+
+    It is widened by the ratio of Student's 97.5% quantile to the normal one.
+    """
+    count = len(influence)
+    if count < 2:
+        return np.full(influence.shape[1:], np.inf)
+    widening = special.stdtrit(count - 1, 0.975) / special.ndtri(0.975)
+    return widening * np.sqrt(count * np.var(influence, axis=0, ddof=1))
+
+
+def as_normal(statistic: Any, freedom: float) -> np.ndarray:
+    """The normal deviate that is as surprising as this t statistic."""
+    tail = special.stdtr(max(freedom, 1), -np.abs(statistic))
+    return -special.ndtri(np.maximum(tail, 1e-300))

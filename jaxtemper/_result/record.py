@@ -1,0 +1,42 @@
+"""Everything that a run leaves behind, as plain data."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._result.batches import Batches
+from jaxtemper._result.tally import Grid
+
+
+@dataclasses.dataclass
+class Record:
+    """A `Result` is a view of this. It holds no function of the user's.
+
+    A run either stores draws (`energy`, `label`, `position`) or streams them (`grid`, `table`,
+    `observables`). Stored arrays have the draws first and end in `(replica, chain)`.
+    """
+
+    betas: np.ndarray
+    description: str  # The method, as the call that builds it.
+    num_chains: int
+    num_samples: int
+    num_warmup: int
+    thin: int
+    is_posterior: bool
+    is_ordered: bool  # Replica k holds rung k. If not, `label` gives each one's rung.
+    has_labels: bool  # If not, a label is only the rank in energy.
+    is_adjusted: bool  # The local move has no time-step bias.
+    has_proper_prior: bool
+    notes: list[str]  # Warnings from the checks and the warm-up.
+    log_weights: np.ndarray | None  # log n_i of simulated tempering.
+    totals: dict[str, np.ndarray]  # Sums of `Info` over steps and chains, for each rung.
+    batches: Batches
+    occupancy: np.ndarray  # Counts `(chain, replica, rung)` for the first few chains.
+    paths: np.ndarray  # The rungs `(draw, replica)` of the first chain, for the first draws.
+    energy: np.ndarray | None = None
+    label: np.ndarray | None = None
+    position: Any = None
+    grid: Grid | None = None
+    table: np.ndarray | None = None
+    observables: dict[str, Any] | None = None  # Pytrees of each value's column after the moments.

@@ -1,0 +1,318 @@
+"""What `jt.sample` returns."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtemper import _checks
+from jaxtemper._faults import warn
+from jaxtemper._methods.method import Method
+from jaxtemper._result import stored, summary
+from jaxtemper._result.diagnostics import Diagnostics, diagnose
+from jaxtemper._result.estimate import Estimate, Profile
+from jaxtemper._result.pool import Found, Pool, spread
+from jaxtemper._result.record import Record
+from jaxtemper._result.tally import MOMENTS, Tally
+
+_MOST_DRIFT = 4.2
+
+
+class Result:
+    """The draws or sums of one run, and the estimates that follow from them.
+
+    Wherever `beta` is an argument it defaults to the coldest rung, and it may lie between rungs
+    or be an array, whose axes then come first.
+
+    Attributes:
+        method: The method with its tuned settings, ready for `jt.run` or for another `jt.sample`
+            on `betas`. It is `None` in a loaded result.
+    """
+
+    def __init__(self, record: Record, method: Method | None = None) -> None:
+        self._record, self.method = record, method
+
+    @property
+    def betas(self) -> np.ndarray:
+        """The ladder, coldest first."""
+        return self._record.betas.copy()
+
+    @property
+    def num_chains(self) -> int:
+        """The number of independent chains."""
+        return self._record.num_chains
+
+    @property
+    def num_samples(self) -> int:
+        """The draws kept in each chain."""
+        return self._record.num_samples
+
+    @property
+    def num_warmup(self) -> int:
+        """The steps that warm-up took."""
+        return self._record.num_warmup
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        """How well the run mixed."""
+        return diagnose(self._record, self._pool)
+
+    def expectation(
+        self,
+        function_or_name: Callable[[Any], Any] | str,
+        beta: Any = None,
+        *,
+        estimator: str = "pooled",
+    ) -> Estimate:
+        """The average of an observable at `beta`.
+
+        Args:
+            function_or_name: A JAX function from one configuration to a number, an array or a
+                pytree; or the name of one of the run's `observables`; or `"energy"`.
+            beta: The inverse temperature.
+            estimator: `"pooled"` reweights the replicas of all rungs. `"eta"` is the paper's
+                Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
+        """
+        _checks.choice("estimator", estimator, ("pooled", "eta"))
+        betas, record = self._betas(beta), self._record
+        if estimator == "eta":
+            return self._eta_expectation(function_or_name, betas)
+        weights = self._weights(betas)
+        if isinstance(function_or_name, str) and function_or_name in (record.observables or ()):
+            assert record.observables is not None
+            assert record.table is not None
+            numbers = record.observables[function_or_name]
+            used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)])
+            sums: Iterable[np.ndarray] = (
+                self._pool.tally.occupied(record.table[..., MOMENTS + i]) for i in used
+            )
+            numbers = stored.column_numbers(numbers)
+        elif isinstance(function_or_name, str) and function_or_name == "energy":
+            return _estimate([self._pool.mean_energy(weights)], 0, betas)
+        else:
+            numbers, values = self._columns(function_or_name)
+            sums = map(self._pool.tally.sums, values)
+        return _estimate([self._pool.mean(column, weights) for column in sums], numbers, betas)
+
+    def heat_capacity(self, beta: Any = None) -> Estimate:
+        """β² Var(V), without the kinetic energy's part."""
+        betas = self._betas(beta)
+        found, factor = self._pool.energy_variance(self._weights(betas)), betas.ravel() ** 2
+        return _estimate(
+            [Found(factor * found.value, factor * found.stderr, found.drift)], 0, betas
+        )
+
+    def log_normalizer(self, beta: Any = None) -> Estimate:
+        """log Z(β) - log Z(coldest rung)."""
+        return self._log_ratio(self._betas(beta), self._record.betas[0], 1)
+
+    def log_evidence(self) -> Estimate:
+        """A posterior's log marginal likelihood, log Z(1) - log Z(0)."""
+        record = self._record
+        if not record.is_posterior:
+            raise ValueError(
+                "Only a jt.Posterior has an evidence. For a potential, use log_normalizer(beta)."
+            )
+        if record.betas[-1] != 0 or record.betas[0] < 1 - 1e-6:
+            raise ValueError(
+                f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
+                f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."
+            )
+        if not record.has_proper_prior:
+            raise ValueError(
+                "The prior does not fall off in some direction, so it cannot be normalised and "
+                "the evidence is not defined. Give every parameter a proper prior."
+            )
+        return self._log_ratio(np.array(0.0), 1.0, -1)
+
+    def free_energy_profile(
+        self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None
+    ) -> Profile:
+        """F(s) = -log p(s) / β, where p is the probability density of s = `coordinate(x)`.
+
+        Args:
+            coordinate: A JAX function from one configuration to a number.
+            bins: The bins' edges, or their number. An empty bin gets an infinite value and error.
+            beta: One positive inverse temperature.
+        """
+        betas = self._betas(beta)
+        numbers, columns = self._columns(coordinate)
+        if betas.ndim or betas == 0 or np.size(jax.tree.leaves(numbers)) != 1:
+            raise ValueError(
+                "A profile needs one positive beta, and a coordinate that is one number."
+            )
+        values, weights, tally = next(columns), self._weights(betas), self._pool.tally
+        if np.ndim(bins) == 0:
+            # Span the draws that count at this β or could fill in its barriers.
+            seen = values[
+                tally.per_draw(weights[:, 0]).reshape(values.shape) > 1e-6 * weights.max()
+            ]
+            ends = np.quantile(seen[np.isfinite(seen)], [5e-4, 1 - 5e-4])
+            bins = np.histogram_bin_edges(ends, _checks.count("bins", bins))
+        edges = np.asarray(bins, dtype=np.float64)
+        if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
+            raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
+        place = np.digitize(values, edges) - 1 - (values == edges[-1])
+        found = [self._pool.mean(tally.sums(place == i), weights) for i in range(len(edges) - 1)]
+        mass, stderr = _estimate(found, np.arange(len(found)), betas)
+        seen = mass > 1e-200
+        safe = np.where(seen, mass, 1)
+        value = np.where(seen, -np.log(safe / np.diff(edges)) / betas, np.inf)
+        return Profile(
+            (edges[1:] + edges[:-1]) / 2, value, np.where(seen, stderr / safe / betas, np.inf)
+        )
+
+    def draws(self, beta: Any = None) -> Any:
+        """Unweighted draws at one rung, as a pytree of arrays shaped `(chain, draw, ...)`.
+
+        Simulated tempering shares its time among the rungs, so it gives `num_samples / rungs`.
+        """
+        self._require_draws("draws()")
+        betas = self._betas(beta)
+        if betas.ndim:
+            raise ValueError("draws() takes one beta at a time.")
+        return stored.draws_at(self._record, self._rung(float(betas)))
+
+    def to_arviz(self, beta: Any = None) -> Any:
+        """The draws at one rung for ArviZ, with named variables and the axes `(chain, draw)`."""
+        from jaxtemper._result.export import to_arviz
+
+        return to_arviz(self.draws(beta))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one file, which `jt.load` opens without the target."""
+        from jaxtemper._result.archive import save
+
+        save(self._record, path)
+
+    def __repr__(self) -> str:
+        return summary.text(self._record, self._pool, self.diagnostics)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self._record, self._pool, self.diagnostics)
+
+    @functools.cached_property
+    def _pool(self) -> Pool:
+        record = self._record
+        if record.energy is not None:
+            tally = Tally.of_draws(record.energy, record.betas)
+        else:
+            assert record.grid is not None
+            assert record.table is not None
+            tally = Tally.of_table(record.grid, record.table)
+        return Pool(tally, record.betas, record.log_weights)
+
+    def _betas(self, beta: Any) -> np.ndarray:
+        """Check `beta`, and move a value that is a rung up to rounding onto that rung."""
+        ladder = self._record.betas
+        betas = np.asarray(ladder[0] if beta is None else beta, dtype=np.float64)
+        lowest = (betas >= 0) if self._record.is_posterior else (betas > 0)
+        if betas.size == 0 or not np.all(np.isfinite(betas) & lowest):
+            raise ValueError(
+                f"beta must be finite and positive, or zero for a posterior, but got {beta!r}. "
+                f"The ladder runs from {ladder[0]:.4g} to {ladder[-1]:.4g}."
+            )
+        nearest = ladder[np.abs(betas[..., None] - ladder).argmin(-1)]
+        return np.where(np.abs(nearest - betas) <= 1e-6 * nearest, nearest, betas)
+
+    def _rung(self, beta: float) -> int:
+        ladder = self._record.betas
+        rung = int(np.argmin(np.abs(ladder - beta)))
+        if abs(ladder[rung] - beta) > 1e-3 * ladder[rung]:
+            raise ValueError(
+                f"β = {beta:.6g} is not a rung; the nearest is {ladder[rung]:.6g}. Take one from "
+                "result.betas. The pooled expectation also works between rungs."
+            )
+        return rung
+
+    def _weights(self, betas: np.ndarray) -> np.ndarray:
+        """The weights at `betas`, with a warning where few draws carry them."""
+        record, flat = self._record, betas.ravel()
+        weights = self._pool.weights(flat)[0]
+        size = self._pool.effective_size(weights)
+        per_rung = self._pool.counts.sum() / len(record.betas)
+        outside = (flat > record.betas[0]) | (flat < record.betas[-1])
+        # Below half the hottest β the weights may have no variance, and their spread says little.
+        thin = (size < np.where(outside, 0.2, 0.01) * per_rung) | (flat < record.betas[-1] / 2)
+        if thin.any():
+            worst = np.flatnonzero(thin)[np.argmin(size[thin])]
+            place = "far outside the ladder" if outside[worst] else "where the run has few draws"
+            warn(
+                f"β = {flat[worst]:.4g} lies {place}. The effective sample size there is at most "
+                f"{size[worst]:,.0f}, against {per_rung:,.0f} draws on a rung, so neither the value "
+                "nor its error can be trusted. Run again with a rung near this β."
+            )
+        return weights
+
+    def _log_ratio(self, betas: np.ndarray, reference: float, sign: int) -> Estimate:
+        self._weights(betas)
+        found, ladder = self._pool.log_normalizer(betas.ravel(), reference), self._record.betas
+        bridges = self._pool.bridging_draws()
+        crossed = ladder[:-1, None] > np.maximum(betas.ravel(), 0)
+        missing = np.where(bridges < 30, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
+        if missing.any():
+            warn(
+                "Some rungs on the way to this β share too few draws to fix the ratio of their "
+                "normalising constants. Use more rungs, or more samples."
+            )
+        stderr = np.maximum(found.stderr, np.sqrt(missing))
+        return _estimate([Found(sign * found.value, stderr, found.drift)], 0, betas)
+
+    def _require_draws(self, what: str) -> None:
+        if self._record.position is None:
+            names = ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
+            raise ValueError(
+                f"{what} needs stored draws, but this run kept only the sums of {names}. "
+                "Ask expectation() for one of these names, or run again without observables=."
+            )
+
+    def _columns(self, fn: Any) -> tuple[Any, Any]:
+        if isinstance(fn, str):
+            names = ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
+            raise ValueError(f"There is no observable named {fn!r}. The run has {names}.")
+        _checks.function("The observable", fn, "of one configuration, or a name")
+        self._require_draws("A new function")
+        return stored.columns(self._record, fn)
+
+    def _eta_expectation(self, fn: Any, betas: np.ndarray) -> Estimate:
+        self._require_draws('estimator="eta"')
+        record, tally = self._record, self._pool.tally
+        is_energy = isinstance(fn, str) and fn == "energy"
+        by_rung = []
+        for beta in betas.ravel():
+            eta = stored.eta_column(record, self._rung(beta))
+            columns: Any
+            numbers, columns = (0, [record.energy]) if is_energy else self._columns(fn)
+            sizes, found = tally.sums(eta).sum(axis=2), []
+            for values in columns:
+                sums = tally.sums(eta * np.where(eta > 0, values, 0).astype(float)).sum(axis=2)
+                value = sums.sum() / sizes.sum()
+                influence = (sums - value * sizes)[..., None] / sizes.sum()
+                found.append(spread(np.array([value]), influence, tally.counts.sum(axis=2)))
+            by_rung.append(found)
+        joined = np.concatenate(np.array(by_rung), axis=-1)
+        return _estimate([Found(*column) for column in joined], numbers, betas)
+
+
+def _estimate(found: list[Found], numbers: Any, betas: np.ndarray) -> Estimate:
+    """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
+    value, stderr, drift = np.moveaxis(np.array(found), (1, 2), (0, 1))
+    if np.isnan(value).any():
+        warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
+    elif drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)):
+        warn(
+            f"This average drifts: early and late draws differ by {drift.max():.1f} standard "
+            "errors, so its error bar is too small. Raise num_warmup."
+        )
+
+    def arrange(table: np.ndarray) -> Any:
+        def leaf(index: Any) -> Any:
+            array = table[:, index].reshape((*betas.shape, *np.shape(index)))
+            return array if array.ndim else float(array)
+
+        return jax.tree.map(leaf, numbers)
+
+    return Estimate(arrange(value), arrange(stderr))

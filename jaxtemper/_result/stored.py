@@ -1,0 +1,145 @@
+"""Work on stored draws: a user's function on all of them, η, and unweighted draws."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._fingerprint import fingerprint
+from jaxtemper._lanes import lanes
+from jaxtemper._parts import Function
+from jaxtemper._result.pool import exponents, normalised
+from jaxtemper._result.record import Record
+from jaxtemper._targets import as_position
+from jaxtemper.weights._choices import Banded, Exact, Weights
+
+_BYTES_AT_ONCE = 2**28
+
+
+def observe(name: str, fn: Callable[[Any], Any], position: Any) -> Any:
+    """Call an observable on one configuration."""
+    try:
+        values = as_position(fn(position))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must take one configuration and be computed with jax.numpy. "
+            "JAX could not trace it; see above."
+        ) from error
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+        raise TypeError(f"{name} must be real. Return its real and imaginary parts separately.")
+    return values
+
+
+def flattened(values: Any) -> Array:
+    """A pytree of values as one float vector."""
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(values)]
+    dtype = jnp.result_type(jnp.float32, 0.0, *leaves)
+    return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
+
+
+def column_numbers(shapes: Any) -> Any:
+    """A pytree that gives each entry's place in `flattened`."""
+    leaves, structure = jax.tree.flatten(shapes)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    numbers = [np.arange(e - x.size, e).reshape(x.shape) for e, x in zip(ends, leaves, strict=True)]
+    return jax.tree.unflatten(structure, numbers)
+
+
+def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.ndarray]]:
+    """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
+    function = Function.of(fn)
+    example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
+    mark, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
+    total = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    assert record.energy is not None
+    width = int(np.clip(_BYTES_AT_ONCE // record.energy.nbytes, 1, total))
+    per_draw = sum(leaf[0].nbytes for leaf in jax.tree.leaves(record.position))
+
+    def each() -> Iterator[np.ndarray]:
+        for first in range(0, total, width):
+            start = min(first, total - width)
+            call = functools.partial(_columns, function, start, width=width, mark=mark)
+            values = in_blocks(call, record.position, 2**24 // per_draw)
+            yield from np.moveaxis(values, 1, 0)[first - start :]
+
+    return column_numbers(shapes), each()
+
+
+@functools.partial(jax.jit, static_argnames=("width", "mark"))
+def _columns(fn: Function, start: Any, position: Any, *, width: int, mark: str) -> Array:
+    every = lanes(lambda x: flattened(observe("An observable", fn, x)))
+    return lax.map(lambda x: lax.dynamic_slice_in_dim(every(x), start, width), position)
+
+
+def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarray:
+    """Apply `fn` to blocks of draws that all have one length, so that it compiles once."""
+    total = len(jax.tree.leaves(arrays)[0])
+    length = int(np.clip(length, 1, total))
+    result = None
+    for first in range(0, total, length):
+        block = slice(min(first, total - length), first + length)
+        values = np.asarray(fn(jax.tree.map(lambda leaf, block=block: leaf[block], arrays)))
+        result = np.empty((total, *values.shape[1:]), values.dtype) if result is None else result
+        result[block] = values
+    assert result is not None
+    return result
+
+
+def eta_column(record: Record, rung: int) -> np.ndarray:
+    """η_jk for one rung k, `(draw, replica, chain)`."""
+    assert record.energy is not None
+    size = len(record.betas)
+    if record.log_weights is not None:
+        logs = exponents(record.betas, record.energy.ravel().astype(np.float64))
+        return normalised(logs + record.log_weights, 1)[0][:, rung].reshape(record.energy.shape)
+    label = record.label
+    if record.is_ordered:
+        label = np.broadcast_to(np.arange(size, dtype=np.int16)[:, None], record.energy.shape)
+    if record.has_labels:
+        weights = Exact() if size <= 8 else Banded(3)
+    else:
+        weights = Exact() if size <= 10 else Banded(5)
+    betas = record.betas.astype(record.energy.dtype)
+    call = functools.partial(_eta_column, weights, betas, rung, record.has_labels)
+    return in_blocks(call, (record.energy, label), 2**20 // record.energy[0].size)
+
+
+@jax.jit
+def _eta_column(weights: Weights, betas: Array, rung: Any, has_labels: Any, draws: Any) -> Array:
+    def column(draw: tuple[Array, Array]) -> Array:
+        energy, label = draw
+        sums, width = weights._sums(energy, betas[:, None]), weights._width(len(betas))
+        if width is None:
+            return sums.eta[:, rung]
+        # Averaging over the band only when the permutation lies in it is exact for any width.
+        outside = has_labels & jnp.any(jnp.abs(label - sums.rank) > width, axis=0)
+        return jnp.where(outside, label == rung, sums.eta[:, rung])
+
+    return lax.map(column, draws)
+
+
+def draws_at(record: Record, rung: int) -> Any:
+    """Unweighted draws `(chain, draw, ...)`. Where a choice is random, its seed is fixed."""
+    chain, draw = np.ogrid[: record.num_chains, : record.num_samples]
+    random = np.random.default_rng(0)
+    replica: Any = rung
+    if record.log_weights is not None:
+        # One replica serves all rungs, so each chain is resampled along time.
+        running = np.cumsum(eta_column(record, rung)[:, 0].T + 1e-300, axis=1)
+        count = max(1, record.num_samples // len(record.betas))
+        marks = (np.arange(count) + random.random((record.num_chains, 1))) / count * running[:, -1:]
+        draw = np.stack([np.searchsorted(r, m) for r, m in zip(running, marks, strict=True)])
+        replica = 0
+    elif not record.has_labels:
+        running = np.cumsum(eta_column(record, rung), axis=1)
+        marks = random.random(running[:, :1].shape) * running[:, -1:]
+        replica = np.argmax(running > marks, axis=1).T
+    elif not record.is_ordered:
+        replica = np.argmax(record.label == rung, axis=1).T
+    return jax.tree.map(
+        lambda leaf: np.moveaxis(leaf, (-2, -1), (1, 2))[draw, replica, chain], record.position
+    )

@@ -1,0 +1,102 @@
+"""Tuning a kernel's step sizes, scales and trajectory length, pooled over the chains."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._state import State
+from jaxtemper._targets import Model, rise
+from jaxtemper._tuning.block import Block
+
+MOST_LEAPFROG_STEPS = 128
+# The squared jump grows as (trajectory length)^2 at first. On a Gaussian the exponent is 1.5
+# near a quarter period, where the new position and energy forget the old ones.
+_TARGET_GROWTH = 1.5
+_MOST_WALL_HITS = 0.3
+
+
+def step_signals(
+    block: Block, target_acceptance: float, order: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The changes in log step size that accuracy allows, and that the trajectory's length does.
+
+    `order` is the power of the step size that the rejection rate follows.
+    """
+    moves = block.num_steps * block.totals["acceptance_rate"].shape[-1]
+    mean = {name: total.sum(-1, dtype=np.float64) / moves for name, total in block.totals.items()}
+    walls = mean["hit_wall"] + mean["is_invalid"]
+    acceptance = np.minimum(mean["acceptance_rate"] / np.maximum(1 - walls, 1e-9), 1)
+    # Linear near the target, so that the noise of few chains does not bias the step size.
+    accuracy = (acceptance - target_acceptance) / (order * (1 - target_acceptance))
+    accuracy = np.clip(accuracy, -1, None) + np.where(acceptance > 0.98, 0.5, 0)
+    accuracy = np.where(acceptance < 0.03, -2, accuracy)
+    known = np.isfinite(mean["jump_growth"]) & (mean["squared_jump"] > 0)
+    growth = np.where(known, mean["jump_growth"], 0) / np.where(known, mean["squared_jump"], 1)
+    length = np.where(known, np.clip(growth - _TARGET_GROWTH, -1, 0.5), 1)
+    length = np.where(growth > 1.97, 1, length)
+    return accuracy, np.minimum(length, np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1))
+
+
+def scales_from_forces(
+    states: list[State], betas: np.ndarray, old: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """New scales `(rung, coordinate)`, and the factor on each step size that goes with them.
+
+    The variance of the force is the mean curvature, which knows only the width of the modes and
+    not their distance. The variance of the position only ever lowers a scale: for a flat
+    direction, and for one that has yet to spread out, where it limits the growth to `reach`.
+    """
+    position = np.concatenate([s.position for s in states], axis=-1).astype(np.float64)
+    pull = np.concatenate([s.gradient for s in states], axis=-1) * betas[:, None]
+    if states[0].prior_gradient is not None:
+        pull = pull + np.concatenate([s.prior_gradient for s in states], axis=-1)
+    spread = position.std(axis=-1).T
+    stiffness = np.where(np.isfinite(pull), pull, 0).std(axis=-1).T + 1e-100
+    new = np.minimum(np.minimum(1 / stiffness, np.sqrt(spread / stiffness)), reach * spread)
+    # A coordinate that stood still while others moved took steps below the rounding error.
+    moved = spread > 1e-14 * np.abs(position[..., 0]).T
+    new = np.where(moved, new, old * np.where(moved.any(axis=1, keepdims=True), 30, 1))
+    new = np.clip(new, 1e-15, 1e15)
+
+    def stiffest(scale: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(scale * np.maximum(stiffness, 0.3 / new), ord=4, axis=1)
+
+    return new, stiffest(old) / stiffest(new)
+
+
+def scales_from_energies(
+    model: Model, mark: str, state: State, betas: np.ndarray, old: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `scales_from_forces`, from second differences of the energy along each axis."""
+    dtype, scale = model.layout.dtype, old
+    for _ in range(2):
+        arguments = (betas.astype(dtype)[:, None], scale.T.astype(dtype)[..., None])
+        bends = np.asarray(_second_differences(model, state, *arguments, mark), np.float64)
+        # One wall in reach counts as a firm bend, and the mean ignores no stiff mode.
+        bend = np.clip(np.nan_to_num(np.abs(bends), nan=3, posinf=3), 0, 1e4).mean(axis=-1).T
+        scale = np.clip(scale / np.sqrt(np.maximum(bend, 1e-2)), 1e-15, 1e15)
+    return scale, np.sqrt(np.mean((old / scale) ** 2, axis=1))
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _second_differences(model: Model, state: State, betas: Array, scale: Array, mark: str) -> Any:
+    def along(axis: Array) -> Array:
+        shift = jnp.where(jnp.arange(len(scale))[:, None, None] == axis, scale, 0)
+        ends = (model.evaluate(state, state.position + sign * shift) for sign in (1, -1))
+        return sum((rise(end, state, betas) for end in ends), jnp.zeros_like(state.energy))
+
+    return lax.map(along, jnp.arange(len(scale)))
+
+
+def new_leapfrog_steps(old: int, excess: float) -> int:
+    """Lengthen the trajectory when accuracy, and not its length, limits the step size."""
+    return int(
+        np.clip(
+            round(old * math.exp(np.clip(1.5 * excess, -0.7, 0.7)) + 0.15), 1, MOST_LEAPFROG_STEPS
+        )
+    )

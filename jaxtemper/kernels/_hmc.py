@@ -1,0 +1,108 @@
+"""Hamiltonian Monte Carlo, and MALA as its case of one leapfrog step."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtemper import _checks
+from jaxtemper._fusion import fold, once
+from jaxtemper._parts import part
+from jaxtemper._random import Stream, Use, indices
+from jaxtemper._state import Info, State
+from jaxtemper._targets import Model, force, rise
+from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
+
+_UNTUNED_LEAPFROG_STEPS = 5
+_DIVERGENCE = 1000.0
+
+
+@part
+class Hmc(Scaled):
+    _name = "hmc"
+    _target_acceptance = 0.75
+    step_size: Any = None
+    scale: Any = None
+    num_leapfrog_steps: Any = None
+
+    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        count = (
+            _UNTUNED_LEAPFROG_STEPS if self.num_leapfrog_steps is None else self.num_leapfrog_steps
+        )
+        return _trajectory(self, count, stream, model, state, betas)
+
+
+@part
+class Mala(Scaled):
+    _name = "mala"
+    _target_acceptance = 0.6
+    step_size: Any = None
+    scale: Any = None
+
+    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        return _trajectory(self, 1, stream, model, state, betas)
+
+
+def _trajectory(
+    kernel: Scaled, count: Any, stream: Stream, model: Model, state: State, betas: Array
+) -> tuple[State, Info]:
+    step, scale = kernel._settings(state)
+    # A random step breaks resonances. Its small values free a replica from a stiff region.
+    uniform = stream.uniform(Use.PROPOSE, indices(len(betas)), step.dtype)
+    step = once(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
+
+    def kick(momentum: Array, at: State, fraction: float) -> Array:
+        # Any force that depends on the position alone keeps the move exact, so where the
+        # gradient is not finite it may be zero.
+        push = force(at, betas)
+        return momentum + (fraction * step) * (scale * jnp.where(jnp.isfinite(push), push, 0))
+
+    def leap(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, momentum = carry
+        position = once(position + step * (scale * momentum))
+        return position, kick(momentum, model.evaluate(state, position, stored=False), 1.0)
+
+    drawn = stream.normal(Use.NOISE, state.position)
+    position, momentum = state.position, kick(drawn, state, 0.5)
+    if not (isinstance(count, int) and count == 1):
+        position, momentum = lax.fori_loop(1, count, leap, (position, momentum))
+    new = model.evaluate(state, position + step * (scale * momentum))
+    momentum = once(kick(momentum, new, 0.5))
+
+    heating = fold((momentum - drawn) * (momentum + drawn)) / 2
+    moved, info = accept(stream, new, state, betas, -heating)
+    error = heating + rise(new, state, betas)
+    divergent = ~(heating < _DIVERGENCE + len(drawn)) | (
+        jnp.isfinite(error) & (error > _DIVERGENCE)
+    )
+    jump = (new.position - state.position) * (1 / scale)
+    rate = info.acceptance_rate
+    return moved, info._replace(
+        is_divergent=divergent,
+        is_invalid=info.is_invalid & ~divergent,
+        hit_wall=info.hit_wall & ~divergent,
+        squared_jump=jnp.where(rate > 0, rate * fold(jump * jump), 0),
+        jump_growth=jnp.where(rate > 0, rate * (2 * count) * step * fold(jump * momentum), 0),
+    )
+
+
+def hmc(step_size: Any = None, num_leapfrog_steps: Any = None, *, scale: Any = None) -> Kernel:
+    """Hamiltonian Monte Carlo with a diagonal mass. `jt.sample` tunes what is left as `None`.
+
+    Args:
+        step_size: One number, or one for each rung, coldest first. Each move jitters it.
+        num_leapfrog_steps: The force evaluations in a move, the same on every rung.
+        scale: Each coordinate's width, mass^(-1/2), of shape `(coordinates,)` or
+            `(rungs, coordinates)`. It is 1 if only `step_size` is given.
+    """
+    if num_leapfrog_steps is not None and not _checks.is_traced(num_leapfrog_steps):
+        num_leapfrog_steps = _checks.count("num_leapfrog_steps", num_leapfrog_steps)
+    return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps)
+
+
+def mala(step_size: Any = None, *, scale: Any = None) -> Kernel:
+    """The Metropolis-adjusted Langevin algorithm: `hmc` with one leapfrog step.
+
+    It proposes x + (ε s)² ∇log p / 2 + ε s ξ, with step size ε and scale s as in `hmc`.
+    """
+    return Mala(*checked_settings(step_size, scale))

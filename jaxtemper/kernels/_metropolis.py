@@ -1,0 +1,109 @@
+"""Kernels that need no gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtemper import _checks
+from jaxtemper._parts import Function, part
+from jaxtemper._random import Stream, Use, indices, wrap
+from jaxtemper._state import Info, State, select
+from jaxtemper._targets import Model, each_replica, is_invalid, rise
+from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
+
+
+@part
+class RandomWalk(Scaled):
+    _name = "random_walk"
+    _has_gradient = False
+    _target_acceptance = 0.3
+    step_size: Any = None
+    scale: Any = None
+
+    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        step, scale = self._settings(state)
+        step = step * (0.5 + stream.uniform(Use.PROPOSE, indices(len(betas)), step.dtype))
+        position = state.position + step * scale * stream.normal(Use.NOISE, state.position)
+        return accept(stream, model.evaluate(state, position), state, betas)
+
+
+@part
+class Metropolis(Kernel):
+    _name = "metropolis"
+    _is_flat = False
+    _has_gradient = False
+    propose: Function
+
+    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
+        result = self.propose(wrap(key), held)
+        if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
+            raise TypeError(
+                "propose(key, x) must return a pair (y, log q(x|y) - log q(y|x)). "
+                "For a symmetric proposal, return (y, 0.0)."
+            )
+        correction = jnp.asarray(result[1], model.layout.dtype).reshape(())
+        return model.layout.adopt(result[0], "propose"), correction
+
+    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        propose = each_replica(lambda held, key: self._user_calls(model, held, key))
+        position, correction = propose(state.position, stream.keys(Use.PROPOSE, len(betas)))
+        moved, info = accept(stream, model.evaluate(state, position), state, betas, correction)
+        return moved, info._replace(is_invalid=info.is_invalid | jnp.isnan(correction))
+
+
+@part
+class Custom(Kernel):
+    _name = "custom"
+    _is_flat = False
+    _has_gradient = False
+    _has_acceptance = False
+    step: Function
+
+    def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
+        beta = jnp.ones((), model.layout.dtype) if beta is None else beta
+        return model.layout.adopt(self.step(wrap(key), held, beta), "step")
+
+    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        keys = stream.keys(Use.PROPOSE, len(betas))
+        step = each_replica(lambda *args: self._user_calls(model, *args))
+        position = step(state.position, keys, jnp.broadcast_to(betas, state.energy.shape))
+        return keep_if_valid(model.evaluate(state, position), state, betas)
+
+
+def keep_if_valid(new: State, old: State, betas: Array) -> tuple[State, Info]:
+    """Keep the outcome of someone else's exact move, unless it has no probability."""
+    invalid = is_invalid(new) | (rise(new, old, betas) == jnp.inf)
+    return select(~invalid, new, old), Info(is_invalid=invalid)
+
+
+def random_walk(step_size: Any = None, *, scale: Any = None) -> Kernel:
+    """Gaussian random-walk Metropolis, for a potential without a gradient.
+
+    The arguments are those of `hmc`, and are tuned in the same way.
+    """
+    return RandomWalk(*checked_settings(step_size, scale))
+
+
+def metropolis(propose: Callable[[Array, Any], tuple[Any, Any]]) -> Kernel:
+    """Metropolis-Hastings with your own proposal. Integer and Boolean states keep their type.
+
+    Args:
+        propose: `propose(key, x) -> (y, log q(x|y) - log q(y|x))`.
+
+    >>> kernel = jt.kernels.metropolis(lambda key, n: (n + jax.random.rademacher(key, ()), 0.0))
+    """
+    _checks.function("propose", propose, "(key, x) -> (y, log q(x|y) - log q(y|x))")
+    return Metropolis(Function.of(propose))
+
+
+def custom(step: Callable[[Array, Any, Array], Any]) -> Kernel:
+    """Your own move, such as a Gibbs sweep or a cluster flip.
+
+    Args:
+        step: `step(key, x, beta) -> y`. It must leave the target at `beta` invariant, which
+            nothing here can check.
+    """
+    _checks.function("step", step, "(key, x, beta) -> y")
+    return Custom(Function.of(step))

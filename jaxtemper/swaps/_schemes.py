@@ -1,0 +1,105 @@
+"""Moves of the permutation at frozen positions. Each leaves ϱ(σ | X) invariant."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtemper import _checks, _jumps, _pairs
+from jaxtemper._parts import part, static
+from jaxtemper._random import Stream
+from jaxtemper._state import Info, counting, take
+
+
+class Swaps:
+    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+        """Return for each rung the rung that its next replica comes from."""
+        raise NotImplementedError
+
+
+@part
+class Gibbs(Swaps):
+    _name = "gibbs"
+    num_rounds: int = static(3)
+
+    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+        size = len(energy)
+        first = stream.step * (self.num_rounds % 2)
+        rounds = [_pairs.neighbours(size, first + i) for i in range(self.num_rounds)]
+        far = (size > 12) + (size > 32)
+        rounds += [_pairs.distant(size, stream.step * far + i, 4) for i in range(far)]
+        carry: tuple[Array, ...] = (energy, counting(energy))
+        for number, partner in enumerate(rounds):
+            carry = _pairs.swap_round(stream, number, partner, betas, *carry)
+        return carry[1], Info()
+
+
+@part
+class EvenOdd(Swaps):
+    _name = "even_odd"
+    every: Any = 1
+
+    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+        turn, rest = jnp.divmod(stream.step, self.every)
+        partner = _pairs.neighbours(len(energy), turn)
+        chance = (rest == 0).astype(energy.dtype)
+        moved = _pairs.swap_round(
+            stream, 0, partner, betas, energy, counting(energy), chance=chance
+        )
+        return moved[1], Info()
+
+
+@part
+class JumpProcess(Swaps):
+    _name = "jump_process"
+    swap_rate: Any
+    rates: str = static("sqrt")
+    pairs: str = static("neighbours")
+    max_events: int | None = static(None)
+
+    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+        def advance(order: Array, _: Array, pair: Array, fires: Array) -> Array:
+            return take(order, _jumps.swap_order(order, self.pairs, pair, fires))
+
+        return _jumps.gillespie(
+            stream,
+            counting(energy),
+            lambda order: _jumps.swap_log_rates(take(energy, order), betas, self.rates, self.pairs),
+            advance,
+            self.swap_rate * time,
+            self.max_events,
+        )
+
+
+def gibbs(num_rounds: int = 3) -> Swaps:
+    """Relax the permutation toward its conditional distribution in every step (ν = ∞).
+
+    Each round is a Metropolised Gibbs update of disjoint pairs of neighbours, and needs only the
+    energies. The rounds alternate their pairs across steps too, so a replica keeps its direction.
+    Three rounds give as many round trips as an independent draw of the permutation. A long ladder
+    also gets rounds at long strides, in case it is crowded. The move is exact on any ladder.
+    """
+    return Gibbs(_checks.count("num_rounds", num_rounds))
+
+
+def even_odd(every: int = 1) -> Swaps:
+    """Classic non-reversible replica exchange (Syed et al. 2022).
+
+    Once in `every` steps, the even or the odd pairs of neighbours, in turn, are offered a swap.
+    """
+    return EvenOdd(every if _checks.is_traced(every) else _checks.count("every", every))
+
+
+def jump_process(
+    swap_rate: Any, *, rates: str = "sqrt", pairs: str = "neighbours", max_events: int | None = None
+) -> Swaps:
+    """The paper's time splitting: after each move, run the jump process for as long as it took.
+
+    Args:
+        swap_rate: ν, per unit of time with an integrator, and per step with any other kernel.
+        rates: `"sqrt"` (the paper's), `"metropolis"` or `"barker"`.
+        pairs: `"neighbours"`, or `"all"` transpositions.
+        max_events: The most jumps in a step. Reaching it is reported.
+    """
+    max_events = _jumps.check_settings(rates, pairs, max_events)
+    return JumpProcess(_checks.positive("swap_rate", swap_rate), rates, pairs, max_events)

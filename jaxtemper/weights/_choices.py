@@ -1,0 +1,153 @@
+"""Weights that are summed: over all permutations, or over a band of them."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper import _checks
+from jaxtemper._fusion import fold
+from jaxtemper._jumps import bounded
+from jaxtemper._parts import part, static
+from jaxtemper._random import Stream
+from jaxtemper._state import Info, State, counting, take
+from jaxtemper._targets import temper
+from jaxtemper.weights import _permanent
+
+MOST_EXACT = 20
+WIDEST_BAND = 8
+_DEFAULT_WIDTH = 5
+_MOST_COMPARED = 160
+
+
+class Sums(NamedTuple):
+    """Each array runs over replicas in their own order, with the chains last."""
+
+    eta: Array
+    drift_scale: Array
+    hottest_share: Array
+    mixture_potential: Array
+    error: Array
+    rank: Array
+
+
+class Weights:
+    """A way to find R_j and η at a position."""
+
+    # Whether the state carries a permutation drawn from its conditional distribution.
+    _has_labels: ClassVar[bool] = False
+
+    def _check(self, size: int) -> None:
+        """Refuse a ladder that is too long."""
+
+    def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
+        sums = self._sums(state.energy, betas)
+        state = state._replace(
+            rung=sums.rank,
+            drift_scale=sums.drift_scale,
+            hottest_share=None if state.prior_energy is None else sums.hottest_share,
+        )
+        return state, Info(eta=sums.eta, weights_error=sums.error)
+
+    def _width(self, size: int) -> int | None:
+        """The band's half-width, or `None` to sum over everything."""
+        raise NotImplementedError
+
+    def _sums(self, energy: Array, betas: Array) -> Sums:
+        size = len(energy)
+        self._check(size)
+        rank = ranks(energy)
+        ordered = place(energy, rank)
+        width = self._width(size)
+        if width is None:
+            eta, log_permanent = _permanent.subset_sums(bounded(ordered), betas)
+            mean_beta, hottest, error = fold(eta * betas, axis=1), eta[:, -1], 0 * eta[:, 0]
+        else:
+            band, log_permanent, error = _permanent.band_sums(bounded(ordered), betas, width)
+            rung = np.arange(size)[:, None] + np.arange(-width, width + 1)
+            mean_beta = fold(band * _permanent.rows(betas, rung.clip(0, size - 1)), axis=1)
+            hottest = fold(jnp.where((rung == size - 1)[..., None], band, 0), axis=1)
+            eta = _permanent.dense(band)
+        return Sums(
+            eta=jnp.moveaxis(take(jnp.moveaxis(eta, 0, 1), rank), 0, 1),
+            drift_scale=take(mean_beta / betas[0], rank),
+            hottest_share=take(hottest, rank),
+            mixture_potential=(jnp.sum(temper(betas, ordered), 0) - log_permanent) / betas[0],
+            error=take(error, rank),
+            rank=rank,
+        )
+
+
+def ranks(energy: Array) -> Array:
+    """Each replica's place in rising order of energy; ties go by index."""
+    size = len(energy)
+    if size > _MOST_COMPARED:
+        return jnp.argsort(jnp.argsort(energy, axis=0), axis=0).astype(jnp.int32)
+    # Counting comparisons is quadratic, but vectorises, and beats a sort on any usual ladder.
+    earlier = np.tri(size, k=-1, dtype=bool).T[..., None]
+    other = energy[:, None]
+    return fold(jnp.where(earlier, other <= energy, other < energy).astype(jnp.int32))
+
+
+def place(values: Array, rank: Array) -> Array:
+    """Put `values[j]` at `rank[j]`."""
+    if len(values) > _MOST_COMPARED:
+        return take(values, jnp.argsort(rank, axis=0))
+    return fold(jnp.where(rank[:, None] == counting(rank), values[:, None], 0), lax.add)
+
+
+@part
+class Exact(Weights):
+    _name = "exact"
+
+    def _check(self, size: int) -> None:
+        if size > MOST_EXACT:
+            raise ValueError(
+                f"exact() sums over 2^N subsets and stops at {MOST_EXACT} rungs, but the ladder "
+                f"has {size}. Use jt.weights.banded(), or leave the choice to the default."
+            )
+
+    def _width(self, size: int) -> None:
+        return None
+
+
+@part
+class Banded(Weights):
+    _name = "banded"
+    width: int | None = static(None)
+
+    def _width(self, size: int) -> int | None:
+        width = self.width or _DEFAULT_WIDTH
+        return None if width >= size - 1 else width
+
+
+def default_weights(size: int) -> Weights:
+    """The choice when no run has measured the ladder."""
+    return Exact() if size <= 12 else Banded()
+
+
+def exact() -> Weights:
+    """Sum over all N! permutations in O(N 2^N) operations, for up to 20 rungs.
+
+    >>> weights = jt.swap_weights([1.0, 1.0], [1.0, 0.5], weights=jt.weights.exact())
+    >>> weights.eta.tolist()
+    [[0.5, 0.5], [0.5, 0.5]]
+    """
+    return Exact()
+
+
+def banded(width: int | None = None) -> Weights:
+    """Sum over the permutations within `width` rungs of the likeliest one, in O(N) operations.
+
+    The cost also grows as C(2 width, width). Without a width, `jt.sample` takes the narrowest
+    band that is accurate for the ladder, and the pure layer takes 5.
+    """
+    if width is not None:
+        width = _checks.count("width", width)
+        if width > WIDEST_BAND:
+            raise ValueError(
+                f"A band of width {width} has too many states; the widest is {WIDEST_BAND}. "
+                "On a ladder this crowded use jt.weights.hmm(swap_rate), or fewer rungs."
+            )
+    return Banded(width)

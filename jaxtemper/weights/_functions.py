@@ -1,0 +1,104 @@
+"""The weights and the mixture potential as plain functions of one set of replicas."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtemper import _checks
+from jaxtemper._faults import warn
+from jaxtemper._ladders import sorted_ladder
+from jaxtemper._targets import Posterior, as_position, as_target, scalar_call
+from jaxtemper.weights._choices import Weights, default_weights
+
+_TOLERATED_ERROR = 1e-2
+
+
+class SwapWeights(NamedTuple):
+    """What `swap_weights` returns.
+
+    Attributes:
+        eta: η_jk, the probability that replica j holds rung k, with the rungs coldest first.
+        drift_scale: R_j = Σ_k β_k η_jk / β, where β is the coldest rung.
+        mixture_potential: -log Σ_σ exp(-Σ_j β_σ(j) V_j) / β.
+        error: An estimate of the largest truncation error in `eta`; 0 for exact sums.
+    """
+
+    eta: Array
+    drift_scale: Array
+    mixture_potential: Array
+    error: Array
+
+
+def swap_weights(energies: Any, betas: Any, *, weights: Weights | None = None) -> SwapWeights:
+    """Sum over the ways to give N replicas with these energies the N rungs.
+
+    The default is exact up to 12 rungs, and a band of width 5 beyond. The band fails on a crowded
+    ladder, so read `error`. This works under `jit`, `vmap` and `grad`.
+
+    >>> weights = jt.swap_weights([3.0, 9.0, 5.0, 14.0], [1.0, 0.6, 0.35, 0.2])
+    >>> round(float(weights.drift_scale[0]), 4)
+    0.8636
+    """
+    energies = jnp.asarray(energies)
+    energies = energies.astype(jnp.result_type(energies.dtype, jnp.float32, 0.0))
+    ladder, _ = sorted_ladder(betas, energies.dtype, allow_zero=True)
+    if energies.shape != ladder.shape:
+        raise ValueError(
+            f"There must be one energy for each of the {len(ladder)} rungs, but energies has "
+            f"shape {energies.shape}. Use jax.vmap for a batch."
+        )
+    weights = default_weights(len(ladder)) if weights is None else weights
+    _checks.instance("weights", weights, Weights, "jt.weights.banded()")
+    return _swap_weights(energies, ladder, weights)
+
+
+@jax.jit
+def _swap_weights(energies: Array, betas: Array, weights: Weights) -> SwapWeights:
+    sums = weights._sums(energies[:, None], betas[:, None])
+    result = SwapWeights(sums.eta, sums.drift_scale, sums.mixture_potential, sums.error.max(0))
+    broken = jnp.any(~(energies > -jnp.inf))
+    return jax.tree.map(lambda leaf: jnp.where(broken, jnp.nan, leaf[..., 0]), result)
+
+
+def mixture_potential(
+    potential: Any, betas: Any, *, weights: Weights | None = None
+) -> Callable[[Any], Array]:
+    """The paper's mixture potential, as a function of all replicas stacked on a leading axis.
+
+    Sampling exp(-β × this), with β the coldest rung, is infinite swapping. Its gradient in
+    replica j is R_j ∇V(x_j). For a `Posterior` it also holds each replica's prior.
+
+    A band that is too narrow for the ladder gives a warning when the function is called outside
+    `jit`. Inside, check `swap_weights(...).error` on the draws.
+
+    >>> mixture = jt.mixture_potential(lambda x: 0.5 * x**2, [1.0, 0.5])
+    >>> jax.grad(mixture)(jnp.array([1.0, 1.0])).tolist()
+    [0.75, 0.75]
+    """
+    target = as_target(potential)
+    sorted_ladder(betas, float, allow_zero=isinstance(target, Posterior))
+
+    def mixture(positions: Any) -> Array:
+        def over_replicas(name: str, fn: Any) -> Array:
+            return jax.vmap(lambda x: scalar_call(name, fn, x, dtype))(replicas)
+
+        replicas = as_position(positions)
+        dtype = jnp.result_type(jnp.float32, 0.0, *jax.tree.leaves(replicas))
+        prior: Any = 0.0
+        if isinstance(target, Posterior):
+            energies = -over_replicas("log_likelihood", target.log_likelihood)
+            prior = -jnp.sum(over_replicas("log_prior", target.log_prior))
+        else:
+            energies = over_replicas("A potential", target)
+        found = swap_weights(energies, betas, weights=weights)
+        if not _checks.is_traced(found.error) and found.error > _TOLERATED_ERROR:
+            warn(
+                f"The ladder is too crowded for the band: η is off by about {found.error:.1g}. "
+                "Pass weights=jt.weights.exact() or a wider band, or use fewer rungs."
+            )
+        return found.mixture_potential + prior / jnp.max(jnp.asarray(betas, dtype))
+
+    return mixture

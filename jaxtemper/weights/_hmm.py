@@ -1,0 +1,141 @@
+"""The heterogeneous multiscale method: R_j as a time average of the fast jump process."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtemper import _checks, _jumps, _pairs
+from jaxtemper._parts import part, static
+from jaxtemper._random import Stream
+from jaxtemper._state import Info, State, counting, take
+from jaxtemper.weights._choices import Weights, place
+
+_MOST_DEFAULT_SWEEPS = 10_000
+
+
+@part
+class Hmm(Weights):
+    _name = "hmm"
+    _has_labels = True
+    swap_rate: Any
+    microsolver: str = static("scan")
+    rates: str = static("sqrt")
+    pairs: str = static("neighbours")
+    num_sweeps: int | None = static(None)
+    max_events: int | None = static(None)
+
+    def _for_step(self, step_size: Any) -> "Hmm":
+        """Fix the scan's length while ν Δt is still a known number."""
+        if self.num_sweeps or self.microsolver != "scan":
+            return self
+        if _checks.is_traced((self.swap_rate, step_size)):
+            return dataclasses.replace(self, num_sweeps=16)
+        sweeps = min(self.swap_rate * step_size, _MOST_DEFAULT_SWEEPS)
+        return dataclasses.replace(self, num_sweeps=max(1, math.ceil(sweeps - 1e-6)))
+
+    def _sums(self, energy: Array, betas: Array) -> Any:
+        raise ValueError(
+            "HMM weights are random, and exist only inside jt.infinite_swap. "
+            "Use jt.weights.exact() or jt.weights.banded() here."
+        )
+
+    def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
+        solve = self._scan if self.microsolver == "scan" else self._gillespie
+        size = len(betas)
+        holder = place(counting(state.rung), state.rung)
+        start = (take(state.energy, holder), holder)
+        window = self.swap_rate * time
+        (holder, mean_beta), info = solve(stream, *start, betas, betas, window)
+        rung = place(counting(holder), holder)
+        # The same path again, averaging each rung's indicator. XLA drops it when η is not read.
+        (_, eta), _ = solve(
+            stream, *start, betas, jnp.eye(size, dtype=betas.dtype)[..., None], window
+        )
+        state = state._replace(
+            rung=rung,
+            drift_scale=take(mean_beta, rung) / betas[0],
+            hottest_share=None
+            if state.prior_energy is None
+            else (rung == size - 1).astype(betas.dtype),
+        )
+        return state, info._replace(eta=jnp.moveaxis(take(eta, rung), 0, 1))
+
+    def _scan(
+        self, stream: Stream, energy: Array, holder: Array, betas: Array, value: Array, window: Any
+    ) -> tuple[Any, Info]:
+        """Average `value` of the rung along each replica's path, and return it by final rung."""
+        size, sweeps = len(betas), self.num_sweeps or 1
+        chance = -jnp.expm1(-window / sweeps).astype(energy.dtype)
+
+        def sweep(carry: Any, number: Array) -> tuple[Any, None]:
+            turn = jnp.asarray(stream.step).astype(jnp.int32) * sweeps + number
+            far = _pairs.distant(size, turn, 2)
+            for i, partner in enumerate(
+                (_pairs.neighbours(size, 0), _pairs.neighbours(size, 1), far)
+            ):
+                carry = _pairs.swap_round(
+                    stream, 3 * number + i, partner, betas, *carry, chance=chance
+                )
+            return (*carry[:2], carry[2] + value), None
+
+        start = (energy, holder, jnp.zeros_like(energy) * value)
+        (_, holder, total), _ = lax.scan(sweep, start, jnp.arange(sweeps, dtype=jnp.int32))
+        return (holder, total / sweeps), Info()
+
+    def _gillespie(
+        self, stream: Stream, energy: Array, holder: Array, betas: Array, value: Array, window: Any
+    ) -> tuple[Any, Info]:
+        if len(betas) == 1:
+            return (holder, jnp.ones_like(energy) * value), Info()
+
+        def advance(carry: Any, held: Array, pair: Array, fires: Array) -> Any:
+            # The time is credited to the permutation that held it, before the jump.
+            order = _jumps.swap_order(energy, self.pairs, pair, fires)
+            return tuple(take(x, order) for x in (*carry[:2], carry[2] + held * value))
+
+        (_, holder, total), info = _jumps.gillespie(
+            stream,
+            (energy, holder, jnp.zeros_like(energy) * value),
+            lambda carry: _jumps.swap_log_rates(carry[0], betas, self.rates, self.pairs),
+            advance,
+            window,
+            self.max_events,
+        )
+        return (holder, (total / window).astype(total.dtype)), info
+
+
+def hmm(
+    swap_rate: Any,
+    *,
+    microsolver: str = "scan",
+    rates: str = "sqrt",
+    pairs: str = "neighbours",
+    num_sweeps: int | None = None,
+    max_events: int | None = None,
+) -> Weights:
+    """Estimate R_j by running the permutation's jump process for one time step Δt.
+
+    The error of the estimate falls as (ν Δt)^(-1/2), and it has no bias on any ladder.
+
+    Args:
+        swap_rate: ν. The paper suggests 100/Δt to 1000/Δt; a few per Δt is often enough.
+        microsolver: `"scan"` makes a fixed number of sweeps of parallel Metropolis swaps, between
+            neighbours and at longer strides. `"gillespie"` is the paper's event-by-event form.
+        rates: For Gillespie: `"sqrt"` (the paper's), `"metropolis"` or `"barker"`.
+        pairs: For Gillespie: `"neighbours"` or `"all"` transpositions.
+        num_sweeps: For the scan: its length. The default is ν Δt, or 16 if that is traced.
+        max_events: For Gillespie: the most jumps in a step. Reaching it is reported.
+    """
+    _checks.choice("microsolver", microsolver, ("scan", "gillespie"))
+    max_events = _jumps.check_settings(rates, pairs, max_events)
+    if microsolver == "scan" and (rates, pairs, max_events) != ("sqrt", "neighbours", None):
+        raise ValueError('rates, pairs and max_events need microsolver="gillespie".')
+    if num_sweeps is not None:
+        num_sweeps = _checks.count("num_sweeps", num_sweeps)
+        if microsolver != "scan":
+            raise ValueError('num_sweeps needs microsolver="scan".')
+    swap_rate = _checks.positive("swap_rate", swap_rate)
+    return Hmm(swap_rate, microsolver, rates, pairs, num_sweeps, max_events)
