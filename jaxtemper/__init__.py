@@ -9,12 +9,16 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._result.archive import load
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.result import Result
 from jaxtemper._run import run
 from jaxtemper._state import Info, State
 from jaxtemper._targets import Posterior
+from jaxtemper._tuning.descent import TunedLadder
+from jaxtemper._tuning.ordered import ladder_parameters, ordered_ladder
+from jaxtemper._tuning.reweighting import tune_ladder
 from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_weights
 
 __all__ = [
@@ -29,11 +33,15 @@ __all__ = [
     "State",
     "SwapWeights",
     "TemperingWarning",
+    "TunedLadder",
     "geometric_ladder",
     "infinite_swap",
     "integrators",
     "kernels",
+    "ladder_parameters",
+    "load",
     "mixture_potential",
+    "ordered_ladder",
     "replica_exchange",
     "run",
     "sample",
@@ -43,5 +51,6 @@ __all__ = [
     "switching_process",
     "systems",
     "theory",
+    "tune_ladder",
     "weights",
 ]

@@ -1,0 +1,143 @@
+"""Nested data as JSON and a list of arrays. Reading it imports nothing and runs nothing."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class StorageError(ValueError):
+    """A file or a checkpoint cannot be used."""
+
+
+def check_format(header: Any, name: str, newest: int, path: Any) -> None:
+    """Refuse a header that does not belong to a known version of the format `name`."""
+    found = header.get("format") if isinstance(header, dict) else None
+    if found != name:
+        what = f"a {found}" if str(found).startswith("jaxtemper ") else "something else"
+        raise StorageError(f"{path} is not a {name}: it holds {what}. Pass another path.")
+    version = header.get("version")
+    if type(version) is not int or version < 1:
+        raise StorageError(f"{path} is damaged: its version is {version!r}. Restore a copy.")
+    if version > newest:
+        raise StorageError(
+            f"{path} has a newer format, version {version}, and this release reads up to version "
+            f"{newest}. Upgrade jaxtemper."
+        )
+
+
+def encode(value: Any, classes: Sequence[type]) -> tuple[Any, list[np.ndarray]]:
+    """Return a tree for JSON, and the arrays that it refers to by number.
+
+    `classes` are the dataclasses and named tuples that `decode` will rebuild as themselves.
+    """
+    arrays: list[np.ndarray] = []
+
+    def node(x: Any) -> Any:
+        if isinstance(x, np.ndarray | np.generic | jax.Array):
+            return _array_node(x, arrays)
+        if isinstance(x, float) and not math.isfinite(x):
+            return {"float": repr(x)}
+        if x is None or isinstance(x, bool | int | float | str):
+            return x
+        if type(x) in classes or (isinstance(x, tuple) and hasattr(x, "_fields")):
+            kind = "class" if type(x) in classes else "namedtuple"
+            fields = {name: node(getattr(x, name)) for name in _field_names(type(x))}
+            return {kind: type(x).__name__, "fields": fields}
+        if type(x) is list:
+            return [node(item) for item in x]
+        if type(x) is tuple:
+            return {"tuple": [node(item) for item in x]}
+        items = x.items() if isinstance(x, dict) else _children(x)
+        return {"dict": [[node(_plain_key(key)), node(item)] for key, item in items]}
+
+    return node(value), arrays
+
+
+def decode(tree: Any, arrays: Sequence[np.ndarray], classes: Sequence[type]) -> Any:
+    """The inverse of `encode`. A field that an older release did not write takes its default."""
+    known = {cls.__name__: cls for cls in classes}
+
+    def value(x: Any) -> Any:
+        if isinstance(x, list):
+            return [value(item) for item in x]
+        if not isinstance(x, dict):
+            return x
+        if "array" in x:
+            return _array_value(x, arrays)
+        if "float" in x:
+            return float(x["float"])
+        if "tuple" in x:
+            return tuple(value(x["tuple"]))
+        if "dict" in x:
+            return dict(value(x["dict"]))
+        fields = {name: value(item) for name, item in x["fields"].items()}
+        if "namedtuple" in x:
+            return _named_tuple(x["namedtuple"], tuple(fields))(*fields.values())
+        return known[x["class"]](**fields)
+
+    return value(tree)
+
+
+def _field_names(cls: Any) -> Sequence[str]:
+    if dataclasses.is_dataclass(cls):
+        return [field.name for field in dataclasses.fields(cls) if field.init]
+    return cls._fields
+
+
+@functools.cache
+def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+    # One class for each form, so that two loaded results have the same tree structure.
+    return collections.namedtuple(name if name.isidentifier() else "Tuple", fields, rename=True)
+
+
+def _children(x: Any) -> list[tuple[Any, Any]]:
+    """The children of any other pytree node, under the keys of their paths."""
+    pairs, _ = jax.tree_util.tree_flatten_with_path(x, is_leaf=lambda child: child is not x)
+    if pairs and not pairs[0][0]:
+        raise TypeError(f"A {type(x).__name__} cannot be stored: it is no array and no pytree.")
+    return [(jax.tree_util.keystr(path, simple=True), child) for path, child in pairs]
+
+
+def _plain_key(key: Any) -> Any:
+    if isinstance(key, np.generic):
+        return key.item()
+    if isinstance(key, tuple):
+        return tuple(map(_plain_key, key))
+    return key if key is None or isinstance(key, int | float | str) else str(key)
+
+
+def _array_node(x: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
+    array = np.asarray(x)
+    node: dict[str, Any] = {"array": None, "dtype": array.dtype.name, "shape": list(array.shape)}
+    if isinstance(x, np.generic):
+        node["scalar"] = True
+    if array.size == 0:
+        return node
+    if not array.flags.c_contiguous:
+        # NumPy sums in memory order, so a resumed run has the same bits only in the same order.
+        node["axes"] = np.argsort([-abs(s) for s in array.strides], kind="stable").tolist()
+        array = np.ascontiguousarray(array.transpose(node["axes"]))
+    if array.dtype.isbuiltin != 1:
+        array = array.view(f"u{array.itemsize}")  # Such as bfloat16, which NumPy's files lack.
+    arrays.append(array)
+    return node | {"array": len(arrays) - 1}
+
+
+def _array_value(node: dict[str, Any], arrays: Sequence[np.ndarray]) -> Any:
+    dtype = jnp.dtype(node["dtype"])
+    if node["array"] is None:
+        return np.zeros(node["shape"], dtype)
+    array = np.asarray(arrays[node["array"]])
+    array = array if dtype.isbuiltin == 1 else array.view(dtype)
+    if "axes" in node:
+        array = array.transpose(np.argsort(node["axes"]))
+    if (array.dtype.name, list(array.shape)) != (dtype.name, node["shape"]):
+        raise ValueError(f"array {node['array']} is not the {dtype}{node['shape']} that was saved")
+    return array[()] if node.get("scalar") else array
