@@ -32,10 +32,11 @@ class Settings:
             return cls()
         check_shapes(kernel.step_size, kernel.scale, size, dimension)
         is_free = kernel.step_size is None
+        counts_steps = isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None
         return cls(
             np.full(size, UNTUNED_STEP_SIZE) if is_free else None,
             np.ones((size, dimension)) if is_free and kernel.scale is None else None,
-            4 if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None else None,
+            moves.FEWEST_LEAPFROG_STEPS if counts_steps else None,
         )
 
     def applied(self, method: Any, dtype: Any) -> Any:
@@ -60,10 +61,7 @@ class Window:
         """`is_late` marks the blocks that have had time to follow the last change."""
         settings, chains, kernel = self.settings, self.chains, self.chains.method._kernel
         if settings.step_size is not None or settings.num_leapfrog_steps is not None:
-            order = 2 if kernel._has_gradient else 0.7
-            accuracy, length = moves.step_signals(block, kernel._target_acceptance, order)
-            if not isinstance(kernel, Hmc):
-                length = np.where(block.totals["squared_jump"].any(), np.maximum(length, 0), length)
+            accuracy, length = moves.step_signals(block, kernel)
             if settings.step_size is None:
                 accuracy = 0 * accuracy
             else:
@@ -105,10 +103,7 @@ class Window:
             change = float(np.median(np.ptp(np.log(scale / settings.scale), axis=1))) / 2
             settings.scale, settings.step_size = scale, np.minimum(settings.step_size * factor, 3)
         if settings.num_leapfrog_steps is not None and self.number >= 2:
-            excess = np.mean(self._excess, axis=0)
-            if chains.model.can_draw and chains.betas[-1] == 0:
-                excess = excess[:-1]
-            count = moves.new_leapfrog_steps(settings.num_leapfrog_steps, float(np.mean(excess)))
+            count = moves.new_leapfrog_steps(settings.num_leapfrog_steps, np.mean(self._excess, 0))
             ratio = count / settings.num_leapfrog_steps
             if settings.step_size is not None and ratio < 1:
                 settings.step_size = settings.step_size / ratio**0.5

@@ -12,34 +12,48 @@ from jax import Array, lax
 from jaxtemper._state import State
 from jaxtemper._targets import Model, rise
 from jaxtemper._tuning.block import Block
+from jaxtemper.kernels._hmc import Hmc
 
-MOST_LEAPFROG_STEPS = 128
+# A step's noise, test and swaps cost about as much as eight cheap forces, and barriers are
+# crossed by long trajectories, so fewer never pay on a rugged potential.
+FEWEST_LEAPFROG_STEPS, MOST_LEAPFROG_STEPS = 8, 128
 # The squared jump grows as (trajectory length)^2 at first. On a Gaussian the exponent is 1.5
 # near a quarter period, where the new position and energy forget the old ones.
 _TARGET_GROWTH = 1.5
 _MOST_WALL_HITS = 0.3
 
 
-def step_signals(
-    block: Block, target_acceptance: float, order: float
-) -> tuple[np.ndarray, np.ndarray]:
+def step_signals(block: Block, kernel: Any) -> tuple[np.ndarray, np.ndarray]:
     """The changes in log step size that accuracy allows, and that the trajectory's length does.
 
-    `order` is the power of the step size that the rejection rate follows.
+    The colder half of the ladder aims at a quarter period, which renews the energy fastest and so
+    speeds replicas through. The hotter half, where barriers are crossed, goes as far as it can.
     """
-    moves = block.num_steps * block.totals["acceptance_rate"].shape[-1]
-    mean = {name: total.sum(-1, dtype=np.float64) / moves for name, total in block.totals.items()}
-    walls = mean["hit_wall"] + mean["is_invalid"]
-    acceptance = np.minimum(mean["acceptance_rate"] / np.maximum(1 - walls, 1e-9), 1)
+    totals, target = block.totals, kernel._target_acceptance
+    size, chains = totals["acceptance_rate"].shape
+
+    def mean(name: str) -> np.ndarray:
+        return totals[name].sum(-1, dtype=np.float64) / (block.num_steps * chains)
+
+    walls = mean("hit_wall") + mean("is_invalid")
+    acceptance = np.minimum(mean("acceptance_rate") / np.maximum(1 - walls, 1e-9), 1)
     # Linear near the target, so that the noise of few chains does not bias the step size.
-    accuracy = (acceptance - target_acceptance) / (order * (1 - target_acceptance))
-    accuracy = np.clip(accuracy, -1, None) + np.where(acceptance > 0.98, 0.5, 0)
-    accuracy = np.where(acceptance < 0.03, -2, accuracy)
-    known = np.isfinite(mean["jump_growth"]) & (mean["squared_jump"] > 0)
-    growth = np.where(known, mean["jump_growth"], 0) / np.where(known, mean["squared_jump"], 1)
-    length = np.where(known, np.clip(growth - _TARGET_GROWTH, -1, 0.5), 1)
-    length = np.where(growth > 1.97, 1, length)
-    return accuracy, np.minimum(length, np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1))
+    order = 2 if kernel._has_gradient else 0.7
+    accuracy = np.clip((acceptance - target) / (order * (1 - target)), -1, 1)
+    accuracy += np.where(acceptance > 0.99, 0.5, 0)
+    accuracy = np.where((acceptance < 0.03) & (walls < 0.99), -2, accuracy)
+    length = np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1)
+    if isinstance(kernel, Hmc):
+        jump, growth = mean("squared_jump"), mean("jump_growth")
+        known = np.isfinite(growth) & np.isfinite(jump) & (jump > 0) & is_cold(size)
+        growth = np.where(known, growth, 2) / np.where(known, jump, 1)
+        signal = np.where(growth > 1.97, 1, np.clip(growth - _TARGET_GROWTH, -0.7, 0.5))
+        length = np.minimum(length, signal)
+    return accuracy, length
+
+
+def is_cold(size: int) -> np.ndarray:
+    return 2 * np.arange(size) < size
 
 
 def scales_from_forces(
@@ -93,10 +107,7 @@ def _second_differences(model: Model, state: State, betas: Array, scale: Array, 
     return lax.map(along, jnp.arange(len(scale)))
 
 
-def new_leapfrog_steps(old: int, excess: float) -> int:
-    """Lengthen the trajectory when accuracy, and not its length, limits the step size."""
-    return int(
-        np.clip(
-            round(old * math.exp(np.clip(1.5 * excess, -0.7, 0.7)) + 0.15), 1, MOST_LEAPFROG_STEPS
-        )
-    )
+def new_leapfrog_steps(old: int, excess: np.ndarray) -> int:
+    """Lengthen the trajectory while accuracy, and not its length, limits the cold step sizes."""
+    change = np.clip(1.5 * excess[is_cold(len(excess))].mean(), -0.5, 0.7)
+    return int(np.clip(round(old * math.exp(change)), FEWEST_LEAPFROG_STEPS, MOST_LEAPFROG_STEPS))

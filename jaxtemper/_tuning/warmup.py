@@ -62,6 +62,7 @@ class Stage:
     window: int = 0
     resizes: int = 0
     calm_windows: int = 0
+    settled_windows: int = 0
     round_trips: float = 0.0
     is_closing: bool = False
     is_done: bool = False
@@ -137,7 +138,9 @@ class WarmUp:
         if is_last:
             self._finish_stage(window)
         elif self._limit() is None or stage.is_pilot:
-            stage.is_closing = self._has_settled()
+            # A drift just below notice still leaves a bias, so it must stay unseen for longer.
+            stage.settled_windows = stage.settled_windows + 1 if self._has_settled() else 0
+            stage.is_closing = stage.settled_windows >= 2 + (stage.window > 14)
 
     def _advance(self, length: int) -> Block:
         stage, draws = self.stage, math.gcd(length, self.chains.capacity)
@@ -149,7 +152,10 @@ class WarmUp:
         probes = Batches(block.probes.size * thin, block.probes.mean, block.probes.squares * thin)
         history, most = stage.history, 16 if self.chains.num_chains >= 16 else 48
         is_short = len(history) > 0 and history.size[-1] * most < history.size.sum()
-        stage.history = history.extended(probes, into_last=is_short).later(0.8)
+        history = history.extended(probes, into_last=is_short)
+        # The first third of the stage is never looked at again.
+        recent = 2 / 3 * (self.chains.step - stage.began)
+        stage.history = history.later(min(1, recent / history.size.sum()))
         stage.round_trips += float(block.totals["round_trips"].sum())
         return block
 
@@ -174,14 +180,14 @@ class WarmUp:
 
     def _has_settled(self) -> bool:
         stage, chains = self.stage, self.chains
-        if stage.window < 7 or stage.calm_windows < 1:
+        if stage.window < 6 or stage.calm_windows < 1:
             return False
         # Replicas must have had the chance to carry the hot rung's modes down the ladder.
         has_mixed = len(chains.betas) == 1 or stage.round_trips >= 2 * chains.num_chains
         is_hopeless = chains.step - stage.began > 2000 and stage.round_trips == 0
-        recent = stage.history.later(0.85)
+        recent = stage.history
         return (
-            (has_mixed or is_hopeless) and recent.drift((0.25, 0.5)) < 1.7 and recent.r_hat() < 1.25
+            (has_mixed or is_hopeless) and recent.drift((0.25, 0.5)) < 2 and recent.r_hat() < 1.25
         )
 
     def _widen_band(self, error: float) -> bool:

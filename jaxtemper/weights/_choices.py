@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper import _checks
-from jaxtemper._fusion import fold
+from jaxtemper._fusion import fold, once
 from jaxtemper._jumps import bounded
 from jaxtemper._parts import part, static
 from jaxtemper._random import Stream
@@ -60,21 +60,23 @@ class Weights:
         rank = ranks(energy)
         ordered = place(energy, rank)
         width = self._width(size)
+        hottest: Any
         if width is None:
             eta, log_permanent = _permanent.subset_sums(bounded(ordered), betas)
             mean_beta, hottest, error = fold(eta * betas, axis=1), eta[:, -1], 0 * eta[:, 0]
         else:
             band, log_permanent, error = _permanent.band_sums(bounded(ordered), betas, width)
-            rung = np.arange(size)[:, None] + np.arange(-width, width + 1)
-            mean_beta = fold(band * _permanent.rows(betas, rung.clip(0, size - 1)), axis=1)
-            hottest = fold(jnp.where((rung == size - 1)[..., None], band, 0), axis=1)
+            nearby = _permanent.shifted(betas, width)
+            mean_beta = once(sum(part * nearby[d - width] for d, part in enumerate(band)))
+            is_last = np.arange(size)[:, None] - width + np.arange(len(band)) == size - 1
+            hottest = sum(jnp.where(is_last[:, d, None], part, 0) for d, part in enumerate(band))
             eta = _permanent.dense(band)
         return Sums(
             eta=jnp.moveaxis(take(jnp.moveaxis(eta, 0, 1), rank), 0, 1),
             drift_scale=take(mean_beta / betas[0], rank),
             hottest_share=take(hottest, rank),
             mixture_potential=(jnp.sum(temper(betas, ordered), 0) - log_permanent) / betas[0],
-            error=take(error, rank),
+            error=take(once(error), rank),
             rank=rank,
         )
 

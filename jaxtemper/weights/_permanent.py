@@ -2,7 +2,7 @@
 
 Replicas are sorted upward in energy and rungs run coldest first, so the likeliest permutation is
 the identity. Rows and columns are rescaled until the diagonal is 1 and no entry exceeds it. A
-matrix is held by its diagonals: `band[i, w + d]` belongs to replica i and rung i + d.
+matrix is held by its diagonals: entry i of diagonal d belongs to replica i and rung i + d.
 """
 
 import functools
@@ -13,46 +13,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._fusion import fold
+from jaxtemper._fusion import fold, once
+
+_WIDEST_UNROLLED = 4
 
 
-def shifted(values: Array, by: int) -> Array:
-    """`values[i + by]` down the first axis, with the end rows repeated."""
-    return rows(values, np.clip(np.arange(len(values)) + by, 0, len(values) - 1))
+def shifted(values: Array, width: int) -> dict[int, Array]:
+    """`values[i + d]` for each |d| up to `width`, with the end rows repeated."""
+    size = len(values)
+    padded = once(rows(values, np.arange(-width, size + width).clip(0, size - 1)))
+    return {d: padded[width + d : width + d + size] for d in range(-width, width + 1)}
 
 
 def rows(values: Array, index: Any, axis: int = 0) -> Array:
     return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds")
 
 
-def costs(energy: Array, betas: Array, width: int) -> Array:
-    """Minus the log of the rescaled matrix, `(replica, 2 width + 1, chain)`.
+def crossings(energy: Array, betas: Array, width: int) -> dict[int, Array]:
+    """What each replica pays in log weight to go from |d| - 1 to |d| rungs away.
 
-    Moving replica i across the gap between rungs m and m + 1 costs the gap in β times the
-    distance from V_i to the midpoint of V_m and V_(m+1). Only differences of energies enter.
+    Crossing the gap between rungs m and m + 1 costs replica i the gap in β times the distance
+    from V_i to the midpoint of V_m and V_(m+1). Only differences of energies enter.
     """
-    size = len(energy)
-    offsets = np.arange(-width, width + 1)
-    total = jnp.zeros_like(energy)[:, None]
-    for distance in range(1, width + 1):
-        near, far = (
-            np.clip(np.arange(size)[:, None] + np.sign(offsets) * d, 0, size - 1)
-            for d in (distance - 1, distance)
-        )
-        far = np.where(np.abs(offsets) >= distance, far, near)
-        middle = (rows(energy, near) - energy[:, None]) + (rows(energy, far) - energy[:, None])
-        total = total + (rows(betas, near) - rows(betas, far)) / 2 * middle
-    return total
+    energies, ladder, index = shifted(energy, width), shifted(betas, width), np.arange(len(energy))
+    found = {}
+    for far in (*range(1, width + 1), *range(-1, -width - 1, -1)):
+        near = far - np.sign(far)
+        middle = (energies[near] - energy) + (energies[far] - energy)
+        inside = (index + far >= 0) & (index + far < len(energy))
+        found[far] = jnp.where(inside[:, None], (ladder[near] - ladder[far]) / 2 * middle, jnp.inf)
+    return found
 
 
-def matrix(energy: Array, betas: Array, width: int) -> Array:
-    rung = np.arange(len(energy))[:, None] + np.arange(-width, width + 1)
-    inside = (rung >= 0) & (rung < len(energy))
-    return jnp.where(inside[..., None], jnp.exp(-costs(energy, betas, width)), 0)
+def diagonals(crossing: dict[int, Array], like: Array, width: int) -> list[Array]:
+    """The rescaled matrix, from diagonal -`width` to `width`."""
+    cost = {0: jnp.zeros_like(like)}
+    for far in sorted(crossing, key=abs):
+        cost[far] = cost[far - np.sign(far)] + crossing[far]
+    return [jnp.exp(-cost[d]) for d in range(-width, width + 1)]
 
 
-def dense(band: Array) -> Array:
+def dense(diagonals: list[Array]) -> Array:
     """Spread diagonals into a square matrix `(replica, rung, chain)`."""
+    band = jnp.stack(diagonals, axis=1)
     size, width = len(band), band.shape[1] // 2
     column = np.arange(size) - np.arange(size)[:, None] + width
     inside = (column >= 0) & (column <= 2 * width)
@@ -62,7 +65,7 @@ def dense(band: Array) -> Array:
 def subset_sums(energy: Array, betas: Array) -> tuple[Array, Array]:
     """Return η `(replica, rung, chain)` and the log permanent, in O(N 2^N) operations."""
     size = len(energy)
-    entries = dense(matrix(energy, betas, size - 1))
+    entries = once(dense(diagonals(crossings(energy, betas, size - 1), energy, size - 1)))
     tables = _subset_tables(size)
 
     def extend(sums: Array, layer: int) -> Array:
@@ -98,52 +101,45 @@ def _subset_tables(size: int) -> list[np.ndarray]:
     ]
 
 
-def band_sums(energy: Array, betas: Array, width: int) -> tuple[Array, Array, Array]:
+def band_sums(energy: Array, betas: Array, width: int) -> tuple[list[Array], Array, Array]:
     """Sum over the permutations that move no replica more than `width` rungs.
 
     Returns the diagonals of η, the log permanent, and each row's estimated error. Replica by
     replica, the only memory is which `width` of the `2 width` nearby rungs are taken.
     """
-    entries = matrix(energy, betas, width)
-    source, offset, allowed, before, after, counted = _band_tables(width)
+    crossing, chains = crossings(energy, betas, width + 1), energy.shape[-1]
+    entries = once(diagonals(crossing, energy, width))
+    source, offset, using = _band_tables(width)
 
     def extend(sums: Array, row: Array) -> tuple[Array, Array]:
-        terms = [
-            jnp.where(allowed[:, k, None], rows(sums, source[:, k]) * rows(row, offset[:, k]), 0)
-            for k in range(width + 1)
-        ]
+        terms = [rows(sums, source[:, k]) * rows(row, offset[:, k]) for k in range(width + 1)]
         # State 0 holds the identity, whose weight is 1, so it makes a safe normaliser.
-        return functools.reduce(lax.add, terms) / sums[0], sums
+        return functools.reduce(lax.add, terms) * (1 / sums[0]), sums
 
     # The backward pass is the forward pass of the mirrored problem, so one loop runs both.
-    both = jnp.concatenate([entries, entries[::-1, ::-1]], axis=-1)
-    start = jnp.zeros_like(both[0, :1]) + (np.arange(len(source)) == 0)[:, None]
-    last, history = lax.scan(extend, start, both)
-    chains = energy.shape[-1]
+    pairs = zip(entries, entries[::-1], strict=True)
+    both = [jnp.concatenate([ahead, behind[::-1]], axis=-1) for ahead, behind in pairs]
+    start = jnp.zeros_like(both[0][:1]) + (np.arange(len(source)) == 0)[:, None]
+    last, history = lax.scan(extend, start, jnp.stack([*both, jnp.zeros_like(both[0])], axis=1))
     ahead, behind = history[..., :chains], history[::-1, :, chains:]
-    paths = jnp.where(counted[..., None], rows(ahead, before, 1) * rows(behind, after, 1), 0)
-    eta = entries * fold(paths, axis=2)
-    eta = eta / fold(eta, axis=1)[:, None]
+
+    def paths(before: np.ndarray, after: np.ndarray) -> Array:
+        if width > _WIDEST_UNROLLED:
+            return jnp.sum(rows(ahead, before, 1) * rows(behind, after, 1), axis=1)
+        return sum(ahead[:, s] * behind[:, t] for s, t in zip(before, after, strict=True))  # type: ignore[return-value]
+
+    eta = once([entry * paths(*states) for entry, states in zip(entries, using, strict=True)])
+    inverse = once(1 / sum(eta))
+    eta = [diagonal * inverse for diagonal in eta]
     log_permanent = jnp.sum(jnp.log(ahead[:, 0]), axis=0) + jnp.log(last[0, :chains])
-    return eta, log_permanent, _band_error(eta, energy, betas)
-
-
-def _band_error(eta: Array, energy: Array, betas: Array) -> Array:
-    """The weight on each edge of the band, times the factor for one rung more."""
-    size, width = len(eta), eta.shape[1] // 2
-    error = jnp.zeros_like(energy)
-    for sign, edge in ((-1, eta[:, 0]), (1, eta[:, -1])):
-        near, far = sign * width, sign * (width + 1)
-        middle = (shifted(energy, near) - energy) + (shifted(energy, far) - energy)
-        factor = jnp.exp((shifted(betas, far) - shifted(betas, near)) / 2 * middle)
-        beyond = np.arange(size)[:, None] + far
-        error += jnp.where((beyond >= 0) & (beyond < size), edge * factor, 0)
-    # On a crowded ladder the weight beyond the edge falls slowly, and adds up to several terms.
-    return jnp.minimum(error * (1 + 4 * (2 * width + 1) * error), 1)
+    # The weight on each edge of the band, times the factor for going one rung further. On a
+    # crowded ladder that falls slowly, and adds up over several rungs.
+    beyond = eta[0] * jnp.exp(-crossing[-width - 1]) + eta[-1] * jnp.exp(-crossing[width + 1])
+    return eta, log_permanent, jnp.minimum(beyond * (1 + 4 * (2 * width + 1) * beyond), 1)
 
 
 @functools.cache
-def _band_tables(width: int) -> tuple[np.ndarray, ...]:
+def _band_tables(width: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The moves between states, by the state they lead to and by the diagonal they use."""
     span = 2 * width
     masks = [mask for mask in range(2**span) if mask.bit_count() == width]
@@ -157,10 +153,6 @@ def _band_tables(width: int) -> tuple[np.ndarray, ...]:
             mirrored = int(f"{taken >> 1:0{span}b}"[::-1], 2) ^ (2**span - 1)
             arriving[place[taken >> 1]].append((place[mask], offset))
             using[offset].append((place[mask], place[mirrored]))
-    return (*_padded(arriving), *_padded(using))
-
-
-def _padded(lists: list[list[tuple[int, int]]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    longest = max(map(len, lists))
-    table = np.array([row + [(0, 0)] * (longest - len(row)) for row in lists], dtype=np.int32)
-    return table[..., 0], table[..., 1], np.arange(longest) < np.array([[len(r)] for r in lists])
+    # A state with fewer ways in is padded with moves along an extra diagonal of zeros.
+    table = np.array([row + [(0, span + 1)] * (width + 1 - len(row)) for row in arriving], np.int32)
+    return table[..., 0], table[..., 1], [np.array(row, np.int32).T for row in using]
