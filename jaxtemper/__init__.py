@@ -1,14 +1,16 @@
 """Parallel tempering, infinite swapping and simulated tempering in JAX."""
 
-from jaxtemper import integrators, kernels, swaps, systems, theory, weights
+from jaxtemper import integrators, kernels, plots, swaps, systems, theory, weights
 from jaxtemper._faults import SamplingError, TemperingWarning
 from jaxtemper._host.sample import sample
+from jaxtemper._host.sweep import sweep
 from jaxtemper._ladders import geometric_ladder
 from jaxtemper._methods.infinite_swap import infinite_swap
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._numpyro import from_numpyro
 from jaxtemper._result.archive import load
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
@@ -19,6 +21,7 @@ from jaxtemper._targets import Posterior
 from jaxtemper._tuning.descent import TunedLadder
 from jaxtemper._tuning.ordered import ladder_parameters, ordered_ladder
 from jaxtemper._tuning.reweighting import tune_ladder
+from jaxtemper._tuning.windows import tune_ladder_by_dynamics
 from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_weights
 
 __all__ = [
@@ -34,6 +37,7 @@ __all__ = [
     "SwapWeights",
     "TemperingWarning",
     "TunedLadder",
+    "from_numpyro",
     "geometric_ladder",
     "infinite_swap",
     "integrators",
@@ -42,15 +46,18 @@ __all__ = [
     "load",
     "mixture_potential",
     "ordered_ladder",
+    "plots",
     "replica_exchange",
     "run",
     "sample",
     "simulated_tempering",
     "swap_weights",
     "swaps",
+    "sweep",
     "switching_process",
     "systems",
     "theory",
     "tune_ladder",
+    "tune_ladder_by_dynamics",
     "weights",
 ]

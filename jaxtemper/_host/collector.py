@@ -1,5 +1,6 @@
 """Gathers the blocks of the sampling phase into a `Record`."""
 
+import dataclasses
 import math
 import os
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxtemper._tuning.block import Block, Chains
 
 _TRACKED_CHAINS = 8
 _PATH_LENGTH = 2000
+_MOST_STEPS = 4096  # In a block. Its sums are in float32, and a save waits for its end.
 _SUMMED = ("is_invalid", "is_divergent", "hit_wall", "weights_error", "round_trips", "is_capped")
 
 
@@ -53,9 +55,14 @@ def _memory() -> float:
 
 
 class Collector:
-    """Runs the sampling phase block by block. `record` is complete after every block."""
+    """Runs the sampling phase block by block. `record` is complete after every block.
 
-    def __init__(self, problem: Problem, chains: Chains, record: Record, num_samples: int) -> None:
+    Time is cut into batches that suit a run of `horizon` draws, which is at least `num_samples`.
+    """
+
+    def __init__(
+        self, problem: Problem, chains: Chains, record: Record, num_samples: int, horizon: int
+    ) -> None:
         self.record, self._chains, self._goal = record, chains, num_samples
         replicas = chains.method._num_replicas(len(chains.betas))
         check_memory(problem, replicas, len(chains.betas), chains.num_chains, num_samples)
@@ -73,22 +80,23 @@ class Collector:
             if record.num_samples:
                 old = {"energy": record.energy, "label": record.label, "kept": record.position}
                 jax.tree.map(lambda new, old: np.copyto(new[: len(old)], old), self._store, old)
+                self._show_draws()
         elif record.grid is None:
             record.grid = tally.Grid.around(chains.state(256).energy, chains.betas, is_final=False)
             values = sum(leaf.size for leaf in jax.tree.leaves(problem.kept))
             record.table = tally.empty_table(record.grid, chains.num_chains, values)
         self._most_batches = max(16, 2 * tally.num_spans(chains.num_chains))
-        self._coarsen()
+        self._coarsen(horizon)
 
     @property
     def is_done(self) -> bool:
         return self.record.num_samples >= self._goal
 
-    def _coarsen(self) -> None:
-        """Join batches and spans of time until they have the lengths that the goal calls for."""
+    def _coarsen(self, horizon: int) -> None:
+        """Join batches and spans of time until they have the lengths that `horizon` calls for."""
         record, spans = self.record, tally.num_spans(self.record.num_chains)
-        self._batch = tally.span_length(self._goal, self._most_batches)
-        self._span = tally.span_length(self._goal, spans)
+        self._batch = tally.span_length(horizon, self._most_batches)
+        self._span = tally.span_length(horizon, spans)
         while len(record.batches) > 1 and record.batches.size[0] < self._batch:
             record.batches = record.batches.halved()
         if record.table is not None and record.num_samples:
@@ -98,37 +106,53 @@ class Collector:
                 record.table = tally.halved(np.asarray(record.table))
                 filled = tally.halved(filled)
 
-    def run_block(self, most_steps: int) -> Block:
+    @property
+    def _steps_past_draw(self) -> int:
+        """An interrupt may leave the chains between two draws."""
+        record = self.record
+        return self._chains.step - record.num_warmup - record.num_samples * record.thin
+
+    def run_block(self, most_draws: int | None) -> Block:
         record, chains, done = self.record, self._chains, self.record.num_samples
-        # float32 counts stay exact over 2^20 steps.
-        most = min(
-            chains.capacity, max(1, min(most_steps, 2**20) // record.thin), self._goal - done
+        count = min(
+            chains.capacity,
+            max(1, _MOST_STEPS // record.thin),
+            most_draws or self._goal,
+            self._goal - done,
+            self._batch - done % self._batch,
         )
-        count = min(most, self._batch - done % self._batch)
-        into = (
-            None
-            if self._store is None
-            else jax.tree.map(lambda x: x[done : done + count], self._store)
-        )
-        block = chains.advance(count, record.thin, into)
+        count = 1 if self._steps_past_draw else count
+        into = jax.tree.map(lambda x: x[done : done + count], self._store)
+        block = chains.advance(count, record.thin - self._steps_past_draw, into)
+        self._add_totals(block)
         if block.num_draws == 0:
             return block
         record.num_samples += block.num_draws
         record.batches = record.batches.extended(block.probes, into_last=done % self._batch > 0)
-        self._add_totals(block)
         self._add_paths(block.draws["label"][: block.num_draws, :, :_TRACKED_CHAINS])
         if self._store is None:
             assert record.grid is not None
             draws = (block.num_draws, block.draws["energy"], block.draws["kept"])
             record.table = tally.add_draws(record.table, record.grid, done // self._span, *draws)  # type: ignore[assignment]
         else:
-            so_far = jax.tree.map(lambda x: x[: record.num_samples], self._store)
-            record.energy, record.label, record.position = (
-                so_far["energy"],
-                so_far["label"],
-                so_far["kept"],
-            )
+            self._show_draws()
         return block
+
+    def finished(self) -> Record:
+        """The record as a result needs it."""
+        record, totals = self.record, dict(self.record.totals)
+        # Rates are taken over whole draws, though the sums include the steps after the last.
+        steps = record.num_samples * record.thin
+        for name in {"acceptance_rate", "weights_error"} & set(totals):
+            totals[name] = totals[name] * (steps / (steps + self._steps_past_draw))
+        table = None if record.table is None else np.asarray(record.table)
+        return dataclasses.replace(record, totals=totals, table=table)
+
+    def _show_draws(self) -> None:
+        record = self.record
+        so_far = jax.tree.map(lambda x: x[: record.num_samples], self._store)
+        record.energy, record.label = so_far["energy"], so_far["label"]
+        record.position = so_far["kept"]
 
     def _add_totals(self, block: Block) -> None:
         totals, size = self.record.totals, len(self.record.betas)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -24,8 +24,14 @@ from jaxtemper.integrators._langevin import Integrator
 _MOST_ATTEMPTS = 100
 
 
+class Saver(Protocol):
+    def offer(self, *, is_needed: bool = False) -> None: ...
+
+    def draws_until_due(self, record: Record) -> int | None: ...
+
+
 class Driver:
-    """`warmup`, `notes` and `record` are the whole state of a run between two saves."""
+    """`warmup`, `notes`, `record` and `horizon` are the whole state of a run between two saves."""
 
     def __init__(self, problem: Problem, request: Request, monitor: Monitor) -> None:
         self.problem, self.request, self._monitor = problem, request, monitor
@@ -42,13 +48,14 @@ class Driver:
         self.warmup = WarmUp(plan, launch)
         self.notes: list[str] = []
         self.record: Record | None = None
+        self.horizon = request.num_samples  # The most draws that any call has asked of this run.
 
     def start(self) -> None:
         """Choose the first ladder, and check and launch the starting positions."""
         problem, request, plan = self.problem, self.request, self.warmup.plan
         layout, betas = problem.model.layout, request.betas
         size = request.num_temperatures or (2 if betas is None else len(betas))
-        self._check_memory(size)
+        self.check_memory(size)
         offset = 1e-3
         if problem.model.can_draw:
             energy, self.notes = priors.try_draws(problem)
@@ -58,8 +65,8 @@ class Driver:
             betas = spacing.first_ladder(
                 request.ends, request.num_temperatures, offset, layout.size, plan.gap
             )
-            self._check_memory(len(betas))
-        shape = (request.method._num_replicas(len(betas)), request.num_chains)
+            self.check_memory(len(betas))
+        shape: tuple[int, int] = (request.method._num_replicas(len(betas)), request.num_chains)
         shape = (len(betas), plan.pilot_chains) if plan.has_pilot else shape
         position = problem.starts(*shape)
         for attempt in range(1, _MOST_ATTEMPTS):
@@ -70,59 +77,61 @@ class Driver:
             if not callable(problem.initial_position):
                 break
             choose = functools.partial(np.where, is_outside)
-            position = jax.tree.map(choose, problem.starts(*shape, attempt=attempt), position)
+            position = jax.tree.map(choose, problem.starts(*shape, attempt), position)
         raise ValueError(
             "The energy at the initial position is infinite: it lies in a wall, outside the prior "
             "or where the likelihood is zero, or two atoms share a spot. Start where it is finite."
         )
 
-    def _check_memory(self, size: int) -> None:
+    def check_memory(self, size: int) -> None:
         request = self.request
         replicas = request.method._num_replicas(size)
         check_memory(self.problem, replicas, size, request.num_chains, request.num_samples)
 
-    def run(self, saver: Any = None) -> Result:
-        """Go on to the end. `saver.offer(self)` is called wherever a resume could begin."""
+    def run(self, saver: Saver | None = None) -> Result:
+        """Go on to the end. `saver` gets an offer wherever a resume could begin."""
         warmup, request, monitor = self.warmup, self.request, self._monitor
         if not warmup.stage.is_done:
             monitor.begin("warm-up", warmup.chains.step, request.num_warmup)
         while not warmup.stage.is_done:
             warmup.run_window()
             if saver is not None:
-                saver.offer(self)
-        chains = warmup.chains
-        self.record = record = self.record or self._empty_record()
-        collector = Collector(self.problem, chains, record, request.num_samples)
+                saver.offer()
+        if self.record is None:
+            if saver is not None and self.problem.observables is None:
+                # So that saved draws with no state beside them can only mean damage.
+                saver.offer(is_needed=True)
+            self.record = self._empty_record()
+        chains, record = warmup.chains, self.record
+        collector = Collector(self.problem, chains, record, request.num_samples, self.horizon)
         monitor.begin(
-            "sampling", record.num_samples * record.thin, request.num_samples * record.thin
+            "sampling", chains.step - record.num_warmup, request.num_samples * record.thin
         )
-        while not collector.is_done and not monitor.is_interrupted:
-            block = collector.run_block(2**20 if saver is None else saver.steps_until_due(self))
+        is_over = collector.is_done
+        while not is_over:
+            block = collector.run_block(None if saver is None else saver.draws_until_due(record))
             if not record.is_adjusted:
                 faults = block.totals["is_divergent"] + block.totals["is_invalid"]
                 refuse_if_unstable(faults.mean() / max(block.num_steps, 20), chains.method)
-            if saver is not None and block.num_steps == block.num_draws * record.thin:
-                saver.offer(self, is_final=collector.is_done or monitor.is_interrupted)
+            is_over = collector.is_done or monitor.is_interrupted
+            if saver is not None:
+                saver.offer(is_needed=is_over)
         if record.num_samples == 0:
             raise KeyboardInterrupt
-        table = None if record.table is None else np.asarray(record.table)
         notes = record.notes + self._last_notes(record, collector.is_done)
-        return Result(dataclasses.replace(record, notes=notes, table=table), chains.method)
+        return Result(dataclasses.replace(collector.finished(), notes=notes), chains.method)
 
     def _empty_record(self) -> Record:
         chains, model, notes = self.warmup.chains, self.problem.model, list(self.notes)
         is_proper = True
-        if (
-            model.is_posterior
-            and model.layout.is_flat
-            and not model.can_draw
-            and chains.betas[-1] == 0
-        ):
-            is_proper = priors.is_proper(self.problem, chains.state(1).position[:, 0, 0])
+        if model.is_posterior and not model.can_draw and chains.betas[-1] == 0:
+            inside = jax.tree.map(lambda x: x[..., 0, 0], chains.state(1).position)
+            is_proper = priors.is_proper(self.problem, inside)
         if not is_proper:
             notes.append(
                 "The prior does not fall off in some direction, so it cannot be normalised and "
-                "the rung at β = 0 has no distribution. Make it proper, or pass a beta_min above 0."
+                "the rung at β = 0 has no distribution. Make it proper (log_prior must be -inf "
+                "outside any bounds), or pass a beta_min above 0."
             )
         if self.warmup.stage.is_capped:
             notes.append(

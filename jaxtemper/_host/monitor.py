@@ -20,6 +20,7 @@ class Monitor:
         self._bar: Any = None
         self._previous: Any = None
         self.is_interrupted = False
+        self.prefix = ""  # Shown before the name of each phase.
 
     def __enter__(self) -> "Monitor":
         # Processes could not agree on where to stop, so with several an interrupt just raises.
@@ -44,6 +45,7 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
         if self._is_shown:
+            name = self.prefix + name
             self._bar = tqdm(desc=name, initial=done, total=total, unit=" steps", leave=False)
 
     def should_stop(self, steps: int) -> bool:

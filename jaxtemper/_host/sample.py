@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxtemper._faults import warn
+from jaxtemper._host.checkpoint import checked_interval, run
 from jaxtemper._host.driver import Driver
 from jaxtemper._host.monitor import Monitor
 from jaxtemper._host.problem import Problem
@@ -55,7 +56,8 @@ def sample(
             does not grow with the run.
         checkpoint: A folder to save to. The same call again resumes, and a larger `num_samples`
             extends the run.
-        checkpoint_every: The steps between saves. By default the clock decides.
+        checkpoint_every: The steps between saves. By default the clock decides: 30 seconds, or
+            50 times as long as a save takes if that is more.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
@@ -75,11 +77,10 @@ def sample(
         num_samples=num_samples,
         thin=thin,
     )
+    every = checked_interval(checkpoint, checkpoint_every)
     problem = Problem.of(key, target, initial_position, request.method, observables)
     with Monitor(progress) as monitor:
-        driver = Driver(problem, request, monitor)
-        driver.start()
-        result = driver.run()
+        result = run(Driver(problem, request, monitor), checkpoint, every)
     for message in result.diagnostics.warnings:
         warn(message)
     return result
