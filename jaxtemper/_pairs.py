@@ -48,6 +48,6 @@ def swap_round(
     def across(values: Array) -> Array:
         return values.at[..., partner, :].get(mode="promise_in_bounds")
 
-    swaps = uniform < chance * jnp.exp((betas - across(betas)) * (energy - across(energy)))
-    swaps = once(swaps)
+    log_ratio = (betas - across(betas)) * (energy - across(energy))
+    swaps = once(uniform < chance * jnp.exp(jnp.minimum(log_ratio, 0)))
     return once(tuple(jnp.where(swaps, across(values), values) for values in (energy, *carried)))
