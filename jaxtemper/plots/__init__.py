@@ -1,0 +1,21 @@
+"""Figures of a run. They need matplotlib, which is imported when the first one is drawn.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. `overview` returns a figure.
+"""
+
+from jaxtemper.plots._estimates import expectation, free_energy_profile, heat_capacity
+from jaxtemper.plots._mixing import energy_histograms, eta, ladder, replicas
+from jaxtemper.plots._overview import overview
+from jaxtemper.plots._tuning import tuning_history
+
+__all__ = [
+    "energy_histograms",
+    "eta",
+    "expectation",
+    "free_energy_profile",
+    "heat_capacity",
+    "ladder",
+    "overview",
+    "replicas",
+    "tuning_history",
+]

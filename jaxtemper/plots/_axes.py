@@ -1,0 +1,51 @@
+"""What the figures share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._faults import require
+from jaxtemper._result.result import Result
+
+
+def pyplot() -> Any:
+    return require("matplotlib.pyplot", "plots")
+
+
+def axes(ax: Any) -> Any:
+    return pyplot().subplots(figsize=(5.5, 3.6), layout="constrained")[1] if ax is None else ax
+
+
+def check(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"This plot takes the Result of jt.sample or jt.load, not a {type(result).__name__}."
+        )
+
+
+def energy_name(result: Result) -> str:
+    return "−log likelihood" if result._record.is_posterior else "energy"
+
+
+def plain(name: str) -> str:
+    """A user's name, kept from being read as matplotlib's mathematics."""
+    return name.replace("$", r"\$")
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
+
+
+def ladder_scale(ax: Any, values: np.ndarray) -> None:
+    """Make the x axis logarithmic if the range is wide, with a linear end if it reaches 0."""
+    positive = values[values > 0]
+    if positive.max() < 12 * positive.min():
+        return
+    if values.min() > 0:
+        ax.set_xscale("log")
+        return
+    lowest = np.floor(np.log10(positive.min()))
+    stride = np.ceil((np.log10(positive.max()) - lowest) / 5)
+    ax.set_xscale("symlog", linthresh=10**lowest, linscale=0.7 * stride)
+    ax.set_xticks([0, *10 ** np.arange(np.floor(np.log10(positive.max())), lowest - 0.5, -stride)])
+    ax.set_xlim(-0.15 * 10**lowest, 1.3**stride * positive.max())

@@ -1,0 +1,113 @@
+"""Estimates with their 95% bands."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._result.estimate import Estimate
+from jaxtemper._result.result import Result
+from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, plain
+
+_NUM_POINTS = 80
+_BAND = 1.96
+
+
+def expectation(
+    result: Result,
+    function_or_name: Callable[[Any], Any] | str = "energy",
+    *,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """The average of a scalar observable against temperature, or against β for a posterior.
+
+    Dots mark the rungs, and the band is a 95% interval. `label` names the curve in a legend.
+    """
+    check(result)
+    betas, rungs = _grid(result)
+    found = result.expectation(function_or_name, betas)
+    if not isinstance(found.value, np.ndarray) or found.value.size != betas.size:
+        raise ValueError(
+            "A curve needs an observable that is one number. Pass a function that picks an "
+            "entry, such as lambda x: x[0]."
+        )
+    name = function_or_name
+    if not isinstance(name, str):
+        name = getattr(name, "__name__", "<lambda>").replace("<lambda>", "observable")
+    ax = _curve(result, betas, rungs, found, label, ax)
+    ax.set_ylabel(f"mean {energy_name(result) if name == 'energy' else plain(name)}")
+    value = found.value[np.isfinite(found.value)]
+    if name == "energy" and result._record.is_posterior and value.size and np.ptp(value) > 100:
+        # Under a wide prior the hot end is orders of magnitude above the rest.
+        if value.min() > 0:
+            ax.set_yscale("log" if value.max() > 20 * value.min() else "linear")
+        else:
+            ax.set_yscale("symlog", linthresh=max(-value.min(), 10))
+            ax.set_ylim(bottom=1.5 * min(value.min(), -1))
+    return ax
+
+
+def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -> Any:
+    """β² Var(V) against temperature, or against β for a posterior, with a 95% band."""
+    check(result)
+    betas, rungs = _grid(result)
+    ax = _curve(result, betas, rungs, result.heat_capacity(betas), label, ax)
+    ax.set_ylabel("heat capacity, β² Var(V)")
+    return ax
+
+
+def free_energy_profile(
+    result: Result,
+    coordinate: Callable[[Any], Any],
+    bins: Any = 40,
+    beta: Any = None,
+    *,
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """`result.free_energy_profile` with a 95% band. An empty bin leaves a gap."""
+    check(result)
+    centres, value, stderr = result.free_energy_profile(coordinate, bins, beta)
+    ax = _band(axes(ax), centres, value, stderr, label)
+    name = getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "coordinate")
+    ax.set(xlabel=plain(name), ylabel="free energy")
+    return ax
+
+
+def _grid(result: Result) -> tuple[np.ndarray, list[int]]:
+    """Values of β from the hottest rung to the coldest, and the places of the rungs in them."""
+    ladder = np.unique(result.betas)
+    stride = max(1, _NUM_POINTS // len(ladder))
+    gaps = [
+        (np.geomspace if low > 0 else np.linspace)(low, high, stride, endpoint=False)
+        for low, high in itertools.pairwise(ladder)
+    ]
+    betas = np.concatenate([*gaps, ladder[-1:]])
+    return betas, list(range(0, len(betas), stride))
+
+
+def _curve(
+    result: Result, betas: np.ndarray, rungs: list[int], found: Estimate, label: Any, ax: Any
+) -> Any:
+    is_posterior = result._record.is_posterior
+    x = betas if is_posterior else 1 / betas
+    value, stderr = np.ravel(found.value), np.ravel(found.stderr)
+    ax = _band(axes(ax), x, value, stderr, label, marker="o", markersize=3, markevery=rungs)
+    ax.set_xlabel("β" if is_posterior else "temperature, 1/β")
+    ladder_scale(ax, x)
+    return ax
+
+
+def _band(ax: Any, x: Any, value: Any, stderr: Any, label: str | None, **style: Any) -> Any:
+    value = np.where(np.isfinite(value), value, np.nan)
+    half = _BAND * np.where(np.isfinite(stderr), stderr, np.nan)
+    (line,) = ax.plot(x, value, label=label, **style)
+    if len(x) == 1:
+        ax.errorbar(x, value, half, color=line.get_color(), capsize=3)
+    else:
+        ax.fill_between(x, value - half, value + half, color=line.get_color(), alpha=0.25, lw=0)
+    if label is not None:
+        ax.legend()
+    return ax

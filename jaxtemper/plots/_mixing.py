@@ -1,0 +1,130 @@
+"""How the rungs overlap, and how the replicas move over them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxtemper import _checks
+from jaxtemper._result.result import Result
+from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, pyplot, whole_ticks
+
+_RUNG = "rung (0 is coldest)"
+_NUM_BINS = 80
+_NUM_ETA_DRAWS = 20_000
+
+
+def ladder(result: Result, *, ax: Any = None) -> Any:
+    """The rungs, and between neighbours their overlap: the rate at which they would swap."""
+    check(result)
+    ax, betas = axes(ax), result.betas
+    if len(betas) > 1:
+        ax.stairs(result.diagnostics.overlap[::-1], betas[::-1], fill=True, alpha=0.5)
+    ax.vlines(betas, 0, 1, color="0.3", linewidth=0.6)
+    ax.set(xlabel="β (a line for each rung)", ylabel="overlap of neighbours", ylim=(0, 1))
+    ladder_scale(ax, betas)
+    return ax
+
+
+def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax: Any = None) -> Any:
+    """The rungs that some replicas of the first chain held, over at most 2,000 first draws.
+
+    The averaged dynamics gives no replica a rung, so its rank in energy is shown.
+    """
+    check(result)
+    record = result._record
+    paths = record.paths[: _checks.count("num_draws", num_draws)]
+    count = min(_checks.count("num_replicas", num_replicas), paths.shape[1])
+    ax = axes(ax)
+    starts = np.linspace(0, paths.shape[1] - 1, count).round().astype(int)
+    for replica in np.argsort(paths[0], kind="stable")[starts]:
+        ax.plot(paths[:, replica], linewidth=1, drawstyle="steps-mid", label=f"replica {replica}")
+    is_rank = not record.has_labels and record.log_weights is None
+    size = len(record.betas)
+    ax.set(xlabel="draw", ylabel="rank in energy" if is_rank else _RUNG, ylim=(-0.5, size - 0.5))
+    whole_ticks(ax.yaxis)
+    if 1 < count <= 3:
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=count,
+            frameon=False,
+            fontsize="small",
+            handlelength=1,
+            borderaxespad=0,
+        )
+    return ax
+
+
+def eta(result: Result, *, ax: Any = None) -> Any:
+    """The mean of η_jk, the probability that replica j holds rung k, with j ranked by energy.
+
+    It is computed from each rung's distribution of energies, so a streamed run has it too. The
+    width of the diagonal is the band that `jt.weights.banded` needs.
+    """
+    check(result)
+    ax = axes(ax)
+    image = ax.imshow(_mean_eta(result), origin="lower", aspect="auto", cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="mean η")
+    ax.set(xlabel=_RUNG, ylabel="replica, by rank in energy")
+    whole_ticks(ax.xaxis)
+    whole_ticks(ax.yaxis)
+    return ax
+
+
+def _mean_eta(result: Result) -> np.ndarray:
+    """P(the replica on rung k has rank j), since the rungs are independent at equilibrium."""
+    running, random = np.cumsum(result._pool.histograms, axis=0).T, np.random.default_rng(0)
+    bins = np.stack([np.searchsorted(r, random.random(_NUM_ETA_DRAWS)) for r in running], axis=1)
+    rung_of_rank = np.argsort(bins + random.random(bins.shape), axis=1)
+    counts = [np.bincount(rungs, minlength=len(running)) for rungs in rung_of_rank.T]
+    return np.stack(counts) / _NUM_ETA_DRAWS
+
+
+def energy_histograms(result: Result, *, ax: Any = None) -> Any:
+    """The distribution of the energy at each rung, from the pooled draws.
+
+    If their widths differ greatly, the axis is the logarithm of the height above the lowest energy.
+    """
+    check(result)
+    ax, betas, tally, plt = axes(ax), result.betas, result._pool.tally, pyplot()
+    finite = np.isfinite(tally.energy)
+    energy, masses = tally.energy[finite] + tally.centre, result._pool.histograms[finite].T
+    running = np.cumsum(masses, axis=1) - masses / 2
+    low, lower, upper, high = np.transpose(
+        [np.interp(np.array([0.002, 0.1, 0.9, 0.995]) * m.sum(), r, energy)
+         for m, r in zip(masses, running, strict=True)]
+    )  # fmt: skip
+    name, style = energy_name(result), {}
+    if len(energy) <= 2 * _NUM_BINS and tally.variance[finite].max() < 1e-9:
+        x, heights, style = energy, masses, {"marker": ".", "markersize": 4}
+        ax.set(xlabel=name, ylabel="probability")
+    else:
+        is_wide = (upper - lower).max() > 10 * (upper - lower).min() and len(energy) > 1
+        if is_wide:
+            # One hot rung with a heavy tail must not squeeze all the others into a corner.
+            top = min(high.max(), energy[0] + 1e3 * (upper.max() - energy[0])) - energy[0]
+            steps = np.linspace(*np.log10([max(energy[1], low.min()) - energy[0], top]), _NUM_BINS)
+            edges, x = energy[0] + 10**steps, 10 ** ((steps[1:] + steps[:-1]) / 2)
+            ax.set(xscale="log", xlabel=f"{name} above its lowest", ylabel="probability per decade")
+        else:
+            edges = steps = np.linspace(low.min(), high.max(), _NUM_BINS)
+            x = (edges[1:] + edges[:-1]) / 2
+            ax.set(xlabel=name, ylabel="probability density")
+        heights = np.diff([np.interp(edges, energy, r) for r in running]) / np.diff(steps)
+    colours = plt.get_cmap("plasma")(np.linspace(0, 0.85, len(betas)))
+    for height, colour in zip(heights, colours, strict=True):
+        ax.plot(x, height, color=colour, linewidth=1.2, **style)
+    ax.set_ylim(bottom=0)
+    _rung_bar(ax, betas, colours)
+    return ax
+
+
+def _rung_bar(ax: Any, betas: np.ndarray, colours: np.ndarray) -> None:
+    from matplotlib import cm, colors
+
+    scale = cm.ScalarMappable(
+        colors.Normalize(-0.5, len(betas) - 0.5), colors.ListedColormap(colours)
+    )
+    rungs = np.unique(np.linspace(0, len(betas) - 1, 7).round().astype(int))
+    bar = ax.figure.colorbar(scale, ax=ax, label="β")
+    bar.set_ticks(rungs, labels=[f"{beta:.2g}" for beta in betas[rungs]])
