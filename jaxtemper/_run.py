@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtemper import _checks
-from jaxtemper._methods.method import Method, batch_keys, chains_first, hidden, shown
+from jaxtemper._methods.method import Method, batch_keys, chains_first, hidden, shown, varying
 from jaxtemper._random import Stream
 from jaxtemper._state import Info, State
 
@@ -56,6 +56,7 @@ def run(
     model = method._model(target, state.position, 1 + is_batch)
     method, ladder = method._on_ladder(model, betas)
     held = hidden(model.layout, state, is_batch, keys, method._num_replicas(len(ladder)))
+    held = varying(held, keys, method, model, ladder)
     held = method._settle(Stream(keys, 0), model.evaluate(held, held.position), ladder)
 
     def step(held: State, index: Array) -> tuple[State, Any]:

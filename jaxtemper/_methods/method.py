@@ -34,22 +34,31 @@ class Method:
         model = self._model(target, as_position(example))
         method, ladder = self._on_ladder(model, betas)
         stream = Stream(keys, 0)
-        held = starts(model, position, stream, 1 if self._is_single else len(ladder))
+        held = starts(model, position, stream, self._num_replicas(len(ladder)))
+        held = varying(held, keys, method, model, ladder)
         return shown(model.layout, method._start(stream, model, held, ladder), is_batch)
 
     def step(
-        self, key: Any, target: Any, state: State, betas: Any, index: Any = 0
+        self, key: Any, target: Any, state: State, betas: Any, index: Any = None
     ) -> tuple[State, Info]:
         """Take one step, and return the new state and an `Info`.
 
         `index` counts the steps. It sets which pairs are offered a swap, and is mixed into the
-        key, so one key serves a whole run. The cached energies and R_j in `state` must belong to
-        this target and ladder; `jt.run` renews them itself.
+        key, so one key serves a whole run. Without it, pass a new key each time; swaps that take
+        turns across steps, such as `even_odd`, need it. The cached energies and R_j in `state`
+        must belong to this target and ladder; `jt.run` renews them itself.
         """
+        if index is None and self._takes_turns:
+            raise ValueError(
+                f"{self!r} offers swaps to the even and the odd pairs in turn, so some rungs "
+                "would never swap without a count of the steps. Pass index=, or use jt.run."
+            )
+        index = 0 if index is None else index
         keys, is_batch = batch_keys(key)
         model = self._model(target, state.position, 1 + is_batch)
         method, ladder = self._on_ladder(model, betas)
         held = hidden(model.layout, state, is_batch, keys, self._num_replicas(len(ladder)))
+        held = varying(held, keys, method, model, ladder)
         held, info = method._step(Stream(keys, jnp.asarray(index, jnp.int32)), model, held, ladder)
         return shown(model.layout, held, is_batch), chains_first(info, is_batch)
 
@@ -62,6 +71,11 @@ class Method:
     def _has_labels(self) -> bool:
         """Whether `State.rung` is a draw from the rungs' conditional distribution."""
         return True
+
+    @property
+    def _takes_turns(self) -> bool:
+        """Whether some pairs of rungs are offered a swap only at some indices."""
+        return False
 
     def _num_replicas(self, size: int) -> int:
         return 1 if self._is_single else size
@@ -111,6 +125,20 @@ def starts(model: Model, position: Any, stream: Stream, size: int) -> Any:
         return model.layout.adopt(value, "initial_position")
 
     return each_replica(start)(stream.keys(Use.START, size))
+
+
+def varying(held: Any, *inputs: Any) -> Any:
+    """`held`, typed inside `shard_map` as varying over the mesh axes that any input varies over.
+
+    A loop's carry must keep its type, and chains that share a start differ after one step.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return held
+    never = jnp.zeros((), bool)
+    for leaf in jax.tree.leaves((held, inputs)):
+        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.number):
+            never = never | jnp.zeros_like(leaf, bool).any()
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), held)
 
 
 def chains_first(tree: Any, is_batch: bool) -> Any:

@@ -14,7 +14,7 @@ from jaxtemper._targets import Model
 from jaxtemper.kernels import hmc
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps import gibbs
-from jaxtemper.swaps._schemes import Swaps
+from jaxtemper.swaps._schemes import EvenOdd, Gibbs, Swaps
 
 
 @part
@@ -26,6 +26,11 @@ class ReplicaExchange(Method):
     @property
     def _kernel(self) -> Kernel:
         return self.kernel
+
+    @property
+    def _takes_turns(self) -> bool:
+        swaps = self.swaps
+        return isinstance(swaps, EvenOdd) or (isinstance(swaps, Gibbs) and swaps.num_rounds == 1)
 
     def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
         return dataclasses.replace(self, kernel=dataclasses.replace(self.kernel, **settings))

@@ -90,7 +90,9 @@ def mixture_potential(
         prior: Any = 0.0
         if isinstance(target, Posterior):
             energies = -over_replicas("log_likelihood", target.log_likelihood)
-            prior = -jnp.sum(over_replicas("log_prior", target.log_prior))
+            log_priors = over_replicas("log_prior", target.log_prior)
+            # Outside the prior the likelihood need not be defined; the prior's +inf decides.
+            energies, prior = jnp.where(log_priors == -jnp.inf, 0, energies), -jnp.sum(log_priors)
         else:
             energies = over_replicas("A potential", target)
         found = swap_weights(energies, betas, weights=weights)
