@@ -80,8 +80,9 @@ def _grid(result: Result) -> tuple[np.ndarray, list[int]]:
     """Values of β from the hottest rung to the coldest, and the places of the rungs in them."""
     ladder = np.unique(result.betas)
     stride = max(1, _NUM_POINTS // len(ladder))
+    steps = np.arange(stride) / stride
     gaps = [
-        (np.geomspace if low > 0 else np.linspace)(low, high, stride, endpoint=False)
+        low * (high / low) ** steps if low > 0 else high * steps**3
         for low, high in itertools.pairwise(ladder)
     ]
     betas = np.concatenate([*gaps, ladder[-1:]])
@@ -96,7 +97,7 @@ def _curve(
     value, stderr = np.ravel(found.value), np.ravel(found.stderr)
     ax = _band(axes(ax), x, value, stderr, label, marker="o", markersize=3, markevery=rungs)
     ax.set_xlabel("β" if is_posterior else "temperature, 1/β")
-    ladder_scale(ax, x)
+    ladder_scale(ax, x[rungs])
     return ax
 
 

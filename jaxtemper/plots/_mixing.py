@@ -125,6 +125,6 @@ def _rung_bar(ax: Any, betas: np.ndarray, colours: np.ndarray) -> None:
     scale = cm.ScalarMappable(
         colors.Normalize(-0.5, len(betas) - 0.5), colors.ListedColormap(colours)
     )
-    rungs = np.unique(np.linspace(0, len(betas) - 1, 7).round().astype(int))
+    rungs = np.arange(0, len(betas), 1 + len(betas) // 11)
     bar = ax.figure.colorbar(scale, ax=ax, label="β")
     bar.set_ticks(rungs, labels=[f"{beta:.2g}" for beta in betas[rungs]])
