@@ -28,12 +28,19 @@ class Problem:
     columns: dict[str, Any] | None  # Where each observable's values go in one vector.
     kept: Any  # The shapes of what is kept of a replica in each draw.
     mark: str  # The fingerprint of the user's functions.
+    kernel: Any = None  # The local move, where it is the user's own.
 
     @classmethod
     def of(cls, key: Any, target: Any, start: Any, method: Method, observables: Any) -> "Problem":
         raw = np.asarray(raw_keys(key))
         if raw.shape != (2,):
             raise ValueError("Pass one key. Each chain's own key is derived from it.")
+        if start is None:
+            raise ValueError(
+                "initial_position is None. If it is posterior.sample_prior, this posterior cannot "
+                "draw from its prior: pass one configuration (for a NumPyro model, a dict of its "
+                "latent sites, unconstrained; zeros will do)."
+            )
         example = as_position(start(wrap(raw)) if callable(start) else start)
         model = method._model(target, example)
         if observables is not None:
@@ -52,9 +59,9 @@ class Problem:
         )
         columns = None if observables is None else column_numbers(values)
         kept = shown if observables is None else values
-        return cls(
-            raw, model, start if callable(start) else example, observables, columns, kept, mark
-        )
+        start = start if callable(start) else example
+        kernel = None if model.layout.is_flat else method._kernel
+        return cls(raw, model, start, observables, columns, kept, mark, kernel)
 
     @property
     def bytes_per_replica(self) -> int:
@@ -133,11 +140,16 @@ def check_precision(state: State, betas: np.ndarray, scale: Any) -> list[str]:
             f"The energies are so large that {state.energy.dtype} rounds βV by {blur:.1g}, which "
             f"distorts the distribution. Subtract a constant from the potential, {remedy}"
         )
-    if scale is not None and np.any(
-        np.median(np.spacing(np.abs(state.position[:, 0])), -1) > 0.2 * scale[0]
-    ):
+    if scale is None and state.gradient is None:
+        return notes
+    coldest = state.position[:, 0]
+    width = np.inf if scale is None else scale[0]
+    if coldest.shape[-1] >= 16:
+        # Rounding can also spoil the tuned scale, and an integrator has none.
+        width = np.minimum(width, coldest.std(axis=-1, dtype=np.float64))
+    if np.any((np.median(np.spacing(np.abs(coldest)), -1) > 0.2 * width) & coldest.any(axis=-1)):
         notes.append(
-            f"A coordinate is so far from zero that {state.energy.dtype} cannot resolve its width. "
-            f"Shift it toward zero, {remedy}"
+            f"A coordinate varies by little more than {state.energy.dtype} can resolve at its "
+            f"distance from zero. Shift it toward zero, {remedy}"
         )
     return notes

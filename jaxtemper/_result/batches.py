@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from jaxtemper._result.estimate import as_normal
+from jaxtemper._result.estimate import as_normal, serial_factor
 
 MOST_CHAINS = 4096
 
@@ -80,6 +80,9 @@ class Batches:
             error = (
                 np.tensordot(self.size, offsets**2, 1).sum(-1) / (len(self) * chains - 1) / draws
             )
+            # Without this, even a chain that barely moves would count one draw in each batch.
+            scaled = np.sqrt(self.size)[:, None, None] * offsets.swapaxes(1, 2)
+            error = error * serial_factor(scaled, (len(self) * chains) ** -0.5)
         return float(np.min(variance[moves] / np.maximum(error[moves], variance[moves] / draws)))
 
     def drift(self, prefixes: tuple[float, ...] = (0.125, 0.25, 0.5)) -> float:

@@ -7,11 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from jaxtemper._result.pool import Pool
+from jaxtemper._result.pool import Pool, has_drifted
 from jaxtemper._result.record import Record
+from jaxtemper._result.tally import MANY_CHAINS
 
 MOST_DRIFT = 3.9
 MOST_R_HAT = 1.1
+# The spread of many chains is itself the error bar, so each of them may be shorter.
+_MOST_R_HAT_OF_MANY = 1.2
 LEAST_OVERLAP = 0.02
 MOST_WEIGHTS_ERROR = 1e-3
 _LEAST_EFFECTIVE_SIZE = 50
@@ -80,7 +83,11 @@ def diagnose(record: Record, pool: Pool) -> Diagnostics:
         num_capped=int(totals["is_capped"].sum()),
         weights_error=float(totals["weights_error"].sum() / steps / size),
     )
-    checks = (_faults(record, found, steps), _ladder(record, pool, found), _mixing(record, found))
+    checks = (
+        _faults(record, found, steps),
+        _ladder(record, pool, found),
+        _mixing(record, pool, found),
+    )
     return dataclasses.replace(found, warnings=(*record.notes, *(w for c in checks for w in c)))
 
 
@@ -170,21 +177,31 @@ def _ladder(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
         )
 
 
-def _mixing(record: Record, found: Diagnostics) -> Iterator[str]:
+def _mixing(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
+    warmup = 2 * (record.num_warmup + record.num_samples * record.thin)
     if found.drift > MOST_DRIFT:
-        warmup = 2 * (record.num_warmup + record.num_samples * record.thin)
         yield (
             f"The averages drift: early and late draws differ by {found.drift:.1f} standard "
             "errors, so the run had not settled and its error bars are too small. "
             f"Use about num_warmup={warmup}."
         )
-    if found.r_hat > MOST_R_HAT:
+    elif has_drifted(drift := pool.energy_drift()):
+        # The probes watch only the coldest replica, but the pooled estimator rests on all.
+        rung = int(np.argmax(drift))
+        yield (
+            f"The energies at rung {rung} (β = {record.betas[rung]:.4g}) drift by "
+            f"{drift[rung]:.1f} standard errors, so the run had not settled. Use about "
+            f"num_warmup={warmup}, or a hottest rung that is less hot."
+        )
+    if found.r_hat > (MOST_R_HAT if record.num_chains < MANY_CHAINS else _MOST_R_HAT_OF_MANY):
         yield (
             f"The chains disagree (R-hat = {found.r_hat:.3g}). "
             f"{_longer(record, min(100, 20 * (found.r_hat**2 - 1)))} If that does not help, make "
             "the hottest rung hotter."
         )
-    elif found.effective_sample_size < _LEAST_EFFECTIVE_SIZE or math.isnan(found.r_hat):
+    elif math.isnan(found.r_hat):
+        yield "Fewer than 4 draws in a chain cannot show whether it has mixed. Raise num_samples."
+    elif found.effective_sample_size < _LEAST_EFFECTIVE_SIZE:
         yield (
             f"The effective sample size is only {found.effective_sample_size:.0f}, too few for "
             f"the error bars to be trusted. {_longer(record, 10)}"

@@ -70,6 +70,16 @@ def standard_error(influence: np.ndarray) -> np.ndarray:
     return widening * np.sqrt(count * np.var(influence, axis=0, ddof=1))
 
 
+def serial_factor(offsets: np.ndarray, allowance: float = 0.0) -> np.ndarray:
+    """How much correlation between batches `(batch, chain, ...)` adds to their sum's variance.
+
+    It is (1 + ρ)/(1 - ρ), with ρ the correlation of neighbouring batches less `allowance`.
+    """
+    products = (offsets[1:] * offsets[:-1]).sum(axis=(0, 1))
+    correlation = np.clip(products / ((offsets**2).sum(axis=(0, 1)) + 1e-300) - allowance, 0, 0.95)
+    return (1 + correlation) / (1 - correlation)
+
+
 def as_normal(statistic: Any, freedom: float) -> np.ndarray:
     """The normal deviate that is as surprising as this t statistic."""
     tail = special.stdtr(max(freedom, 1), -np.abs(statistic))

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtemper._result.estimate import as_normal, standard_error
+from jaxtemper._result.estimate import as_normal, serial_factor, standard_error
 from jaxtemper._result.tally import MANY_CHAINS, Tally
+
+_MOST_DRIFT = 4.2
 
 
 class Found(NamedTuple):
@@ -153,6 +155,11 @@ class Pool:
         colder = np.cumsum(self.shares, axis=1)[:, :-1]
         return self.counts @ (colder * (1 - colder))
 
+    def energy_drift(self) -> np.ndarray:
+        """The drift of each rung's energies. It is that of their ranks, which have no long tail."""
+        rank = np.cumsum(self.histograms, axis=0) - self.histograms / 2
+        return self._linear(rank, self.histograms / self.counts[:, None]).drift
+
     def coarseness(self) -> float:
         """The largest relative error from giving all draws in a bin one weight."""
         slope = self.betas - (self.shares @ self.betas)[:, None]
@@ -181,11 +188,17 @@ class Pool:
         return spread(value, influence, self.tally.counts.sum(axis=2))
 
 
+def has_drifted(drift: np.ndarray) -> bool:
+    """Whether the largest of these normal deviates is beyond chance."""
+    return bool(drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)))
+
+
 def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Found:
     """The error and the drift from influences `(span, group, β)` of cells of these sizes."""
     spans, groups = sizes.shape
     if groups < MANY_CHAINS:
         stderr = standard_error(influence.reshape(spans * groups, -1))
+        stderr = stderr * np.sqrt(serial_factor(influence))
         if groups >= 4:
             # Batches shorter than the correlation time understate the error; whole chains cannot.
             chains = np.sqrt(groups * np.var(influence.sum(axis=0), axis=0, ddof=1))

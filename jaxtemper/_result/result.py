@@ -14,11 +14,9 @@ from jaxtemper._methods.method import Method
 from jaxtemper._result import stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
-from jaxtemper._result.pool import Found, Pool, spread
+from jaxtemper._result.pool import Found, Pool, has_drifted, spread
 from jaxtemper._result.record import Record
 from jaxtemper._result.tally import MOMENTS, Tally
-
-_MOST_DRIFT = 4.2
 
 
 class Result:
@@ -121,12 +119,7 @@ class Result:
                 f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
                 f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."
             )
-        if not record.has_proper_prior:
-            raise ValueError(
-                "The prior does not fall off in some direction, so it cannot be normalised and "
-                "the evidence is not defined. Give every parameter a proper prior."
-            )
-        return self._log_ratio(np.array(0.0), 1.0, -1)
+        return self._log_ratio(self._betas(0.0), 1.0, -1)
 
     def free_energy_profile(
         self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None
@@ -140,11 +133,13 @@ class Result:
         """
         betas = self._betas(beta)
         numbers, columns = self._columns(coordinate)
-        if betas.ndim or betas == 0 or np.size(jax.tree.leaves(numbers)) != 1:
+        if betas.ndim or betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) != 1:
             raise ValueError(
                 "A profile needs one positive beta, and a coordinate that is one number."
             )
         values, weights, tally = next(columns), self._weights(betas), self._pool.tally
+        if np.isnan(self._pool.mean(tally.sums(values), weights).value[0]):
+            raise ValueError("The coordinate is NaN or infinite on some draws at this β. Mend it.")
         if np.ndim(bins) == 0:
             # Span the draws that count at this β or could fill in its barriers.
             seen = values[
@@ -215,6 +210,12 @@ class Result:
                 f"beta must be finite and positive, or zero for a posterior, but got {beta!r}. "
                 f"The ladder runs from {ladder[0]:.4g} to {ladder[-1]:.4g}."
             )
+        if not self._record.has_proper_prior and np.any(betas == 0):
+            raise ValueError(
+                "The prior does not fall off in some direction, so it cannot be normalised, and "
+                "neither the evidence nor an average at β = 0 is defined. Give every parameter a "
+                "proper prior, with log_prior = -inf outside any bounds."
+            )
         nearest = ladder[np.abs(betas[..., None] - ladder).argmin(-1)]
         return np.where(np.abs(nearest - betas) <= 1e-6 * nearest, nearest, betas)
 
@@ -242,8 +243,8 @@ class Result:
             place = "far outside the ladder" if outside[worst] else "where the run has few draws"
             warn(
                 f"β = {flat[worst]:.4g} lies {place}. The effective sample size there is at most "
-                f"{size[worst]:,.0f}, against {per_rung:,.0f} draws on a rung, so neither the value "
-                "nor its error can be trusted. Run again with a rung near this β."
+                f"{size[worst]:,.0f}, against {per_rung:,.0f} draws on a rung, so neither the "
+                "value nor its error can be trusted. Run again with a rung near this β."
             )
         return weights
 
@@ -288,8 +289,8 @@ class Result:
             numbers, columns = (0, [record.energy]) if is_energy else self._columns(fn)
             sizes, found = tally.sums(eta).sum(axis=2), []
             for values in columns:
-                sums = tally.sums(eta * np.where(eta > 0, values, 0).astype(float)).sum(axis=2)
-                value = sums.sum() / sizes.sum()
+                sums = tally.sums(eta * np.where(eta > 1e-30, values, 0).astype(float)).sum(axis=2)
+                value = sums.sum() / sizes.sum() if np.isfinite(sums).all() else np.nan
                 influence = (sums - value * sizes)[..., None] / sizes.sum()
                 found.append(spread(np.array([value]), influence, tally.counts.sum(axis=2)))
             by_rung.append(found)
@@ -302,7 +303,7 @@ def _estimate(found: list[Found], numbers: Any, betas: np.ndarray) -> Estimate:
     value, stderr, drift = np.moveaxis(np.array(found), (1, 2), (0, 1))
     if np.isnan(value).any():
         warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
-    elif drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)):
+    elif has_drifted(drift):
         warn(
             f"This average drifts: early and late draws differ by {drift.max():.1f} standard "
             "errors, so its error bar is too small. Raise num_warmup."

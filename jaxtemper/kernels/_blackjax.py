@@ -3,8 +3,9 @@
 import inspect
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtemper import _checks
 from jaxtemper._parts import Function, part, static
@@ -13,6 +14,8 @@ from jaxtemper._state import Info, State
 from jaxtemper._targets import Model, each_replica, temper
 from jaxtemper.kernels._kernel import Kernel, Scaled, checked_settings
 from jaxtemper.kernels._metropolis import keep_if_valid
+
+_LURE = 200.0  # The log density of an invalid point, above that of the start.
 
 
 @part
@@ -27,13 +30,22 @@ class Blackjax(Scaled):
     takes_mass: bool = static()
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        def move(start: Array, key: Array, beta: Array, step: Array, scale: Array) -> Any:
-            def log_density(z: Array) -> Array:
+        def move(
+            start: Array, here: Array, key: Array, beta: Array, step: Array, scale: Array
+        ) -> Any:
+            def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
-                x = start + scale * z
-                value = -temper(beta, model.energy(x))
-                value = value - model.prior_energy(x) if model.is_posterior else value
-                return jnp.where(value < jnp.inf, value, -jnp.inf)
+                x = scale * z
+                prior = model.prior_energy(x) if model.is_posterior else 0.0
+                return jnp.where(prior == jnp.inf, -jnp.inf, -temper(beta, model.energy(x)) - prior)
+
+            def log_density(z: Array) -> Array:
+                # BlackJAX rejects a NaN without a count. Lured there, a reversible sampler stays
+                # exact when that move is rejected afterwards, where it can be counted.
+                fixed = lax.stop_gradient(z)
+                value, slope = jax.value_and_grad(plain)(fixed)
+                value = jnp.where(value < jnp.inf, value, here + _LURE)
+                return value + jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * (z - fixed))
 
             settings = dict(self.parameters)
             if self.takes_step_size:
@@ -41,32 +53,37 @@ class Blackjax(Scaled):
             if self.takes_mass:
                 settings["inverse_mass_matrix"] = jnp.ones_like(start)
             sampler = self.algorithm.original(log_density, **settings)
-            new, info = sampler.step(wrap(key), sampler.init(jnp.zeros_like(start)))
+            origin = start / scale
+            new, info = sampler.step(wrap(key), sampler.init(origin))
             if not hasattr(info, "acceptance_rate"):
                 raise TypeError(
                     "This BlackJAX sampler reports no acceptance_rate, so it may not be exact. "
                     "Use an adjusted one, such as blackjax.nuts, or wrap it in jt.kernels.custom."
                 )
             rate = jnp.nan_to_num(jnp.asarray(info.acceptance_rate, start.dtype))
-            position = (start + scale * new.position).astype(start.dtype)
+            moved = (scale * new.position).astype(start.dtype)
+            position = jnp.where(new.position == origin, start, moved)
             return position, rate, getattr(info, "is_divergent", jnp.asarray(False))
 
         step, scale = self._settings(state)
+        prior = state.prior_energy if model.is_posterior else 0.0
         position, rate, divergent = each_replica(move)(
             state.position,
+            -temper(betas, state.energy) - prior,
             stream.keys(Use.PROPOSE, len(betas)),
             jnp.broadcast_to(betas, state.energy.shape),
             jnp.broadcast_to(step, state.energy.shape),
             jnp.broadcast_to(scale, state.position.shape),
         )
         moved, info = keep_if_valid(model.evaluate(state, position), state, betas)
+        rate = jnp.where(info.is_invalid, 0, rate)
         return moved, info._replace(acceptance_rate=rate, is_divergent=divergent)
 
 
 def from_blackjax(
     algorithm: Any, *, step_size: Any = None, scale: Any = None, **parameters: Any
 ) -> Kernel:
-    """Use an adjusted BlackJAX sampler, such as `blackjax.nuts`, `hmc` or `mala`, on every rung.
+    """Use a reversible BlackJAX sampler, such as `blackjax.nuts`, `hmc` or `mala`, on every rung.
 
     Args:
         algorithm: Called as `algorithm(log_density, step_size=..., **parameters)`.
