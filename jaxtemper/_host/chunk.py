@@ -15,10 +15,10 @@ from jaxtemper._lanes import lanes
 from jaxtemper._methods.method import Method
 from jaxtemper._random import Stream
 from jaxtemper._result.stored import flattened, observe
-from jaxtemper._state import State, counting, take
+from jaxtemper._state import State, counting, select, take
 from jaxtemper._targets import Model
 
-PER_REPLICA = (
+_REPORTED = (
     "acceptance_rate",
     "is_divergent",
     "is_invalid",
@@ -27,7 +27,10 @@ PER_REPLICA = (
     "jump_growth",
     "weights_error",
 )
+TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung")
 _MOST_PROBES = 64
+# At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
 
 
 class Setup(NamedTuple):
@@ -45,7 +48,8 @@ class Carry(NamedTuple):
     key: Array
     state: State
     is_returning: Array  # Which replicas have been hottest since they were last coldest.
-    totals: dict[str, Array]  # Sums since the block began.
+    totals: Array  # Sums since the block began, one for each name in TOTALS.
+    probes: Array  # The probes as the block began; the sums of their changes, and of the squares.
     draws: dict[str, Any]  # A buffer for the block's draws.
 
 
@@ -79,16 +83,11 @@ def _probes(setup: Setup, state: State) -> Array:
     return jnp.where(jnp.isfinite(rows), rows, 0)
 
 
-def _fresh_totals(setup: Setup, state: State) -> dict[str, Array]:
-    zero, probes = jnp.zeros_like(state.energy), _probes(setup, state)
-    totals = dict.fromkeys((*PER_REPLICA, "round_trips", "fault_rung"), zero)
+def _fresh_sums(setup: Setup, state: State) -> tuple[Array, Array]:
     # The probes are summed about their first value, so that float32 keeps their variance.
-    return totals | {
-        "is_capped": zero[:1],
-        "origin": probes,
-        "first": 0 * probes,
-        "second": 0 * probes,
-    }
+    probes = _probes(setup, state)
+    totals = jnp.zeros((len(TOTALS), *state.energy.shape), state.energy.dtype)
+    return totals, jnp.stack([probes, 0 * probes, 0 * probes])
 
 
 def _begin(setup: Setup, start: Any, step: Array, *, length: int) -> Carry:
@@ -96,7 +95,7 @@ def _begin(setup: Setup, start: Any, step: Array, *, length: int) -> Carry:
     method, stream = setup.method, Stream(key, step)
     state = method._start(stream, setup.model, position, setup.betas, rung)
     draws = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), _draw(setup, state))
-    return Carry(key, state, state.rung < 0, _fresh_totals(setup, state), draws)
+    return Carry(key, state, state.rung < 0, *_fresh_sums(setup, state), draws)
 
 
 def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
@@ -108,7 +107,9 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
         before, is_returning, totals = loop
         state, info = method._step(Stream(carry.key, index), setup.model, before, setup.betas)
         totals = dict(totals)
-        for name in (*PER_REPLICA, "is_capped"):
+        if info.is_capped is not None:
+            totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
+        for name in _REPORTED:
             if getattr(info, name) is not None:
                 totals[name] = totals[name] + getattr(info, name)
         if method._is_ordered:
@@ -120,28 +121,25 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
         totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
         return state, (is_returning | hottest) & ~coldest, totals
 
-    def draw(slot: Array, carry: Carry) -> Carry:
+    def draw(slot: Array, outer: Any) -> Any:
+        loop, first, second, draws = outer
         end = origin + (slot + 1) * thin
-        loop = (carry.state, carry.is_returning, carry.totals)
-        bounds = jnp.maximum(start, end - thin), jnp.minimum(stop, end)
-        state, is_returning, totals = lax.fori_loop(*bounds, step, loop)
+        loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
         # A draw that this call does not finish counts for nothing, and is written again later.
-        offset = jnp.where(end <= stop, _probes(setup, state) - totals["origin"], 0)
-        totals = totals | {
-            "first": totals["first"] + offset,
-            "second": totals["second"] + offset**2,
-        }
+        change = jnp.where(end <= stop, _probes(setup, loop[0]) - probes[0], 0)
         draws = jax.tree.map(
             lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, slot, 0),
-            carry.draws,
-            _draw(setup, state),
+            draws,
+            _draw(setup, loop[0]),
         )
-        return Carry(carry.key, state, is_returning, totals, draws)
+        return loop, first + change, second + change**2, draws
 
-    fresh = _fresh_totals(setup, carry.state)
-    totals = jax.tree.map(lambda a, b: jnp.where(start == origin, a, b), fresh, carry.totals)
+    totals, probes = select(start == origin, _fresh_sums(setup, carry.state), carry[3:5])
+    loop = (carry.state, carry.is_returning, dict(zip(TOTALS, totals, strict=True)))
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    return lax.fori_loop(*slots, draw, carry._replace(totals=totals))
+    loop, first, second, draws = lax.fori_loop(*slots, draw, (loop, *probes[1:], carry.draws))
+    totals = jnp.stack([loop[2][name] for name in TOTALS])
+    return Carry(carry.key, *loop[:2], totals, jnp.stack([probes[0], first, second]), draws)
 
 
 def by_chain(tree: Any) -> Any:
@@ -173,7 +171,7 @@ def compiled(platform: str) -> tuple[Callable[..., Carry], Callable[..., Carry]]
     def advance(setup: Setup, carry: Carry, times: Any, mesh: Any, mark: str) -> Carry:
         return _spread(_advance, mesh, setup, carry, times)
 
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+    options = CPU_OPTIONS if platform == "cpu" else None
     return (
         jax.jit(begin, static_argnums=(3, 4, 5), compiler_options=options),
         jax.jit(advance, static_argnums=(3, 4), donate_argnums=1, compiler_options=options),

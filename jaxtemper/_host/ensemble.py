@@ -85,12 +85,10 @@ class Ensemble:
             if self._should_stop(count):
                 break
         made = (self.step - origin) // thin
-        totals = self._join([tile.totals for tile in self._tiles])
+        sums, probed = self._join([(tile.totals, tile.probes) for tile in self._tiles])
+        totals = dict(zip(chunk.TOTALS, sums, strict=True))
         draws = self._join([tile.draws for tile in self._tiles], into, made)
-        origin_, first, second = (
-            totals.pop(name)[None, :, :MOST_CHAINS].astype(np.float64)
-            for name in ("origin", "first", "second")
-        )
+        origin_, first, second = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
         mean = first / max(made, 1)
         probes = Batches(
             np.array([float(made)]), origin_ + mean, np.maximum(second - first * mean, 0)
@@ -209,7 +207,7 @@ def _tiling(chains: int, devices: list[Any], numbers_per_chain: int) -> tuple[in
     if devices[0].platform != "cpu":
         return 1, each * len(devices), 1
     workers = max(1, min(_num_cores(), each // 16)) if len(devices) == 1 else 1
-    # At least 64 chains fill the vector loops; beyond that, a tile should stay in the cache.
+    # A tile should fill the vector loops, and beyond that stay in the cache.
     wanted = int(np.clip(2**13 // numbers_per_chain, 64, 512))
     tiles = workers * max(1, round(each / wanted / workers))
     width = math.ceil(each / tiles)

@@ -1,0 +1,54 @@
+"""Every method on the same problems: cost = squared error × seconds, relative to the default."""
+
+import warnings
+from typing import Any
+
+import jaxtemper as jt
+from bench.common import machine, table, timed
+from bench.problems import Problem, problems
+
+# BAOAB's step for each problem, about half of its stability limit.
+_STEP_SIZES = {"Gaussian mixture": 0.1, "Double well": 0.07, "Many-well": 0.18, "LJ13": 0.025}
+
+
+def methods(step: float) -> dict[str, tuple[Any, dict[str, int]]]:
+    """Each method with a budget of force evaluations near the default's."""
+    baoab, long = jt.integrators.baoab(step), {"thin": 8, "num_warmup": 4000}
+    return {
+        "default": (None, {}),
+        "even_odd()": (jt.replica_exchange(swaps=jt.swaps.even_odd()), {}),
+        "mala()": (jt.replica_exchange(jt.kernels.mala()), long),
+        "infinite_swap": (jt.infinite_swap(baoab), long),
+        "jump_process": (jt.replica_exchange(baoab, jt.swaps.jump_process(0.3 / step)), long),
+        "switching_process": (jt.switching_process(step**2 / 16, 1.6 / step**2), long),
+        "simulated_tempering": (jt.simulated_tempering(baoab), long | {"num_chains": 512}),
+    }
+
+
+def cost(
+    problem: Problem, truth: float, method: Any, options: dict[str, int]
+) -> tuple[float, bool]:
+    """The variance is the reported one; any error beyond two standard errors counts as bias."""
+    problem.solve(0, method=method, **options | {"num_samples": 4, "thin": 1})
+    (estimate, result), seconds, compiling = timed(
+        lambda: problem.solve(0, method=method, **options)
+    )
+    bias = max(0, (estimate.value - truth) ** 2 - 4 * estimate.stderr**2)
+    return (estimate.stderr**2 + bias) * (seconds - compiling), result.diagnostics.is_trustworthy
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", jt.TemperingWarning)  # A warned run is starred.
+    columns = {}
+    for problem in problems():
+        truth = problem.truth().value
+        found = {n: cost(problem, truth, *m) for n, m in methods(_STEP_SIZES[problem.name]).items()}
+        ratios = [(value / found["default"][0], is_fine) for value, is_fine in found.values()]
+        columns[problem.name] = [f"{float(f'{r:.2g}'):g}" + "*" * (not fine) for r, fine in ratios]
+        print(problem.name, columns[problem.name], flush=True)
+    print(machine(), end="\n\n")
+    print(table(("Method", *columns), list(zip(methods(1.0), *columns.values(), strict=True))))
+
+
+if __name__ == "__main__":
+    main()
