@@ -92,7 +92,7 @@ class Driver:
         """Go on to the end. `saver` gets an offer wherever a resume could begin."""
         warmup, request, monitor = self.warmup, self.request, self._monitor
         if not warmup.stage.is_done:
-            monitor.begin("warm-up", warmup.chains.step, request.num_warmup)
+            monitor.begin("warm-up", warmup.chains.step, request.num_warmup, has_draws=False)
         while not warmup.stage.is_done:
             warmup.run_window()
             if saver is not None:
@@ -104,9 +104,8 @@ class Driver:
             self.record = self._empty_record()
         chains, record = warmup.chains, self.record
         collector = Collector(self.problem, chains, record, request.num_samples, self.horizon)
-        monitor.begin(
-            "sampling", chains.step - record.num_warmup, request.num_samples * record.thin
-        )
+        total = request.num_samples * record.thin
+        monitor.begin("sampling", chains.step - record.num_warmup, total, has_draws=True)
         is_over = collector.is_done
         while not is_over:
             block = collector.run_block(None if saver is None else saver.draws_until_due(record))

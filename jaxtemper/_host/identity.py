@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
+from importlib import metadata
 from typing import Any
 
 import jax
@@ -98,8 +99,10 @@ class Functions:
             name: fingerprint(call, example, problem.key)[0]
             for name, call in _calls(*self._parts).items()
         }
-        canary = fingerprint(lambda x: jnp.sum(jnp.where(x > 0, x, 2.5) ** 2), np.zeros(2))[0]
-        self._tracer = f"{jax.__version__} {canary}"
+        # Programs also hold the package's own wrappers, and depend on JAX's configuration.
+        unpack = problem.model.layout.unpack
+        canary = fingerprint(lambda x: (unpack(x), jnp.arange(2.0).sum()), example)[0]
+        self._tracer = f"jax {jax.__version__}, jaxtemper {_release()}, {canary}"
 
     def evidence(self, position: list[np.ndarray]) -> dict[str, Any]:
         """What to save beside the chains, whose `position` has these leaves."""
@@ -129,6 +132,13 @@ class Functions:
         keys = problem.keys(CHECK, index)
         found = _witness(self._parts, held_form(problem, some), keys, problem.mark)
         return {name: list(map(np.asarray, jax.tree.leaves(x))) for name, x in found.items()}
+
+
+def _release() -> str:
+    try:
+        return metadata.version("jaxtemper")
+    except metadata.PackageNotFoundError:
+        return "not installed"
 
 
 def _calls(model: Model, kernel: Any, observables: Any) -> dict[str, Callable[[Any, Any], Any]]:

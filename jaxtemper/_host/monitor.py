@@ -19,7 +19,7 @@ class Monitor:
         self._is_shown = progress and jax.process_index() == 0
         self._bar: Any = None
         self._previous: Any = None
-        self.is_interrupted = False
+        self.is_interrupted = self._has_draws = False
         self.prefix = ""  # Shown before the name of each phase.
 
     def __enter__(self) -> "Monitor":
@@ -41,7 +41,9 @@ class Monitor:
             raise KeyboardInterrupt
         self.is_interrupted = True
 
-    def begin(self, name: str, done: int, total: int | None) -> None:
+    def begin(self, name: str, done: int, total: int | None, *, has_draws: bool) -> None:
+        """Start a phase. An interrupt ends one that `has_draws`, and raises in any other."""
+        self._has_draws = has_draws
         if self._bar is not None:
             self._bar.close()
         if self._is_shown:
@@ -51,4 +53,6 @@ class Monitor:
     def should_stop(self, steps: int) -> bool:
         if self._bar is not None:
             self._bar.update(steps)
+        if self.is_interrupted and not self._has_draws:
+            raise KeyboardInterrupt
         return self.is_interrupted

@@ -1,0 +1,149 @@
+"""Runs that the tests of storage share with their subprocesses and with the stored fixtures."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate
+
+import jaxtemper as jt
+from jaxtemper._host.folder import Folder
+from jaxtemper._host.monitor import Monitor
+from jaxtemper._result import archive, codec
+
+ROOT = Path(__file__).parents[1]
+START = {"u": 1.0, "v": jnp.zeros(1)}
+MALA = jt.replica_exchange(jt.kernels.mala())
+# 21 chains divide evenly among neither two processes nor four devices.
+SETTINGS = {"beta_min": 0.2, "num_temperatures": 3, "method": MALA, "num_chains": 21}
+
+
+def potential(x, height=3.0, tilt=0.5):
+    return height * (x["u"] ** 2 - 1) ** 2 + tilt * x["u"] + 0.5 * x["v"][0] ** 2
+
+
+def is_right(x):
+    return x["u"] > 0
+
+
+def squares(x):
+    return {"u": x["u"] ** 2, "v": x["v"] ** 2}
+
+
+OBSERVABLES = {"right": is_right, "squares": squares}
+
+
+def exact_right(beta=1.0, **parameters):
+    def weight(u):
+        return np.exp(-beta * potential({"u": u, "v": [0.0]}, **parameters))
+
+    return integrate.quad(weight, 0, 6)[0] / integrate.quad(weight, -6, 6, points=[-1, 1])[0]
+
+
+@contextlib.contextmanager
+def quietly():
+    """For runs that are too short to be trusted, where only the bits matter."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jt.TemperingWarning)
+        yield
+
+
+def run(key=0, target=potential, start=START, **changes):
+    with quietly():
+        settings = SETTINGS | {"num_warmup": 150, "num_samples": 200} | changes
+        return jt.sample(key, target, start, **settings)
+
+
+def sweep(grid, key=0, target=potential, **changes):
+    settings = SETTINGS | {"num_warmup": 150, "num_samples": 200, "observables": OBSERVABLES}
+    return jt.sweep(key, target, START, grid=grid, **(settings | changes))
+
+
+def fixed_run():
+    """A short run that tunes nothing."""
+    kernel = jt.kernels.mala(np.array([0.2, 0.3, 0.4]), scale=np.ones((3, 2)))
+    ladder = {"betas": [1.0, 0.5, 0.2], "beta_min": None, "num_temperatures": None}
+    return run(method=jt.replica_exchange(kernel), num_warmup=0, num_samples=12, **ladder)
+
+
+def assert_same_bits(first, second):
+    """Everything that two results hold: draws, ladder, sums and counts."""
+    (tree, arrays), (other, others) = (
+        codec.encode(result._record, archive.CLASSES) for result in (first, second)
+    )
+    assert tree == other
+    for a, b in zip(arrays, others, strict=True):
+        assert a.tobytes() == b.tobytes()
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@contextlib.contextmanager
+def after_each_call(action):
+    """Call `action(steps so far)` after every compiled call of a run."""
+    should_stop, steps = Monitor.should_stop, []
+
+    def spy(self, count):
+        steps.append(count)
+        action(sum(steps))
+        return should_stop(self, count)
+
+    with mock.patch.object(Monitor, "should_stop", spy):
+        yield steps
+
+
+class Crash(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def crash_after_save():
+    """Stop the run, with no chance to tidy up, as soon as a state is on the disk."""
+    write = Folder.write
+
+    def crashing(self, name, *args):
+        checksum = write(self, name, *args)
+        if name.startswith("state"):
+            raise Crash
+        return checksum
+
+    with mock.patch.object(Folder, "write", crashing), contextlib.suppress(Crash):
+        yield
+
+
+def spawn(cache, *arguments):
+    """Start `storage_worker.py`. Workers that share `cache` compile each program once."""
+    environment = {
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        **os.environ,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "JAX_PLATFORMS": "cpu",
+        "PYTHONPATH": str(ROOT),
+        "no_proxy": "127.0.0.1",
+    }
+    command = [sys.executable, ROOT / "tests" / "storage_worker.py", *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=environment, stderr=subprocess.STDOUT, stdout=-1, text=True
+    )
+
+
+def finish(*workers, status=0):
+    try:
+        outputs = [worker.communicate(timeout=600)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [status] * len(workers), "\n".join(outputs)
+
+
+def tree_equal(first, second):
+    return jax.tree.all(jax.tree.map(np.array_equal, first, second))

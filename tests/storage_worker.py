@@ -1,0 +1,98 @@
+"""The subprocesses of the tests of checkpoints and devices: `storage_worker.py JOB ARGUMENTS`."""
+
+import functools
+import os
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+import jax
+import pytest
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def killed_after_steps(folder, count):
+    import storage_cases as cases
+
+    with cases.after_each_call(lambda steps: steps >= int(count) and die()):
+        cases.run(checkpoint=folder, checkpoint_every=40)
+
+
+def killed_in_save(folder):
+    """Die inside Orbax, with the new draws on the disk and the new state half written."""
+    import orbax.checkpoint as orbax
+    import storage_cases as cases
+
+    finalize = orbax.PyTreeCheckpointHandler.finalize
+
+    def dying(self, directory):
+        return die() if directory.name.startswith("state") else finalize(self, directory)
+
+    with mock.patch.object(orbax.PyTreeCheckpointHandler, "finalize", dying):
+        cases.run(checkpoint=folder, checkpoint_every=40)
+
+
+def both_runs(folder, name):
+    import storage_cases as cases
+
+    # These runs are compared only up to rounding, and compiling is most of their cost.
+    jax.config.update("jax_disable_most_optimizations", True)
+    cases.fixed_run().save(folder / f"fixed-{name}")
+    for count in (1000, 2000):
+        options = {"observables": cases.OBSERVABLES, "checkpoint": folder / "checkpoint"}
+        result = cases.run(num_samples=count, **options)
+    result.save(folder / f"tuned-{name}")
+
+
+def devices(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    assert jax.local_device_count() == 4
+    from jaxtemper._host import chunk
+
+    begin, advance = chunk.compiled("cpu")
+    programs = []
+
+    def spy(*arguments):
+        if not programs:
+            programs.append(advance.lower(*arguments).compile().as_text())
+        return advance(*arguments)
+
+    with mock.patch.object(chunk, "compiled", lambda platform: (begin, spy)):
+        both_runs(Path(folder), "0")
+    (Path(folder) / "program").write_text(programs[0])
+
+
+def process(folder, port, index):
+    from jax._src.lib import _jax
+
+    # JAX has no setting for where Gloo listens, and a test must stay on the loopback interface.
+    gloo = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    with mock.patch.object(_jax, "make_gloo_tcp_collectives", gloo):
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=int(index),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+        assert jax.process_count() == 2
+    import storage_cases as cases
+
+    from jaxtemper._host.folder import Folder
+
+    folder = Path(folder)
+    both_runs(folder, index)
+    # A fault that only process 0 meets must stop the other too, and not leave it waiting.
+    failing = mock.patch.object(Folder, "write", side_effect=OSError("disk full"))
+    with failing, pytest.raises(OSError, match="Process 0" if int(index) else "disk full"):
+        cases.run(observables=cases.OBSERVABLES, checkpoint=folder / "failing")
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
