@@ -91,7 +91,7 @@ class Window:
         settings, chains, change = self.settings, self.chains, 0.0
         if settings.scale is not None:
             if chains.model.has_gradient:
-                reach = 30 if self.number < 4 else 2
+                reach = 30 if self.number < 4 else 3
                 scale, factor = moves.scales_from_forces(
                     self._states, chains.betas, settings.scale, reach
                 )

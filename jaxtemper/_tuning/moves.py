@@ -69,8 +69,14 @@ def scales_from_forces(
     pull = np.concatenate([s.gradient for s in states], axis=-1) * betas[:, None]
     if states[0].prior_gradient is not None:
         pull = pull + np.concatenate([s.prior_gradient for s in states], axis=-1)
-    spread = position.std(axis=-1).T
-    stiffness = np.where(np.isfinite(pull), pull, 0).std(axis=-1).T + 1e-100
+    pull = np.where(np.isfinite(pull), pull, 0)
+    offset = position - position.mean(axis=-1, keepdims=True)
+    spread, stiffness = np.sqrt(np.mean(offset**2, axis=-1)).T, pull.std(axis=-1).T + 1e-100
+    # At equilibrium position and force have covariance 1. Far more, with the two in step, means
+    # that the replicas are still sliding downhill, which inflates the force's variance as much.
+    covariance = np.mean(offset * pull, axis=-1).T
+    is_sliding = covariance > np.maximum(0.7 * spread * stiffness, 2)
+    stiffness = stiffness / np.sqrt(np.where(is_sliding, covariance, 1))
     new = np.minimum(np.minimum(1 / stiffness, np.sqrt(spread / stiffness)), reach * spread)
     # A coordinate that stood still while others moved took steps below the rounding error.
     moved = spread > 1e-14 * np.abs(position[..., 0]).T
