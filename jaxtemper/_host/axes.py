@@ -56,7 +56,7 @@ def axes_of(grid: Any, target: Any, arguments: dict[str, Any]) -> list[Axis]:
         "method": set.intersection(*fields),
         "target": {name for fn in functions for name in _keywords(fn)},
     }
-    axes = []
+    axes: list[Axis] = []
     for name, (labels, values) in listed.items():
         prefix, _, field = name.rpartition(".")
         owners = [o for o, names in known.items() if field in names and prefix in ("", o)]

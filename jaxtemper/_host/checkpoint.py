@@ -95,7 +95,8 @@ class Checkpoint:
     def _snapshot(self) -> dict[str, Any]:
         driver = self._driver
         chains, record = driver.warmup.chains, driver.record
-        leaves, structure = chains.export(), jax.tree.structure(chains.state(1))
+        leaves = chains.export()
+        structure: Any = jax.tree.structure(chains.state(1))
         state = structure.unflatten(leaves[: structure.num_leaves])
         fields = {n: jax.tree.leaves(x) for n, x in state._asdict().items() if x is not None}
         if record is not None:
@@ -180,7 +181,7 @@ class Checkpoint:
         if self._segments:
             driver.check_memory(len(record.betas))
             record.energy, record.label, *position = self._read_draws(record.num_samples)
-            record.position = jax.tree.structure(driver.problem.kept).unflatten(position)
+            record.position = jax.tree.unflatten(jax.tree.structure(driver.problem.kept), position)
         return saved
 
     def _read_draws(self, count: int) -> list[np.ndarray]:

@@ -39,7 +39,7 @@ def check_names(axes: list[Axis], observables: Any, has_beta: bool) -> None:
 
 def measure(result: Result, beta: np.ndarray | None) -> Variables:
     record, found = result._record, result.diagnostics
-    leading = ("beta",) if np.ndim(beta) else ()
+    leading = ("beta",) if beta is not None and beta.ndim else ()
     estimates = {name: result.expectation(name, beta) for name in record.observables or ()}
     estimates["energy"] = result.expectation("energy", beta)
     estimates["heat_capacity"] = result.heat_capacity(beta)
@@ -83,7 +83,8 @@ def assemble(
     data["message"] = np.full(shape, "Not run: the sweep was interrupted.", object)
     for index, (variables, messages) in points.items():
         for name, (_, value) in variables.items():
-            data[name][(*index, *map(slice, np.shape(value)))] = value
+            cell: Any = (*index, *map(slice, np.shape(value)))
+            data[name][cell] = value
         data["has_failed"][index] = not variables
         data["is_trustworthy"][index] = not messages
         data["message"][index] = "\n".join(messages)
