@@ -1,6 +1,6 @@
 """Exchange times on the harmonic well: two temperatures against a geometric ladder.
 
-Run with `python bench/exchange_time.py`. The method is described in docs/theory.md.
+Run with `python -m bench.exchange_time`. The method is described in docs/theory.md.
 """
 
 import math
