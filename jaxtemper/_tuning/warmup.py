@@ -182,13 +182,13 @@ class WarmUp:
         stage, chains = self.stage, self.chains
         if stage.window < 6 or stage.calm_windows < 1:
             return False
+        is_still = stage.history.drift((0.25, 0.5)) < 2
+        if self.plan.has_pilot and not stage.is_pilot:
+            return is_still  # The pilot has already weighed the modes.
         # Replicas must have had the chance to carry the hot rung's modes down the ladder.
         has_mixed = len(chains.betas) == 1 or stage.round_trips >= 2 * chains.num_chains
-        is_hopeless = chains.step - stage.began > 2000 and stage.round_trips == 0
-        recent = stage.history
-        return (
-            (has_mixed or is_hopeless) and recent.drift((0.25, 0.5)) < 2 and recent.r_hat() < 1.25
-        )
+        is_hopeless = chains.step > 2000 and stage.round_trips == 0
+        return is_still and (has_mixed or is_hopeless) and stage.history.r_hat() < 1.25
 
     def _widen_band(self, error: float) -> bool:
         """Turn to more accurate weights if need be; return whether the old ones would do."""
