@@ -178,6 +178,8 @@ def _ladder(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
 
 
 def _mixing(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
+    # The probes watch only the coldest replica, but the pooled estimator rests on all.
+    drift, sizes = pool.energy_mixing()
     warmup = 2 * (record.num_warmup + record.num_samples * record.thin)
     if found.drift > MOST_DRIFT:
         yield (
@@ -185,8 +187,7 @@ def _mixing(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
             "errors, so the run had not settled and its error bars are too small. "
             f"Use about num_warmup={warmup}."
         )
-    elif has_drifted(drift := pool.energy_drift()):
-        # The probes watch only the coldest replica, but the pooled estimator rests on all.
+    elif has_drifted(drift):
         rung = int(np.argmax(drift))
         yield (
             f"The energies at rung {rung} (β = {record.betas[rung]:.4g}) drift by "
@@ -205,6 +206,13 @@ def _mixing(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
         yield (
             f"The effective sample size is only {found.effective_sample_size:.0f}, too few for "
             f"the error bars to be trusted. {_longer(record, 10)}"
+        )
+    elif sizes.min() < max(20, 3 * record.num_chains):
+        rung = int(np.argmin(sizes))
+        yield (
+            f"The energy at rung {rung} (β = {record.betas[rung]:.4g}) changes too slowly to show "
+            f"that it has settled: its effective sample size is {sizes[rung]:.0f} in "
+            f"{record.num_chains} chains. {_longer(record, 10)}"
         )
 
 
