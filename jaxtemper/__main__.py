@@ -39,8 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"none; the lowest energy is {system.lowest_energy}" if exact is None else f"{exact:.6g}"
     )
     print(f"{'known answer':<19}{known}")
-    print(f"{'with tempering':<19}{_outcome(tempered, exact)}")
-    print(f"{'without tempering':<19}{_outcome(plain, exact)}")
+    print(f"{'with tempering':<19}{_outcome(tempered, system.observable_name, exact)}")
+    print(f"{'without tempering':<19}{_outcome(plain, system.observable_name, exact)}")
     moves = _NUM_CHAINS * size * (tempered.num_warmup + _NUM_SAMPLES)
     print(f"\nEach run made {moves:,} local moves from the same start.")
     if options.plot is not None:
@@ -88,8 +88,7 @@ def _run(system: systems.System, **settings: Any) -> Result:
     )
 
 
-def _outcome(result: Result, exact: float | None) -> str:
-    (name,) = result._record.observables or ()
+def _outcome(result: Result, name: str, exact: float | None) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TemperingWarning)
         estimate: Estimate = result.expectation(name)

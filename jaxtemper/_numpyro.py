@@ -190,7 +190,7 @@ def _distribution(site: Any, sites: Any) -> Any:
 
 def _survey(call: _Call) -> tuple[Any, bool]:
     """The latent sites' names and shapes, and whether running the model draws from its prior."""
-    is_plain = []
+    is_plain: list[bool] = []
 
     def origin(site: Any, bijection: Any) -> Array:
         return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))

@@ -103,7 +103,8 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
         if is_wide:
             # One hot rung with a heavy tail must not squeeze all the others into a corner.
             top = min(high.max(), energy[0] + 1e3 * (upper.max() - energy[0])) - energy[0]
-            steps = np.linspace(*np.log10([max(energy[1], low.min()) - energy[0], top]), _NUM_BINS)
+            bottom = max(energy[1], low.min()) - energy[0]
+            steps = np.linspace(np.log10(bottom), np.log10(top), _NUM_BINS)
             edges, x = energy[0] + 10**steps, 10 ** ((steps[1:] + steps[:-1]) / 2)
             ax.set(xscale="log", xlabel=f"{name} above its lowest", ylabel="probability per decade")
         else:
