@@ -85,7 +85,7 @@ def test_poor_weights_of_simulated_tempering_add_no_bias():
     """The weights favour the cold rung about 20 to 1, and follow a ladder given in rising order."""
     log_weights = np.array([-4.0, -2.0, 0.0])
     method = jt.simulated_tempering(BAOAB, log_weights=log_weights)
-    result = run(SOFT, LADDER[::-1], method, 2000, 200)
+    result = run(SOFT, LADDER[::-1], method, 2000, 600)
     assert_populations(result, SOFT)
     log_partition = SOFT.log_partition(LADDER)
     assert_close(*result.log_normalizer(LADDER[1:]), log_partition[1:] - log_partition[0], 0.02)
