@@ -126,7 +126,8 @@ def is_proper(problem: Problem, inside: Any) -> bool:
             row.reshape(*leaf.shape, rays.shape[1]).astype(leaf.dtype)
             for row, leaf in zip(rows, leaves, strict=True)
         ]
-        return np.asarray(_prior_energy(problem.model, structure.unflatten(held), problem.mark))
+        tree = jax.tree.unflatten(structure, held)
+        return np.asarray(_prior_energy(problem.model, tree, problem.mark))
 
     here, near, far = energy(0), energy(1e13), energy(1e17)
     # A huge finite penalty, written in place of -inf, is as good as a wall.
