@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 import jaxtemper as jt
 
@@ -28,6 +28,7 @@ every_method = pytest.mark.parametrize("name", METHODS)
 BETAS = np.array([1.0, 0.6, 0.3], np.float32)
 KEYS = jax.random.split(jax.random.key(0), 4)
 CHAINS, SHARED = PartitionSpec("chain"), PartitionSpec()
+TWO_DEVICES = AbstractMesh((2,), ("chain",), (AxisType.Auto,))
 
 
 def potential(x):
@@ -86,7 +87,7 @@ def test_vmap_gives_the_chains_of_a_batch_of_keys_under_shard_map(name):
 
 @every_method
 def test_it_lowers_for_two_accelerators_under_shard_map(name):
-    run = jax.jit(sharded(AbstractMesh((2,), ("chain",)), POSTERIOR))
+    run = jax.jit(sharded(TWO_DEVICES, POSTERIOR))
     exported = jax.export.export(run, platforms=["cuda", "tpu"])(KEYS, METHODS[name], BETAS)
     assert exported.platforms == ("cuda", "tpu")
     assert "f64" not in exported.mlir_module()
@@ -109,7 +110,7 @@ def test_under_vmap_the_position_sets_the_precision(name, dtype, x64):
 @pytest.mark.quick
 @pytest.mark.parametrize("name", ["default", "hmm"])
 def test_shard_map_may_split_the_ladders_and_share_the_keys(name):
-    run = sharded(AbstractMesh((2,), ("chain",)), specs=(SHARED, SHARED, CHAINS))
+    run = sharded(TWO_DEVICES, specs=(SHARED, SHARED, CHAINS))
     state, _ = jax.eval_shape(run, KEYS, METHODS[name], np.tile(BETAS, 2))
     assert state.energy.shape == (8, 3)
 
