@@ -14,7 +14,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 import jaxtemper as jt
 from bench.common import table
 
-_FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "iota"}
+_FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "iota", "once"}
 
 
 def count(program: Any) -> np.ndarray:
@@ -22,8 +22,6 @@ def count(program: Any) -> np.ndarray:
     total = np.zeros(2, int)
     for eqn in getattr(program, "jaxpr", program).eqns:
         inner = [p for p in eqn.params.values() if isinstance(p, core.Jaxpr | core.ClosedJaxpr)]
-        if eqn.params.get("name") == "_stored":  # A barrier that exists only on the CPU.
-            continue
         if eqn.primitive.name == "scan":
             total += eqn.params["length"] * (count(inner[0]) + np.array([1, 0]))
         elif inner:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 _LONGEST_UNROLLED = 32
 
@@ -18,21 +20,23 @@ def once(tree: Any) -> Any:
     The CPU backend copies a chain of cheap operations into every consumer, however long the
     chain. It drops `optimization_barrier` before it fuses, but cannot see through a loop.
     """
-    return jax.tree.map(_once, tree)
+    return jax.tree.map(_once.bind, tree)
 
 
-@jax.custom_jvp
-def _stored(array: Array) -> Array:
-    def loop(array: Array) -> Array:
-        never = lax.optimization_barrier(np.False_)
-        change = jnp.logical_not if array.dtype == bool else jnp.negative
-        return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (never, array))[1]
-
-    return lax.platform_dependent(array, cpu=loop, default=lambda array: array)
+def _empty_loop(array: Array) -> Array:
+    never = lax.optimization_barrier(np.False_)
+    change = jnp.logical_not if array.dtype == bool else jnp.negative
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (never, array))[1]
 
 
-_stored.defjvp(lambda primals, tangents: (_stored(*primals), tangents[0]))
-_once = jax.jit(_stored)
+# A linear primitive, so that tangents and cotangents are stored as well.
+_once = Primitive("once")
+_once.def_impl(lambda array: array)
+_once.def_abstract_eval(lambda array: array)
+ad.deflinear2(_once, lambda cotangent, _: [_once.bind(cotangent)])
+batching.primitive_batchers[_once] = lambda args, axes: (_once.bind(*args), axes[0])
+mlir.register_lowering(_once, lambda _, array: [array])
+mlir.register_lowering(_once, mlir.lower_fun(_empty_loop, multiple_results=False), platform="cpu")
 
 
 def fold(values: Array, combine: Callable[[Array, Array], Array] = lax.add, axis: int = 0) -> Array:
@@ -45,6 +49,7 @@ def fold(values: Array, combine: Callable[[Array, Array], Array] = lax.add, axis
     if not 0 < length <= _LONGEST_UNROLLED:
         plain: dict[Any, Any] = {lax.add: jnp.sum, lax.max: jnp.max, lax.min: jnp.min}
         return plain[combine](values, axis).astype(values.dtype)
-    rows = [lax.slice_in_dim(values, i, i + 1, axis=axis) for i in range(length)]
+    # The transpose of a split is one concatenation, where slices would give a padded copy each.
+    rows = lax.split(values, [1] * length, axis % values.ndim)
     total = lax.squeeze(functools.reduce(combine, rows), (axis,))
     return once(total) if length > 2 else total

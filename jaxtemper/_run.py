@@ -72,6 +72,8 @@ def run(
 
 def _scan_in_segments(step: Callable[..., Any], carry: Any, length: int) -> tuple[Any, Any]:
     """`lax.scan` over `range(length)`, which keeps only √length carries for the backward pass."""
+    # Recomputing a step is also faster than storing all its intermediate arrays.
+    step = jax.checkpoint(step, prevent_cse=False)
     root = math.isqrt(length)
     # A divisor spares the compiler a second copy of the step, for the remainder.
     inner = next((n for n in range(root, root // 3, -1) if length % n == 0), root)

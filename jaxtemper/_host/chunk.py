@@ -139,7 +139,8 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
     loop, first, second, draws = lax.fori_loop(*slots, draw, (loop, *probes[1:], carry.draws))
     totals = jnp.stack([loop[2][name] for name in TOTALS])
-    return Carry(carry.key, *loop[:2], totals, jnp.stack([probes[0], first, second]), draws)
+    probes = jnp.stack([probes[0], first, second])
+    return Carry(carry.key, loop[0], loop[1], totals, probes, draws)
 
 
 def by_chain(tree: Any) -> Any:

@@ -68,7 +68,11 @@ def _facts(record: Record, found: Diagnostics) -> list[tuple[str, str]]:
             f"effective sample size {found.effective_sample_size:,.0f}, "
             f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
         ),
-        ("faults", f"{found.num_invalid.sum():,} invalid, {found.num_divergent.sum():,} divergent"),
+        (
+            "rejected",
+            f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} divergent "
+            f"({found.num_divergent[0]:,} at the coldest rung)",
+        ),
     ]
 
 

@@ -76,7 +76,7 @@ def gibbs(num_rounds: int = 3) -> Swaps:
 
     Each round is a Metropolised Gibbs update of disjoint pairs of neighbours, and needs only the
     energies. The rounds alternate their pairs across steps too, so a replica keeps its direction.
-    Three rounds give as many round trips as an independent draw of the permutation. A long ladder
+    Three rounds give about as many round trips as any larger number does. A long ladder
     also gets rounds at long strides, in case it is crowded. The move is exact on any ladder.
     """
     return Gibbs(_checks.count("num_rounds", num_rounds))

@@ -1,6 +1,6 @@
 """Weights that are summed: over all permutations, or over a band of them."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np

@@ -122,11 +122,13 @@ def band_sums(energy: Array, betas: Array, width: int) -> tuple[list[Array], Arr
     start = jnp.zeros_like(both[0][:1]) + (np.arange(len(source)) == 0)[:, None]
     last, history = lax.scan(extend, start, jnp.stack([*both, jnp.zeros_like(both[0])], axis=1))
     ahead, behind = history[..., :chains], history[::-1, :, chains:]
+    if width <= _WIDEST_UNROLLED:
+        left, right = jnp.unstack(ahead, axis=1), jnp.unstack(behind, axis=1)
 
     def paths(before: np.ndarray, after: np.ndarray) -> Array:
         if width > _WIDEST_UNROLLED:
             return jnp.sum(rows(ahead, before, 1) * rows(behind, after, 1), axis=1)
-        return sum(ahead[:, s] * behind[:, t] for s, t in zip(before, after, strict=True))  # type: ignore[return-value]
+        return functools.reduce(lax.add, map(lambda s, t: left[s] * right[t], before, after))
 
     eta = once([entry * paths(*states) for entry, states in zip(entries, using, strict=True)])
     inverse = once(1 / sum(eta))
