@@ -127,7 +127,8 @@ def test_rungs_gather_at_a_change_of_phase_where_enumeration_puts_them():
     pilot = pilot_of(start, lambda rng, b, shape: 8.0 * rng.binomial(400, melted(b), shape))
     tuned = jt.tune_ladder(pilot)
     # Thermodynamic length is linear in this angle, and crowds 22 of the 40 rungs into β = 1 ± 0.25.
-    angle = np.arcsin(np.sqrt(melted(tuned.betas)))
+    # At the two ends under one unit differs from the rest, so length does not fix the overlap.
+    angle = np.arcsin(np.sqrt(melted(tuned.betas[1:-1])))
     np.testing.assert_allclose(np.diff(angle), np.diff(angle).mean(), rtol=0.1)
     best = optimize.minimize(
         lambda inner: np.log(trip_cost(exact_overlap(np.r_[2, inner, 0.2]))),
