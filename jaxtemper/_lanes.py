@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
@@ -117,7 +118,7 @@ def _apply(eqn: Any, values: list[_Value], size: _Shape) -> Any:
         starts = (*params["start_indices"], *[0] * len(size))
         return lax.slice(first, starts, (*params["limit_indices"], *size), strides)
     if name == "pad" and not values[1][1]:
-        return lax.pad(first, values[1][0], (*params["padding_config"], *[(0, 0, 0)] * len(size)))
+        return _pad(first, values[1][0], params["padding_config"])
     if name == "dot_general" and _is_inner_product(eqn, values):
         return fold(first * values[1][0])
     flags = [flag for _, flag in values]
@@ -134,6 +135,25 @@ def _apply(eqn: Any, values: list[_Value], size: _Shape) -> Any:
         fast.defjvp(functools.partial(jax.jvp, lambda *args: list(mapped(*args))))
         return fast(*(v for v, _ in values))
     return mapped(*(v for v, _ in values))
+
+
+def _pad(array: Array, value: Any, config: Sequence[tuple[int, int, int]]) -> Array:
+    """Pad the leading axes. The gradient of `x[i]` is a pad, which XLA does not vectorise."""
+    if not array.size or any(low < 0 or high < 0 or interior for low, high, interior in config):
+        return lax.pad(array, value, (*config, *[(0, 0, 0)] * (array.ndim - len(config))))
+    for axis, (low, high, _) in enumerate(config):
+        if low or high:
+            length = array.shape[axis]
+            inside = np.pad(np.ones(length, bool), (low, high)).reshape(
+                -1, *[1] * (array.ndim - axis - 1)
+            )
+            if length > 1:
+                # Any rows will do as filler. XLA would turn constant ones back into a pad.
+                filler = lax.slice_in_dim(array, 0, 1, axis=axis)
+                before, after = (jnp.repeat(filler, n, axis) for n in (low, high))
+                array = jnp.concatenate([before, array, after], axis)
+            array = jnp.where(inside, array, value)
+    return array
 
 
 def _after(rank: int, size: _Shape) -> range:

@@ -43,6 +43,7 @@ def refused(folder, message, error=ValueError, **changes):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_sigkill_in_warm_up_in_sampling_and_in_a_save(original, tmp_path):
     folder, cache = tmp_path / "run", tmp_path / "cache"
 
@@ -84,6 +85,7 @@ RESUMED = {
 
 
 @pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.slow
 def test_a_crash_after_every_save_changes_no_bit(name, tmp_path):
     settings = {"num_warmup": 100, "num_samples": 8} | RESUMED[name]
     resumed, crashes = None, -1

@@ -27,6 +27,7 @@ DOCSTRINGS = [t for module in MODULES for t in doctest.DocTestFinder().find(modu
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # The README is where users learn the imports, so it gets none for free.
@@ -36,6 +37,7 @@ def test_the_examples_on_a_page_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda docstring: docstring.name)
+@pytest.mark.slow
 def test_a_docstring_example_prints_what_it_says(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     docstring.globs = dict(NAMES)

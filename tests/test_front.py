@@ -236,6 +236,7 @@ def test_command_line_with_only_the_core_dependencies():
     assert abs(value - known) < 4.5 * stderr < 0.04
 
 
+@pytest.mark.slow
 def test_command_line_on_a_lattice_saves_a_plot(tmp_path, capsys):
     main(["ising", "--plot", str(tmp_path / "run.png")])
     known, (value, stderr), _ = table(capsys.readouterr().out)

@@ -196,6 +196,7 @@ def test_coordinate_too_far_from_zero_names_x64(name):
     assert "jax_enable_x64" in doubt(name, potential, start=[1e8, 0.0], num_warmup=200)[1]
 
 
+@pytest.mark.slow
 def test_a_hundred_rungs_from_a_python_scalar():
     name, betas = "infinite_swap", np.geomspace(1, 0.2, 100)
     result, said = doubt(name, lambda x: x**2 / 2, 1.0, betas=betas, num_chains=16, num_samples=200)

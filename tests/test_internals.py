@@ -40,6 +40,9 @@ FUNCTIONS = {
         lax.scan(lambda c, v: (c * v + 1, None), 1.0, x)[0]
         + lax.cond(x[0] > 0, jnp.sum, jnp.mean, jnp.clip(x, -1, 1))
     ),
+    "slices": lambda x: (
+        x[0] * x[2:5].sum() + (x.reshape(2, 3)[1:, :2] ** 2).sum() + x[::2] @ x[1::2]
+    ),
     "constant": lambda x: jnp.float32(2),
 }
 

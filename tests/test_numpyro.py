@@ -226,4 +226,4 @@ def test_evidence_and_draws_and_new_data_compiles_nothing(caplog):
         assert evidence.stderr < 0.02
         assert abs(wait.value - total / (shape - 1)) < 4 * wait.stderr < 0.005
     draws = result.draws()
-    np.testing.assert_allclose(draws["mean"] * draws["wait"], np.ones((32, 1000)), rtol=1e-5)
+    np.testing.assert_allclose(draws["mean"] * draws["wait"], np.ones((32, 2000)), rtol=1e-5)

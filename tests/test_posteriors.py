@@ -89,6 +89,7 @@ def test_likelihood_that_is_zero_on_half_the_prior(draw):
 
 
 @DRAWS
+@pytest.mark.slow
 def test_likelihood_a_million_times_narrower_than_the_prior(draw):
     result = run(model(centre=0.0, width=1e-6, draw=draw), num_temperatures=None)
     assert_agrees(result.log_evidence(), exact(0.0, 1e-6)[0], 0.06)
@@ -142,6 +143,7 @@ UNADJUSTED = {
 
 @pytest.mark.parametrize("edge", [-np.inf, 0.0], ids=["smooth", "half-zero"])
 @pytest.mark.parametrize("name", UNADJUSTED)
+@pytest.mark.slow
 def test_evidence_through_unadjusted_dynamics(name, edge):
     method, draw = UNADJUSTED[name]
     posterior = model(centre=0.5, width=0.6, edge=edge, draw=draw)

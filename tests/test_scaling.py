@@ -105,6 +105,7 @@ def check_workers(folder, streamed):
     assert run(num_samples=2001, **settings).num_samples == 2001
 
 
+@pytest.mark.slow
 def test_four_devices(streamed, tmp_path):
     cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path))
     check_workers(tmp_path, streamed)
@@ -113,6 +114,7 @@ def test_four_devices(streamed, tmp_path):
     assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program)
 
 
+@pytest.mark.slow
 def test_two_processes(streamed, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

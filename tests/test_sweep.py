@@ -82,6 +82,7 @@ def test_steps_and_rates_share_a_program_and_one_may_blow_up():
     assert table["round_trips"][1, 1] > 5 * table["round_trips"][1, 0]
 
 
+@pytest.mark.slow
 def test_evidence_over_data_and_ladders_of_two_lengths(tmp_path):
     def log_likelihood(x, datum):
         return jax.scipy.stats.norm.logpdf(datum, x, 0.5)

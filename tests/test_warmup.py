@@ -63,6 +63,7 @@ def test_the_many_well_from_the_wrong_side():
     assert np.ptp(result.diagnostics.overlap) < 0.12
 
 
+@pytest.mark.slow
 def test_lj13_freezes_into_the_icosahedron():
     system = jt.systems.lennard_jones(13)
     ends = {"beta_max": system.beta_max, "beta_min": system.beta_min, "num_temperatures": 8}

@@ -165,7 +165,7 @@ class Ensemble:
         local = into
         if into is None or not is_alone:
             local = jax.tree.map(
-                lambda x: np.zeros((*x.shape[:-1], self._share), x.dtype), tiles[0]
+                lambda x: np.empty((*x.shape[:-1], self._share), x.dtype), tiles[0]
             )
         targets = jax.tree.leaves(local)
 
