@@ -208,7 +208,7 @@ def _tiling(chains: int, devices: list[Any], numbers_per_chain: int) -> tuple[in
         return 1, each * len(devices), 1
     workers = max(1, min(_num_cores(), each // 16)) if len(devices) == 1 else 1
     # A tile should fill the vector loops, and beyond that stay in the cache.
-    wanted = int(np.clip(2**13 // numbers_per_chain, 64, 512))
+    wanted = int(np.clip(2**13 // numbers_per_chain, 32, 512))
     tiles = workers * max(1, round(each / wanted / workers))
     width = math.ceil(each / tiles)
     width = width if width < 16 else 8 * math.ceil(width / 8)
