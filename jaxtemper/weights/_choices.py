@@ -1,5 +1,7 @@
 """Weights that are summed: over all permutations, or over a band of them."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ MOST_EXACT = 20
 WIDEST_BAND = 8
 _DEFAULT_WIDTH = 5
 _MOST_COMPARED = 160
+_ROWS_AT_ONCE = 16
 
 
 class Sums(NamedTuple):
@@ -86,17 +89,36 @@ def ranks(energy: Array) -> Array:
     size = len(energy)
     if size > _MOST_COMPARED:
         return jnp.argsort(jnp.argsort(energy, axis=0), axis=0).astype(jnp.int32)
+    index = counting(energy)
+
+    def is_below(other: Array, other_index: Array) -> Array:
+        return jnp.where(other_index < index, other <= energy, other < energy).astype(jnp.int32)
+
     # Counting comparisons is quadratic, but vectorises, and beats a sort on any usual ladder.
-    earlier = np.tri(size, k=-1, dtype=bool).T[..., None]
-    other = energy[:, None]
-    return fold(jnp.where(earlier, other <= energy, other < energy).astype(jnp.int32))
+    return _over_replicas(is_below, energy, index)
 
 
 def place(values: Array, rank: Array) -> Array:
     """Put `values[j]` at `rank[j]`."""
     if len(values) > _MOST_COMPARED:
         return take(values, jnp.argsort(rank, axis=0))
-    return fold(jnp.where(rank[:, None] == counting(rank), values[:, None], 0), lax.add)
+    index = counting(rank)
+    return _over_replicas(lambda value, at: jnp.where(at == index, value, 0), values, rank)
+
+
+def _over_replicas(term: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
+    """Σ_j term(first[j], second[j]), a few rows at a time so that no N × N array is stored."""
+    size = len(first)
+    head = size if size <= 2 * _ROWS_AT_ONCE else size % _ROWS_AT_ONCE or _ROWS_AT_ONCE
+
+    def summed(first: Array, second: Array) -> Array:
+        return once(functools.reduce(lax.add, map(term, first, second)))
+
+    total = summed(first[:head], second[:head])
+    if head == size:
+        return total
+    rest = [x[head:].reshape(-1, _ROWS_AT_ONCE, x.shape[-1]) for x in (first, second)]
+    return lax.scan(lambda total, rows: (total + summed(*rows), None), total, rest)[0]
 
 
 @part
