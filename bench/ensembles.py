@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
-from jaxtemper._host.checkpoint import Checkpoint
+from jaxtemper._storage.checkpoint import Checkpoint
 
 IS_SMALL = "--small" in sys.argv
 NUM_CHAINS, NUM_RUNGS = (160, 4) if IS_SMALL else (4096, 32)
@@ -117,8 +117,8 @@ def saves() -> list[tuple[str, str]]:
     """One long run, ended by an interrupt as soon as it has run for long enough."""
     offer, spent, sent = Checkpoint.offer, [], []
 
-    def timed_offer(self: Checkpoint, *, is_needed: bool = False) -> None:
-        spent.append(timed(lambda: offer(self, is_needed=is_needed)))
+    def timed_offer(*arguments: Any, is_needed: bool) -> None:
+        spent.append(timed(lambda: offer(*arguments, is_needed=is_needed)))
 
     def interrupt() -> None:
         sent.append(time.perf_counter())

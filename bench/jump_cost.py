@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 
 import jaxtemper as jt
-from jaxtemper._methods.method import batch_keys
-from jaxtemper._random import Stream
+from jaxtemper._methods.forms import batch_keys
+from jaxtemper._xla.streams import Stream
 
 DIMENSION = 32
 NUM_CHAINS = 32

@@ -14,10 +14,10 @@ import numpy as np
 import jaxtemper as jt
 from bench.common import fastest, machine, table, timed
 from bench.problems import problems
-from jaxtemper._fusion import once
-from jaxtemper._host.chunk import CPU_OPTIONS
-from jaxtemper._lanes import lanes
-from jaxtemper._random import Stream, Use
+from jaxtemper._xla.cpu import CPU_OPTIONS
+from jaxtemper._xla.fusion import materialize
+from jaxtemper._xla.lanes import lanes
+from jaxtemper._xla.streams import Purpose, Stream
 
 CHAINS = 256
 _IS_CPU = jax.default_backend() == "cpu"
@@ -36,7 +36,7 @@ def bare(
 
     def dynamics(force: Any, noise: Any, x: jax.Array) -> jax.Array:
         def leap(_: Any, carry: Any) -> Any:
-            x = once(carry[0] + 1e-4 * carry[1])
+            x = materialize(carry[0] + 1e-4 * carry[1])
             return x, carry[1] - 1e-4 * force(x)
 
         def step(index: jax.Array, x: jax.Array) -> jax.Array:
@@ -56,7 +56,7 @@ def bare(
 
     @functools.partial(jax.jit, compiler_options=CPU_OPTIONS if _IS_CPU else None)
     def tiled(keys: jax.Array, x: jax.Array) -> jax.Array:
-        return dynamics(lanes(gradient), lambda i, x: Stream(keys, i).normal(Use.NOISE, x), x)
+        return dynamics(lanes(gradient), lambda i, x: Stream(keys, i).normal(Purpose.NOISE, x), x)
 
     def in_tiles(width: int) -> Any:
         keys = jax.random.bits(jax.random.key(0), (2, width))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
+from jaxtemper._storage.archive import result_of
 
 NUM_STEPS = 400
 NUM_CHAINS = 32
@@ -43,7 +44,7 @@ def reweighting(clock: Callable[[], float]) -> None:
         # A new view of the record has no histogram yet, so making one is timed too.
         (taken,) = seconds(
             lambda objective=objective: jt.tune_ladder(
-                jt.Result(pilot._record), objective=objective
+                result_of(pilot._record), objective=objective
             ),
             clock=clock,
         )

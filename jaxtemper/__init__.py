@@ -1,27 +1,27 @@
 """Parallel tempering, infinite swapping and simulated tempering in JAX."""
 
 from jaxtemper import integrators, kernels, plots, swaps, systems, theory, weights
-from jaxtemper._faults import SamplingError, TemperingWarning
-from jaxtemper._host.sample import sample
-from jaxtemper._host.sweep import sweep
-from jaxtemper._ladders import geometric_ladder
+from jaxtemper._bridges.numpyro import from_numpyro
+from jaxtemper._errors.faults import SamplingError, TemperingWarning
+from jaxtemper._ladder_tuning.descent import TunedLadder
+from jaxtemper._ladder_tuning.dynamics import tune_ladder_by_dynamics
+from jaxtemper._ladder_tuning.reweighting import tune_ladder
+from jaxtemper._ladders.betas import geometric_ladder
+from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
 from jaxtemper._methods.infinite_swap import infinite_swap
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
+from jaxtemper._methods.run import run
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
-from jaxtemper._numpyro import from_numpyro
-from jaxtemper._result.archive import load
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.result import Result
-from jaxtemper._run import run
-from jaxtemper._state import Info, State
-from jaxtemper._targets import Posterior
-from jaxtemper._tuning.descent import TunedLadder
-from jaxtemper._tuning.ordered import ladder_parameters, ordered_ladder
-from jaxtemper._tuning.reweighting import tune_ladder
-from jaxtemper._tuning.windows import tune_ladder_by_dynamics
+from jaxtemper._sample.sample import sample
+from jaxtemper._storage.archive import load
+from jaxtemper._sweep.sweep import sweep
+from jaxtemper._targets.posterior import Posterior
+from jaxtemper._targets.state import Info, State
 from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_weights
 
 __all__ = [

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxtemper import kernels, plots, systems
-from jaxtemper._faults import TemperingWarning, require
-from jaxtemper._host.sample import sample
+from jaxtemper._errors.faults import TemperingWarning, require
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.result import Result
+from jaxtemper._sample.sample import sample
 
 _SYSTEMS = [name for name in systems.__all__ if name.islower()]
 _NUM_CHAINS = 32
@@ -35,10 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.plot is not None:
             plots.overview(tempered).savefig(options.plot, dpi=120)
     exact = None if system.exact is None else system.exact(system.beta_max)
-    known = (
-        f"none; the lowest energy is {system.lowest_energy}" if exact is None else f"{exact:.6g}"
-    )
-    print(f"{'known answer':<19}{known}")
+    unknown = f"none; the lowest energy is {system.lowest_energy}"
+    print(f"{'known answer':<19}{unknown if exact is None else format(exact, '.6g')}")
     print(f"{'with tempering':<19}{_outcome(tempered, system.observable_name, exact)}")
     print(f"{'without tempering':<19}{_outcome(plain, system.observable_name, exact)}")
     moves = _NUM_CHAINS * size * (tempered.num_warmup + _NUM_SAMPLES)
@@ -96,11 +94,8 @@ def _outcome(result: Result, name: str, exact: float | None) -> str:
     if exact is not None:
         miss = abs(estimate.value - exact)
         is_far = miss >= 1000 * estimate.stderr
-        remarks.append(
-            f"off by {miss:.3g}"
-            if is_far
-            else f"off by {miss / estimate.stderr:.1f} standard errors"
-        )
+        size = f"{miss:.3g}" if is_far else f"{miss / estimate.stderr:.1f} standard errors"
+        remarks.append(f"off by {size}")
     if not result.diagnostics.is_trustworthy or any(w.category is TemperingWarning for w in caught):
         remarks.append("failed a check")
     return f"{estimate!r:<22}{'; '.join(remarks)}".rstrip()

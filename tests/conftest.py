@@ -1,6 +1,7 @@
 import os
 
 import jax
+import numpy as np
 import pytest
 
 # Most of the suite's time is compilation, so it compiles lightly.
@@ -11,3 +12,21 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_opti
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def _compilations():
+    seen = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+    )
+    return seen
+
+
+@pytest.fixture
+def compilations(_compilations):
+    """A list that grows by one whenever XLA compiles."""
+    jax.jit(lambda x: x)(np.zeros(1, np.float32))
+    assert _compilations, "JAX no longer reports compilation under this name"
+    _compilations.clear()
+    return _compilations

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import integrate
 
 import jaxtemper as jt
-from jaxtemper._host.folder import Folder
-from jaxtemper._host.monitor import Monitor
-from jaxtemper._result import archive, codec
+from jaxtemper._chains.monitor import Monitor
+from jaxtemper._storage import archive, codec
+from jaxtemper._storage.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 START = {"u": 1.0, "v": jnp.zeros(1)}

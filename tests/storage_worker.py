@@ -51,9 +51,9 @@ def both_runs(folder, name):
 def devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.local_device_count() == 4
-    from jaxtemper._host import chunk
+    from jaxtemper._chains import loop
 
-    begin, advance = chunk.compiled("cpu")
+    begin, advance = loop.compiled("cpu")
     programs = []
 
     def spy(*arguments):
@@ -61,7 +61,7 @@ def devices(folder):
             programs.append(advance.lower(*arguments).compile().as_text())
         return advance(*arguments)
 
-    with mock.patch.object(chunk, "compiled", lambda platform: (begin, spy)):
+    with mock.patch.object(loop, "compiled", lambda platform: (begin, spy)):
         both_runs(Path(folder), "0")
     (Path(folder) / "program").write_text(programs[0])
 
@@ -83,7 +83,7 @@ def process(folder, port, index):
         assert jax.process_count() == 2
     import storage_cases as cases
 
-    from jaxtemper._host.folder import Folder
+    from jaxtemper._storage.folder import Folder
 
     folder = Path(folder)
     both_runs(folder, index)

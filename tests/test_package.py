@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import subprocess
 import sys
@@ -14,15 +15,23 @@ import jaxtemper as jt
 pytestmark = pytest.mark.quick
 PACKAGE = Path(jt.__file__).parent
 PINNED = Path(__file__).with_name("public_api.txt")
+# From the bottom up. Folders in one layer may use each other, but for those in APART.
 LAYERS = [
-    "_faults _checks _parts _fusion _lanes _random _state _fingerprint _targets _ladders",
-    "_jumps _pairs weights swaps kernels integrators systems theory",
-    "_methods _run",
+    "_errors",
+    "_xla",
+    "_targets _ladders",
+    "weights swaps kernels integrators systems theory",
+    "_methods",
     "_result",
-    "_tuning",
-    "_host",
-    "plots _numpyro __init__ __main__",
+    "_chains",
+    "_warmup _ladder_tuning",
+    "_storage",
+    "_sample",
+    "_sweep",
+    "plots _bridges __main__",
+    "__init__",
 ]
+APART = {"_warmup", "_ladder_tuning"}
 
 
 def signature(fn):
@@ -70,21 +79,40 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if len(name) == 2 and f"`{name[-1]}" not in page] == []
 
 
+def imports():
+    """For each module, as a tuple of names, the package's modules that it imports anywhere."""
+    paths = {p.relative_to(PACKAGE).with_suffix("").parts: p for p in PACKAGE.rglob("*.py")}
+
+    def module(dotted):
+        parts = tuple(dotted.split(".")[1:])
+        return next((p for p in (parts, (*parts, "__init__")) if p in paths), None)
+
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                if node.module.split(".")[0] == "jaxtemper":
+                    members = (module(f"{node.module}.{alias.name}") for alias in node.names)
+                    found[name] |= {member or module(node.module) for member in members}
+            elif isinstance(node, ast.Import):
+                found[name] |= {module(a.name) for a in node.names if a.name[:9] == "jaxtemper"}
+    return found
+
+
 def test_imports_point_down():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
-    upward = []
-    for path in PACKAGE.rglob("*.py"):
-        own = height[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [
-                alias.name for alias in getattr(node, "names", ()) if isinstance(alias, ast.alias)
-            ]
-            if isinstance(node, ast.ImportFrom):
-                names = [f"{node.module}.{name}" for name in names]
-            for parts in (f"{name}.__init__".split(".") for name in names):
-                if parts[0] == "jaxtemper" and height.get(parts[1], len(LAYERS) - 1) > own:
-                    upward.append((path.name, parts[1]))
-    assert upward == []
+    pairs = {(user[0], used[0]) for user, every in imports().items() for used in every}
+    assert ("_sample", "_storage") in pairs
+    assert [(a, b) for a, b in pairs if height[a] < height[b] or {a, b} == APART] == []
+
+
+@pytest.mark.parametrize("depth", [1, 2], ids=["folders", "modules"])
+def test_imports_make_no_circle(depth):
+    order = graphlib.TopologicalSorter()
+    for user, every in imports().items():
+        order.add(user[:depth], *({used[:depth] for used in every} - {user[:depth]}))
+    assert list(order.static_order())[-1][0] in ("__init__", "__main__")
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():

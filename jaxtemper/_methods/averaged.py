@@ -4,12 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from jaxtemper._jumps import pick
 from jaxtemper._methods.method import Method
-from jaxtemper._random import Stream, Use
-from jaxtemper._state import Info, State, counting, merge
-from jaxtemper._targets import Model
+from jaxtemper._targets import Info, Model, State, merge
+from jaxtemper._xla import Purpose, Stream, row_indices
 from jaxtemper.kernels._kernel import Kernel
+from jaxtemper.swaps._jumps import pick
 
 
 class Averaged(Method):
@@ -49,6 +48,6 @@ class Averaged(Method):
         the mixture potential jumps and no force could say how often that should happen.
         """
         share = state.hottest_share
-        uniform = stream.uniform(Use.HOTTEST, 0, share.dtype)
-        chosen = uniform < share if self._is_single else counting(share) == pick(share, uniform)
+        uniform = stream.uniform(Purpose.HOTTEST, 0, share.dtype)
+        chosen = uniform < share if self._is_single else row_indices(share) == pick(share, uniform)
         return chosen & (betas[-1] == 0)

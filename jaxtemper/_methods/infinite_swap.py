@@ -4,12 +4,11 @@ from typing import Any
 
 from jax import Array
 
-from jaxtemper import _checks
+from jaxtemper._errors import checks
 from jaxtemper._methods.averaged import Averaged
 from jaxtemper._methods.method import Method
-from jaxtemper._parts import part
-from jaxtemper._random import Stream
-from jaxtemper._state import Info, State
+from jaxtemper._targets import Info, State
+from jaxtemper._xla import Stream, part
 from jaxtemper.integrators._langevin import Integrator
 from jaxtemper.weights._choices import Weights, default_weights
 from jaxtemper.weights._hmm import Hmm
@@ -49,9 +48,9 @@ def infinite_swap(integrator: Integrator, weights: Weights | None = None) -> Met
     >>> jt.infinite_swap(jt.integrators.baoab(0.05), weights=jt.weights.banded(3))
     infinite_swap(integrator=baoab(step_size=0.05), weights=banded(width=3))
     """
-    _checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
+    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
     if weights is not None:
-        _checks.instance("weights", weights, Weights, "jt.weights.banded()")
+        checks.instance("weights", weights, Weights, "jt.weights.banded()")
     if isinstance(weights, Hmm):
         weights = weights._for_step(integrator.step_size)
     return InfiniteSwap(integrator, weights)

@@ -2,17 +2,14 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._ladders import sorted_ladder
-from jaxtemper._random import Stream, Use, raw_keys, wrap
-from jaxtemper._state import Info, State, counting
-from jaxtemper._targets import Layout, Model, as_position, as_target, each_replica
+from jaxtemper._ladders.betas import sorted_betas
+from jaxtemper._methods.forms import batch_keys, chains_first, held_form, user_form, varying
+from jaxtemper._targets import Info, Layout, Model, State, as_position, as_target
+from jaxtemper._xla import Purpose, Stream, row_indices, wrap_key
 from jaxtemper.kernels._kernel import Kernel
-
-_VECTORS = ("position", "gradient", "prior_gradient", "momentum")
 
 
 class Method:
@@ -30,13 +27,13 @@ class Method:
     def init(self, key: Any, target: Any, position: Any, betas: Any) -> State:
         """Start every replica at `position`, or at its own draw if that is a function of a key."""
         keys, is_batch = batch_keys(key)
-        example = position(wrap(keys[:, 0])) if callable(position) else position
+        example = position(wrap_key(keys[:, 0])) if callable(position) else position
         model = self._model(target, as_position(example))
-        method, ladder = self._on_ladder(model, betas)
+        method, betas = self._on_ladder(model, betas)
         stream = Stream(keys, 0)
-        held = starts(model, position, stream, self._num_replicas(len(ladder)))
-        held = varying(held, keys, method, model, ladder)
-        return shown(model.layout, method._start(stream, model, held, ladder), is_batch)
+        held = model.starts(position, stream.keys(Purpose.START, self._num_replicas(len(betas))))
+        held = varying(held, keys, method, model, betas)
+        return user_form(model.layout, method._start(stream, model, held, betas), is_batch)
 
     def step(
         self, key: Any, target: Any, state: State, betas: Any, index: Any = None
@@ -55,12 +52,9 @@ class Method:
             )
         index = 0 if index is None else index
         keys, is_batch = batch_keys(key)
-        model = self._model(target, state.position, 1 + is_batch)
-        method, ladder = self._on_ladder(model, betas)
-        held = hidden(model.layout, state, is_batch, keys, self._num_replicas(len(ladder)))
-        held = varying(held, keys, method, model, ladder)
-        held, info = method._step(Stream(keys, jnp.asarray(index, jnp.int32)), model, held, ladder)
-        return shown(model.layout, held, is_batch), chains_first(info, is_batch)
+        method, model, held, betas = self._enter(keys, is_batch, target, state, betas)
+        held, info = method._step(Stream(keys, jnp.asarray(index, jnp.int32)), model, held, betas)
+        return user_form(model.layout, held, is_batch), chains_first(info, is_batch)
 
     @property
     def _kernel(self) -> Kernel:
@@ -84,9 +78,16 @@ class Method:
         layout = Layout.of(position, self._kernel._is_flat, leading)
         return Model(as_target(target), layout, self._kernel._has_gradient)
 
+    def _enter(self, keys: Array, is_batch: bool, target: Any, state: State, betas: Any) -> Any:
+        """The method, model, state and ladder in the forms that `_step` takes."""
+        model = self._model(target, state.position, 1 + is_batch)
+        method, betas = self._on_ladder(model, betas)
+        held = held_form(model.layout, state, is_batch, keys, self._num_replicas(len(betas)))
+        return method, model, varying(held, keys, method, model, betas), betas
+
     def _on_ladder(self, model: Model, betas: Any) -> tuple["Method", Array]:
-        ladder, order = sorted_ladder(betas, model.layout.dtype, allow_zero=model.is_posterior)
-        return self._reordered(order), ladder[:, None]
+        betas, order = sorted_betas(betas, model.layout.dtype, allow_zero=model.is_posterior)
+        return self._reordered(order), betas[:, None]
 
     def _reordered(self, order: Any) -> "Method":
         """The method for the ladder `betas[order]`; it refuses a ladder that it cannot serve."""
@@ -96,7 +97,7 @@ class Method:
         self, stream: Stream, model: Model, position: Any, betas: Array, rung: Any = None
     ) -> State:
         state = model.evaluate(State(position), position)
-        replica = counting(state.energy)
+        replica = row_indices(state.energy)
         state = state._replace(rung=replica if rung is None else rung, replica=replica)
         return self._settle(stream, self._kernel._start(stream, state, betas), betas)
 
@@ -107,66 +108,3 @@ class Method:
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         """One step of a batch of chains. `betas` has shape `(rung, 1)`."""
         raise NotImplementedError
-
-
-def batch_keys(key: Any) -> tuple[Array, bool]:
-    """Raw keys `(2, chains)`, and whether the user gave a batch."""
-    raw = raw_keys(key)
-    if raw.ndim > 2:
-        raise ValueError(f"Give one key or a vector of keys, not an array of {raw.shape[:-1]}.")
-    return raw.reshape(-1, 2).T, raw.ndim == 2
-
-
-def starts(model: Model, position: Any, stream: Stream, size: int) -> Any:
-    """The held form of `size` replicas in each chain."""
-
-    def start(key: Array) -> Any:
-        value = position(wrap(key)) if callable(position) else position
-        return model.layout.adopt(value, "initial_position")
-
-    return each_replica(start)(stream.keys(Use.START, size))
-
-
-def varying(held: Any, *inputs: Any) -> Any:
-    """`held`, typed inside `shard_map` as varying over the mesh axes that any input varies over.
-
-    A loop's carry must keep its type, and chains that share a start differ after one step.
-    """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return held
-    never = jnp.zeros((), bool)
-    for leaf in jax.tree.leaves((held, inputs)):
-        if isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.number):
-            never = never | jnp.zeros_like(leaf, bool).any()
-    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), held)
-
-
-def chains_first(tree: Any, is_batch: bool) -> Any:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if is_batch else x[..., 0], tree)
-
-
-def shown(layout: Layout, state: State, is_batch: bool) -> State:
-    """A state in the users' form."""
-    fields = {
-        name: layout.unpack(value) if name in _VECTORS and value is not None else value
-        for name, value in state._asdict().items()
-    }
-    return chains_first(jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), State(**fields)), is_batch)
-
-
-def hidden(layout: Layout, state: State, is_batch: bool, keys: Array, size: int) -> State:
-    """The inverse of `shown`."""
-    expected = (keys.shape[1], size) if is_batch else (size,)
-    if state.energy.shape != expected:
-        raise ValueError(
-            f"The keys and the ladder call for a state with energies of shape {expected}, but "
-            f"they have shape {state.energy.shape}. Use init with as many keys and rungs."
-        )
-    state = jax.tree.map(
-        lambda x: jnp.moveaxis(x if is_batch else x[None], (0, 1), (-1, -2)), state
-    )
-    vectors = {name: getattr(state, name) for name in _VECTORS}
-    trailing = state.energy.shape
-    return state._replace(
-        **{name: layout.pack(v, trailing) for name, v in vectors.items() if v is not None}
-    )

@@ -5,12 +5,10 @@ from typing import Any
 
 from jax import Array
 
-from jaxtemper import _checks
+from jaxtemper._errors import checks
 from jaxtemper._methods.method import Method
-from jaxtemper._parts import part
-from jaxtemper._random import Stream
-from jaxtemper._state import Info, State, merge, permute
-from jaxtemper._targets import Model
+from jaxtemper._targets import Info, Model, State, merge, permute
+from jaxtemper._xla import Stream, part
 from jaxtemper.kernels import hmc
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps import gibbs
@@ -67,6 +65,6 @@ def replica_exchange(kernel: Kernel | None = None, swaps: Swaps | None = None) -
     replica_exchange(kernel=mala(), swaps=even_odd(every=10))
     """
     kernel, swaps = hmc() if kernel is None else kernel, gibbs() if swaps is None else swaps
-    _checks.instance("kernel", kernel, Kernel, "jt.kernels.hmc()")
-    _checks.instance("swaps", swaps, Swaps, "jt.swaps.gibbs()")
+    checks.instance("kernel", kernel, Kernel, "jt.kernels.hmc()")
+    checks.instance("swaps", swaps, Swaps, "jt.swaps.gibbs()")
     return ReplicaExchange(kernel, swaps)

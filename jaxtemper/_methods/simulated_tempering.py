@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper import _checks, _jumps
-from jaxtemper._fusion import fold
+from jaxtemper._errors import checks
 from jaxtemper._methods.averaged import Averaged
 from jaxtemper._methods.method import Method
-from jaxtemper._parts import part, static
-from jaxtemper._random import Stream, Use
-from jaxtemper._state import Info, State, counting, take
+from jaxtemper._targets import Info, State, bounded
+from jaxtemper._xla import Purpose, Stream, part, reduce_axis, row_indices, static, take
 from jaxtemper.integrators._langevin import Integrator
+from jaxtemper.swaps import _jumps
 
 
 @part
@@ -38,12 +37,12 @@ class SimulatedTempering(Averaged):
                 f"log_weights has shape {np.shape(self.log_weights)}, but the ladder has "
                 f"{len(order)} rungs. Give one for each entry of betas."
             )
-        weights = jnp.asarray(self.log_weights) if _checks.is_traced(order) else self.log_weights
+        weights = jnp.asarray(self.log_weights) if checks.is_traced(order) else self.log_weights
         return dataclasses.replace(self, log_weights=weights[order])
 
     def _log_shares(self, state: State, betas: Array) -> Array:
         """log n_i - β_i V, `(rung, chain)`."""
-        exponents = -betas * _jumps.bounded(state.energy)
+        exponents = -betas * bounded(state.energy)
         if self.log_weights is None:
             return exponents
         return exponents + jnp.asarray(self.log_weights, betas.dtype)[:, None]
@@ -57,7 +56,7 @@ class SimulatedTempering(Averaged):
         if self.switch_rate is not None:
             return _holding(state, state.rung, betas)
         shares = jax.nn.softmax(self._log_shares(state, betas), axis=0)
-        rung = _jumps.pick(shares, stream.uniform(Use.LABEL, 0, shares.dtype))
+        rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))
         return _feeling(state, rung[None], shares, betas)
 
     def _conclude(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
@@ -79,11 +78,10 @@ class SimulatedTempering(Averaged):
 
 def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> Array:
     """log k_ij from each chain's rung i to every rung j."""
-    distance = jnp.abs(counting(log_shares) - rung)
+    distance = jnp.abs(row_indices(log_shares) - rung)
     allowed = distance > 0 if pairs == "all" else distance == 1
-    return jnp.where(
-        allowed, _jumps.LOG_RATES[rates](log_shares - take(log_shares, rung)), -jnp.inf
-    )
+    log_rates = _jumps.LOG_RATES[rates](log_shares - take(log_shares, rung))
+    return jnp.where(allowed, log_rates, -jnp.inf)
 
 
 def _holding(state: State, rung: Array, betas: Array) -> tuple[State, Info]:
@@ -92,11 +90,7 @@ def _holding(state: State, rung: Array, betas: Array) -> tuple[State, Info]:
 
 
 def _feeling(state: State, rung: Array, shares: Array, betas: Array) -> tuple[State, Info]:
-    state = state._replace(
-        rung=rung,
-        drift_scale=fold(shares * betas)[None] / betas[0],
-        hottest_share=None if state.prior_energy is None else shares[-1:],
-    )
+    state = state._weighed(rung, reduce_axis(shares * betas)[None] / betas[0], shares[-1:])
     return state, Info(eta=shares[None])
 
 
@@ -122,12 +116,12 @@ def simulated_tempering(
         pairs: Jumps go to `"all"` rungs, as in the paper, or to `"neighbours"`.
         max_events: The most jumps in a step. Reaching it is reported.
     """
-    _checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
+    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
     max_events = _jumps.check_settings(rates, pairs, max_events)
-    rate = _checks.positive("switch_rate", switch_rate, infinite=True)
-    if not _checks.is_traced(rate) and math.isinf(rate):
+    rate = checks.positive("switch_rate", switch_rate, infinite=True)
+    if not checks.is_traced(rate) and math.isinf(rate):
         rate = None
-    if _checks.is_traced(log_weights):
+    if checks.is_traced(log_weights):
         log_weights = jnp.asarray(log_weights)
     elif log_weights is not None:
         log_weights = np.asarray(log_weights, dtype=np.float64)

@@ -68,7 +68,7 @@ class Batches:
     def effective_size(self) -> float:
         """The smallest effective sample size of any probe that moves."""
         whole, chains = self.joined(), self.mean.shape[-1]
-        draws = self.size.sum() * chains
+        draws, cells = self.size.sum() * chains, len(self) * chains
         variance = whole.squares[0].sum(-1) / draws + whole.mean[0].var(-1)
         moves = variance > self._resolution() ** 2
         if not moves.any() or (chains < 16 and len(self) < 2):
@@ -77,12 +77,10 @@ class Batches:
             error = whole.mean[0].var(-1, ddof=1) / chains
         else:
             offsets = self.mean - whole.mean.mean(-1, keepdims=True)
-            error = (
-                np.tensordot(self.size, offsets**2, 1).sum(-1) / (len(self) * chains - 1) / draws
-            )
+            error = np.tensordot(self.size, offsets**2, 1).sum(-1) / (cells - 1) / draws
             # Without this, even a chain that barely moves would count one draw in each batch.
             scaled = np.sqrt(self.size)[:, None, None] * offsets.swapaxes(1, 2)
-            error = error * serial_factor(scaled, (len(self) * chains) ** -0.5)
+            error = error * serial_factor(scaled, cells**-0.5)
         return float(np.min(variance[moves] / np.maximum(error[moves], variance[moves] / draws)))
 
     def drift(self, prefixes: tuple[float, ...] = (0.125, 0.25, 0.5)) -> float:
@@ -95,9 +93,7 @@ class Batches:
         if middle == 0:
             return 0.0
         found = np.concatenate([self._compare(self[:cut], self[middle:]) for cut in cuts])
-        return float(
-            max(0, -special.ndtri(min(0.5, len(found) * special.ndtr(-found.max()) + 1e-300)))
-        )
+        return float(abs(special.ndtri(min(0.5, len(found) * special.ndtr(-found.max()) + 1e-300))))
 
     def _compare(self, early: "Batches", late: "Batches") -> np.ndarray:
         """Normal deviates for each probe, and for the direction in which they move together."""

@@ -83,12 +83,8 @@ def diagnose(record: Record, pool: Pool) -> Diagnostics:
         num_capped=int(totals["is_capped"].sum()),
         weights_error=float(totals["weights_error"].sum() / steps / size),
     )
-    checks = (
-        _faults(record, found, steps),
-        _ladder(record, pool, found),
-        _mixing(record, pool, found),
-    )
-    return dataclasses.replace(found, warnings=(*record.notes, *(w for c in checks for w in c)))
+    failed = (w for check in (_faults, _ladder, _mixing) for w in check(record, pool, found))
+    return dataclasses.replace(found, warnings=(*record.notes, *failed))
 
 
 def _where(record: Record, counts: np.ndarray) -> str:
@@ -96,7 +92,8 @@ def _where(record: Record, counts: np.ndarray) -> str:
     return f"most of them at rung {rung} (β = {record.betas[rung]:.4g})"
 
 
-def _faults(record: Record, found: Diagnostics, steps: int) -> Iterator[str]:
+def _faults(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
+    steps = record.num_samples * record.thin * record.num_chains
     if found.num_invalid.any():
         yield (
             f"{found.num_invalid.sum():,} moves met a NaN or -inf energy and were rejected, "
@@ -217,6 +214,5 @@ def _mixing(record: Record, pool: Pool, found: Diagnostics) -> Iterator[str]:
 
 
 def _longer(record: Record, factor: float) -> str:
-    return (
-        f"Run for longer, with about num_samples={float(f'{record.num_samples * factor:.1g}'):.0f}."
-    )
+    rounded = float(f"{record.num_samples * factor:.1g}")
+    return f"Run for longer, with about num_samples={rounded:.0f}."

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._faults import require
+from jaxtemper._errors.faults import require
 
 
 def to_arviz(draws: Any) -> Any:

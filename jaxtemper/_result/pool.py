@@ -16,7 +16,7 @@ from jaxtemper._result.tally import MANY_CHAINS, Tally
 _MOST_DRIFT = 4.2
 
 
-class Found(NamedTuple):
+class Measured(NamedTuple):
     """One entry for each β."""
 
     value: np.ndarray
@@ -91,18 +91,16 @@ class Pool:
         else:
             free = log_weights - betas * tally.centre
         # shares[b, k] is the probability that a draw in bin b held rung k.
-        self.shares, self._log_mixture = normalised(exponents(betas, tally.energy) + free, 1)
-        self._is_solved = log_weights is None
+        self.shares, log_mixture = normalised(exponents(betas, tally.energy) + free, 1)
+        self.log_states = np.log(self.counts) - log_mixture  # The density of states in each bin.
         self._shifts = np.zeros((*tally.counts.shape[:2], len(betas)))
-        if self._is_solved:
+        if log_weights is None:
             scores = tally.counts @ (self.shares - 1 / len(betas))
             self._shifts = -scores @ inverse_curvature(self.shares, self.counts)
 
     def weights(self, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weight `(bin, β)` of one draw in each bin, and log Z up to a constant."""
-        logs = (
-            exponents(betas, self.tally.energy) + (np.log(self.counts) - self._log_mixture)[:, None]
-        )
+        logs = exponents(betas, self.tally.energy) + self.log_states[:, None]
         masses, log_total = normalised(logs, 0)
         return masses / self.counts[:, None], log_total - betas * self.tally.centre
 
@@ -110,7 +108,7 @@ class Pool:
         """Kish's effective number of draws, before autocorrelation."""
         return 1 / (self.counts @ weights**2)
 
-    def mean(self, sums: np.ndarray, weights: np.ndarray) -> Found:
+    def mean(self, sums: np.ndarray, weights: np.ndarray) -> Measured:
         """The expectation of a value whose sums are shaped as the tally's counts."""
         total = sums.sum(axis=(0, 1))
         broken = ~np.isfinite(total)
@@ -118,21 +116,22 @@ class Pool:
             # An overflow where a draw has no weight must not spoil the answer.
             found = self.mean(np.where(broken, 0, sums), weights)
             matters = self.counts[broken] @ weights[broken] > 1e-12
-            return Found(*(np.where(matters, np.nan, field) for field in found))
+            return Measured(*(np.where(matters, np.nan, field) for field in found))
         value = total @ weights
         direct = sums @ weights - (self.tally.counts @ weights) * value
         return self._found(value, direct, (total[:, None] - self.counts[:, None] * value) * weights)
 
-    def mean_energy(self, weights: np.ndarray) -> Found:
+    def mean_energy(self, weights: np.ndarray) -> Measured:
         found = self._linear(self._finite_energy[:, None] + 0 * weights, weights)
-        return self._unbounded(found._replace(value=found.value + self.tally.centre), weights)
+        infinite = (self.tally.energy[-1] == np.inf) & (weights[-1] > 1e-200)
+        return found._replace(value=np.where(infinite, np.inf, found.value + self.tally.centre))
 
-    def energy_variance(self, weights: np.ndarray) -> Found:
+    def energy_variance(self, weights: np.ndarray) -> Measured:
         mean = (self.counts * self._finite_energy) @ weights
         squares = (self._finite_energy[:, None] - mean) ** 2 + self.tally.variance[:, None]
         return self._linear(squares, weights)
 
-    def log_normalizer(self, betas: np.ndarray, reference: float) -> Found:
+    def log_normalizer(self, betas: np.ndarray, reference: float) -> Measured:
         """log Z(β) - log Z(reference)."""
         weights, log_z = self.weights(np.append(betas, reference))
         change = weights[:, :-1] - weights[:, -1:]
@@ -169,25 +168,19 @@ class Pool:
         """The largest relative error from giving all draws in a bin one weight."""
         slope = self.betas - (self.shares @ self.betas)[:, None]
         felt = np.where(self.histograms > 1e-12, self.histograms * slope**2, 0)
-        return float(
-            np.max(np.minimum(self.tally.variance[:, None] * felt, self.histograms).sum(0))
-        )
+        return float(np.minimum(self.tally.variance[:, None] * felt, self.histograms).sum(0).max())
 
     @functools.cached_property
     def _finite_energy(self) -> np.ndarray:
         return np.where(np.isfinite(self.tally.energy), self.tally.energy, 0)
 
-    def _unbounded(self, found: Found, weights: np.ndarray) -> Found:
-        infinite = (self.tally.energy[-1] == np.inf) & (weights[-1] > 1e-200)
-        return found._replace(value=np.where(infinite, np.inf, found.value))
-
-    def _linear(self, values: np.ndarray, weights: np.ndarray) -> Found:
+    def _linear(self, values: np.ndarray, weights: np.ndarray) -> Measured:
         """The expectation of `values[bin, β]`."""
         value = self.counts @ (values * weights)
         centred = (values - value) * weights
         return self._found(value, self.tally.counts @ centred, self.counts[:, None] * centred)
 
-    def _found(self, value: np.ndarray, direct: np.ndarray, by_bin: np.ndarray) -> Found:
+    def _found(self, value: np.ndarray, direct: np.ndarray, by_bin: np.ndarray) -> Measured:
         """Add to each group's `direct` influence the one that passes through the f_k."""
         influence = direct - self._shifts @ (self.shares.T @ by_bin)
         return spread(value, influence, self.tally.counts.sum(axis=2))
@@ -198,7 +191,7 @@ def has_drifted(drift: np.ndarray) -> bool:
     return bool(drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)))
 
 
-def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Found:
+def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measured:
     """The error and the drift from influences `(span, group, β)` of cells of these sizes."""
     spans, groups = sizes.shape
     if groups < MANY_CHAINS:
@@ -208,7 +201,7 @@ def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Found
             # Batches shorter than the correlation time understate the error; whole chains cannot.
             chains = np.sqrt(groups * np.var(influence.sum(axis=0), axis=0, ddof=1))
             stderr = np.where(chains > 1.5 * stderr, standard_error(influence.sum(axis=0)), stderr)
-        return Found(value, stderr, np.zeros_like(value))
+        return Measured(value, stderr, np.zeros_like(value))
     stderr, drift = standard_error(influence.sum(axis=0)), np.zeros_like(value)
     if spans > 1:
         early = sizes[0].sum() / sizes.sum()
@@ -216,4 +209,4 @@ def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Found
         # A rare event may miss the early draws altogether, so the whole run sets a floor.
         noise = np.maximum(standard_error(change), stderr / np.sqrt(early * (1 - early)))
         drift = as_normal(change.sum(axis=0) / (noise + 1e-9 * np.abs(value) + 1e-300), groups - 1)
-    return Found(value, stderr, drift)
+    return Measured(value, stderr, drift)

@@ -8,13 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper import _checks
-from jaxtemper._faults import warn
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
 from jaxtemper._methods.method import Method
 from jaxtemper._result import stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
-from jaxtemper._result.pool import Found, Pool, has_drifted, spread
+from jaxtemper._result.export import to_arviz
+from jaxtemper._result.observables import column_numbers
+from jaxtemper._result.pool import Measured, Pool, has_drifted, spread
 from jaxtemper._result.record import Record
 from jaxtemper._result.tally import MOMENTS, Tally
 
@@ -30,8 +32,8 @@ class Result:
             on `betas`. It is `None` in a loaded result.
     """
 
-    def __init__(self, record: Record, method: Method | None = None) -> None:
-        self._record, self.method = record, method
+    def __init__(self, record: Record, method: Method | None, write: Callable[..., None]) -> None:
+        self._record, self.method, self._write = record, method, write
 
     @property
     def betas(self) -> np.ndarray:
@@ -74,20 +76,19 @@ class Result:
             estimator: `"pooled"` reweights the replicas of all rungs. `"eta"` is the paper's
                 Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
         """
-        _checks.choice("estimator", estimator, ("pooled", "eta"))
+        checks.choice("estimator", estimator, ("pooled", "eta"))
         betas, record = self._betas(beta), self._record
         if estimator == "eta":
             return self._eta_expectation(function_or_name, betas)
         weights = self._weights(betas)
         if isinstance(function_or_name, str) and function_or_name in (record.observables or ()):
-            assert record.observables is not None
-            assert record.table is not None
+            assert record.observables is not None and record.table is not None
             numbers = record.observables[function_or_name]
             used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)])
             sums: Iterable[np.ndarray] = (
                 self._pool.tally.occupied(record.table[..., MOMENTS + i]) for i in used
             )
-            numbers = stored.column_numbers(numbers)
+            numbers = column_numbers(numbers)
         elif isinstance(function_or_name, str) and function_or_name == "energy":
             return _estimate([self._pool.mean_energy(weights)], 0, betas)
         else:
@@ -99,9 +100,8 @@ class Result:
         """β² Var(V), without the kinetic energy's part."""
         betas = self._betas(beta)
         found, factor = self._pool.energy_variance(self._weights(betas)), betas.ravel() ** 2
-        return _estimate(
-            [Found(factor * found.value, factor * found.stderr, found.drift)], 0, betas
-        )
+        found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
+        return _estimate([found], 0, betas)
 
     def log_normalizer(self, beta: Any = None) -> Estimate:
         """log Z(β) - log Z(coldest rung)."""
@@ -146,7 +146,7 @@ class Result:
                 tally.per_draw(weights[:, 0]).reshape(values.shape) > 1e-6 * weights.max()
             ]
             ends = np.quantile(seen[np.isfinite(seen)], [5e-4, 1 - 5e-4])
-            bins = np.histogram_bin_edges(ends, _checks.count("bins", bins))
+            bins = np.histogram_bin_edges(ends, checks.count("bins", bins))
         edges = np.asarray(bins, dtype=np.float64)
         if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
             raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
@@ -156,9 +156,8 @@ class Result:
         seen = mass > 1e-200
         safe = np.where(seen, mass, 1)
         value = np.where(seen, -np.log(safe / np.diff(edges)) / betas, np.inf)
-        return Profile(
-            (edges[1:] + edges[:-1]) / 2, value, np.where(seen, stderr / safe / betas, np.inf)
-        )
+        stderr = np.where(seen, stderr / safe / betas, np.inf)
+        return Profile((edges[1:] + edges[:-1]) / 2, value, stderr)
 
     def draws(self, beta: Any = None) -> Any:
         """Unweighted draws at one rung, as a pytree of arrays shaped `(chain, draw, ...)`.
@@ -173,15 +172,11 @@ class Result:
 
     def to_arviz(self, beta: Any = None) -> Any:
         """The draws at one rung for ArviZ, with named variables and the axes `(chain, draw)`."""
-        from jaxtemper._result.export import to_arviz
-
         return to_arviz(self.draws(beta))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file, which `jt.load` opens without the target."""
-        from jaxtemper._result.archive import save
-
-        save(self._record, path)
+        self._write(self._record, path)
 
     def __repr__(self) -> str:
         return summary.text(self._record, self._pool, self.diagnostics)
@@ -195,8 +190,7 @@ class Result:
         if record.energy is not None:
             tally = Tally.of_draws(record.energy, record.betas)
         else:
-            assert record.grid is not None
-            assert record.table is not None
+            assert record.grid is not None and record.table is not None
             tally = Tally.of_table(record.grid, record.table)
         return Pool(tally, record.betas, record.log_weights)
 
@@ -260,21 +254,23 @@ class Result:
                 "normalising constants. Use more rungs, or more samples."
             )
         stderr = np.maximum(found.stderr, np.sqrt(missing))
-        return _estimate([Found(sign * found.value, stderr, found.drift)], 0, betas)
+        return _estimate([Measured(sign * found.value, stderr, found.drift)], 0, betas)
+
+    @property
+    def _names(self) -> str:
+        return ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
 
     def _require_draws(self, what: str) -> None:
         if self._record.position is None:
-            names = ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
             raise ValueError(
-                f"{what} needs stored draws, but this run kept only the sums of {names}. "
+                f"{what} needs stored draws, but this run kept only the sums of {self._names}. "
                 "Ask expectation() for one of these names, or run again without observables=."
             )
 
     def _columns(self, fn: Any) -> tuple[Any, Any]:
         if isinstance(fn, str):
-            names = ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
-            raise ValueError(f"There is no observable named {fn!r}. The run has {names}.")
-        _checks.function("The observable", fn, "of one configuration, or a name")
+            raise ValueError(f"There is no observable named {fn!r}. The run has {self._names}.")
+        checks.function("The observable", fn, "of one configuration, or a name")
         self._require_draws("A new function")
         return stored.columns(self._record, fn)
 
@@ -295,10 +291,10 @@ class Result:
                 found.append(spread(np.array([value]), influence, tally.counts.sum(axis=2)))
             by_rung.append(found)
         joined = np.concatenate(np.array(by_rung), axis=-1)
-        return _estimate([Found(*column) for column in joined], numbers, betas)
+        return _estimate([Measured(*column) for column in joined], numbers, betas)
 
 
-def _estimate(found: list[Found], numbers: Any, betas: np.ndarray) -> Estimate:
+def _estimate(found: list[Measured], numbers: Any, betas: np.ndarray) -> Estimate:
     """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
     value, stderr, drift = np.moveaxis(np.array(found), (1, 2), (0, 1))
     if np.isnan(value).any():

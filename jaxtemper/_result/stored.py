@@ -9,53 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._faults import warn
-from jaxtemper._fingerprint import fingerprint
-from jaxtemper._lanes import lanes
-from jaxtemper._parts import Function
+from jaxtemper._errors.faults import warn
 from jaxtemper._result.diagnostics import MOST_WEIGHTS_ERROR
+from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
-from jaxtemper._targets import as_position
+from jaxtemper._xla import Function, fingerprint, lanes
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 
 _BYTES_AT_ONCE = 2**28
-
-
-def observe(name: str, fn: Callable[[Any], Any], position: Any) -> Any:
-    """Call an observable on one configuration."""
-    try:
-        values = as_position(fn(position))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} must take one configuration and be computed with jax.numpy. "
-            "JAX could not trace it; see above."
-        ) from error
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
-        raise TypeError(f"{name} must be real. Return its real and imaginary parts separately.")
-    return values
-
-
-def flattened(values: Any) -> Array:
-    """A pytree of values as one float vector."""
-    leaves = [leaf.ravel() for leaf in jax.tree.leaves(values)]
-    dtype = jnp.result_type(jnp.float32, 0.0, *leaves)
-    return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
-
-
-def column_numbers(shapes: Any) -> Any:
-    """A pytree that gives each entry's place in `flattened`."""
-    leaves, structure = jax.tree.flatten(shapes)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    numbers = [np.arange(e - x.size, e).reshape(x.shape) for e, x in zip(ends, leaves, strict=True)]
-    return jax.tree.unflatten(structure, numbers)
 
 
 def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.ndarray]]:
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
     function = Function.of(fn)
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
-    mark, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
+    digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
     total = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert record.energy is not None
     width = int(np.clip(_BYTES_AT_ONCE // record.energy.nbytes, 1, total))
@@ -64,15 +33,15 @@ def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.
     def each() -> Iterator[np.ndarray]:
         for first in range(0, total, width):
             start = min(first, total - width)
-            call = functools.partial(_columns, function, start, width=width, mark=mark)
+            call = functools.partial(_columns, function, start, width=width, digest=digest)
             values = in_blocks(call, record.position, 2**24 // per_draw)
             yield from np.moveaxis(values, 1, 0)[first - start :]
 
     return column_numbers(shapes), each()
 
 
-@functools.partial(jax.jit, static_argnames=("width", "mark"))
-def _columns(fn: Function, start: Any, position: Any, *, width: int, mark: str) -> Array:
+@functools.partial(jax.jit, static_argnames=("width", "digest"))
+def _columns(fn: Function, start: Any, position: Any, *, width: int, digest: str) -> Array:
     every = lanes(lambda x: flattened(observe("An observable", fn, x)))
     return lax.map(lambda x: lax.dynamic_slice_in_dim(every(x), start, width), position)
 
@@ -164,6 +133,5 @@ def draws_at(record: Record, rung: int) -> Any:
         replica = np.argmax(running > marks, axis=1).T
     elif not record.is_ordered:
         replica = np.argmax(record.label == rung, axis=1).T
-    return jax.tree.map(
-        lambda leaf: np.moveaxis(leaf, (-2, -1), (1, 2))[draw, replica, chain], record.position
-    )
+    place = (draw, replica, chain)
+    return jax.tree.map(lambda x: np.moveaxis(x, (-2, -1), (1, 2))[place], record.position)

@@ -1,6 +1,7 @@
 """A result in words, for a terminal and for a notebook."""
 
 import textwrap
+from collections.abc import Iterable
 from html import escape
 
 import jax
@@ -43,37 +44,23 @@ def html(record: Record, pool: Pool, found: Diagnostics) -> str:
     )
 
 
-def _facts(record: Record, found: Diagnostics) -> list[tuple[str, str]]:
+def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
     betas, thinned = record.betas, f", {record.thin} steps apart," if record.thin > 1 else ""
     paths = jax.tree_util.tree_flatten_with_path(record.position)[0]
     kept = [f"x{jax.tree_util.keystr(p)} {leaf.shape[1:-2]}" for p, leaf in paths]
-    return [
-        ("method", record.description),
-        (
-            "run",
-            f"{record.num_chains:,} chains × {record.num_samples:,} draws{thinned} "
-            f"after {record.num_warmup:,} warm-up steps",
-        ),
-        ("draws", ", ".join(kept))
-        if kept
-        else ("sums", ", ".join(record.observables or ["energy"])),
-        ("ladder", f"{len(betas)} rungs from β = {betas[0]:.4g} to {betas[-1]:.4g}"),
-        (
-            "exchange",
-            f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
-            f"evenness {found.evenness:.2f}",
-        ),
-        (
-            "mixing",
-            f"effective sample size {found.effective_sample_size:,.0f}, "
-            f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
-        ),
-        (
-            "rejected",
-            f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} divergent "
-            f"({found.num_divergent[0]:,} at the coldest rung)",
-        ),
-    ]
+    return {
+        "method": record.description,
+        "run": f"{record.num_chains:,} chains × {record.num_samples:,} draws{thinned} "
+        f"after {record.num_warmup:,} warm-up steps",
+        "draws" if kept else "sums": ", ".join(kept or record.observables or ["energy"]),
+        "ladder": f"{len(betas)} rungs from β = {betas[0]:.4g} to {betas[-1]:.4g}",
+        "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
+        f"evenness {found.evenness:.2f}",
+        "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
+        f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
+        "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
+        f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
+    }.items()
 
 
 def _rungs(record: Record, pool: Pool, found: Diagnostics) -> list[list[str]]:
@@ -81,15 +68,10 @@ def _rungs(record: Record, pool: Pool, found: Diagnostics) -> list[list[str]]:
     energy = pool.mean_energy(pool.weights(record.betas)[0])
     table = [["rung", "β", "mean energy", "overlap with next", "" if rates is None else "accepted"]]
     for k in np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)):
-        table.append(
-            [
-                str(k),
-                f"{record.betas[k]:.4g}",
-                repr(Estimate(energy.value[k], energy.stderr[k])),
-                f"{found.overlap[k]:.2f}" if k < size - 1 else "",
-                "" if rates is None else f"{rates[k]:.2f}",
-            ]
-        )
+        mean = repr(Estimate(energy.value[k], energy.stderr[k]))
+        overlap = f"{found.overlap[k]:.2f}" if k < size - 1 else ""
+        accepted = "" if rates is None else f"{rates[k]:.2f}"
+        table.append([str(k), f"{record.betas[k]:.4g}", mean, overlap, accepted])
     return table
 
 

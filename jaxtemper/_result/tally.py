@@ -43,9 +43,8 @@ class Grid(NamedTuple):
     def bins(self, energy: Any, xp: Any = np) -> Any:
         scaled = xp.arcsinh((energy - self.centre) * (1 / self.width))
         place = (scaled - self.low) * (self.size / (self.high - self.low))
-        return xp.where(energy == xp.inf, self.size, xp.clip(place, 0, self.size - 1)).astype(
-            "int32"
-        )
+        place = xp.clip(place, 0, self.size - 1)
+        return xp.where(energy == xp.inf, self.size, place).astype("int32")
 
     def offsets(self, energy: Any, xp: Any = np) -> Any:
         return xp.where(energy == xp.inf, 0, energy.astype("float64") - self.centre)

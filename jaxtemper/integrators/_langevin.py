@@ -5,12 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper import _checks
-from jaxtemper._fusion import once
-from jaxtemper._parts import part
-from jaxtemper._random import Stream, Use
-from jaxtemper._state import Info, State, select
-from jaxtemper._targets import Model, force, is_invalid, rise
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Model, State, force, is_invalid, rise, select
+from jaxtemper._xla import Purpose, Stream, materialize, part
 from jaxtemper.kernels._kernel import Kernel
 
 # A stable step climbs about √dimension in log density, so this many plus the dimension is a fault.
@@ -47,10 +44,10 @@ class Integrator(Kernel):
         self, stream: Stream, model: Model, state: State, beta: Array, cold: Array, free: Any
     ) -> tuple[State, Info]:
         """Take a step. Only a replica that is `free`, at β = 0, may enter zero likelihood."""
-        noise = stream.normal(Use.NOISE, state.position) / jnp.sqrt(cold)
+        noise = stream.normal(Purpose.NOISE, state.position) / jnp.sqrt(cold)
         position, momentum, reverse = self._propose(noise, state, force(state, beta) / cold)
         new = model.evaluate(state._replace(momentum=momentum), position)
-        return guard(new, state._replace(momentum=reverse), beta, free)
+        return undo_faults(new, state._replace(momentum=reverse), beta, free)
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         state, info = self._advance(stream, model, state, betas, betas[0], betas == 0)
@@ -60,7 +57,7 @@ class Integrator(Kernel):
         return jnp.asarray(self.step_size, like.dtype)
 
 
-def guard(new: State, old: State, beta: Array, free: Any) -> tuple[State, Info]:
+def undo_faults(new: State, old: State, beta: Array, free: Any) -> tuple[State, Info]:
     """Undo and report a step that hit a wall, met an invalid energy or blew up."""
     climb, wall = rise(new, old, beta), new.energy == jnp.inf
     if new.prior_energy is not None:
@@ -70,7 +67,7 @@ def guard(new: State, old: State, beta: Array, free: Any) -> tuple[State, Info]:
     invalid = is_invalid(new)
     divergent = (climb > _BLOW_UP + len(new.position)) & ~wall
     info = Info(is_divergent=divergent, is_invalid=invalid, hit_wall=wall)
-    return select(once(wall | invalid | divergent), old, new), info
+    return select(materialize(wall | invalid | divergent), old, new), info
 
 
 @part
@@ -92,7 +89,7 @@ class _Splitting(Integrator):
         raise NotImplementedError
 
     def _start(self, stream: Stream, state: State, betas: Array) -> State:
-        noise = stream.normal(Use.MOMENTUM, state.position)
+        noise = stream.normal(Purpose.MOMENTUM, state.position)
         return state._replace(momentum=noise / jnp.sqrt(betas[0]))
 
     def _propose(self, noise: Array, state: State, pull: Array) -> tuple[Array, Any, Any]:
@@ -135,12 +132,12 @@ class Baoab(_Splitting):
 
 def euler_maruyama(step_size: Any) -> Integrator:
     """x ← x - h R ∇V + √(2h/β) ξ. Averages are off by O(h)."""
-    return EulerMaruyama(_checks.positive("step_size", step_size))
+    return EulerMaruyama(checks.positive("step_size", step_size))
 
 
 def leimkuhler_matthews(step_size: Any) -> Integrator:
     """x ← x - h R ∇V + √(2h/β) (ξ_n + ξ_(n+1))/2. Averages are off by O(h²)."""
-    return LeimkuhlerMatthews(_checks.positive("step_size", step_size))
+    return LeimkuhlerMatthews(checks.positive("step_size", step_size))
 
 
 def baoab(step_size: Any, friction: Any = 1.0) -> Integrator:
@@ -148,4 +145,4 @@ def baoab(step_size: Any, friction: Any = 1.0) -> Integrator:
 
     Every momentum is at the coldest temperature, so a swap needs no rescaling.
     """
-    return Baoab(_checks.positive("step_size", step_size), _checks.positive("friction", friction))
+    return Baoab(checks.positive("step_size", step_size), checks.positive("friction", friction))

@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtemper import _checks
-from jaxtemper._parts import Function, part, static
-from jaxtemper._random import Stream, Use, wrap
-from jaxtemper._state import Info, State
-from jaxtemper._targets import Model, each_replica, temper
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Model, State, temper
+from jaxtemper._xla import Function, Purpose, Stream, each_replica, part, static, wrap_key
 from jaxtemper.kernels._kernel import Kernel, Scaled, checked_settings
 from jaxtemper.kernels._metropolis import keep_if_valid
 
@@ -30,9 +28,7 @@ class Blackjax(Scaled):
     takes_mass: bool = static()
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        def move(
-            start: Array, here: Array, key: Array, beta: Array, step: Array, scale: Array
-        ) -> Any:
+        def move(start: Any, here: Any, key: Any, beta: Any, step: Any, scale: Any) -> Any:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
                 x = scale * z
@@ -54,7 +50,7 @@ class Blackjax(Scaled):
                 settings["inverse_mass_matrix"] = jnp.ones_like(start)
             sampler = self.algorithm.original(log_density, **settings)
             origin = start / scale
-            new, info = sampler.step(wrap(key), sampler.init(origin))
+            new, info = sampler.step(wrap_key(key), sampler.init(origin))
             if not hasattr(info, "acceptance_rate"):
                 raise TypeError(
                     "This BlackJAX sampler reports no acceptance_rate, so it may not be exact. "
@@ -70,7 +66,7 @@ class Blackjax(Scaled):
         position, rate, divergent = each_replica(move)(
             state.position,
             -temper(betas, state.energy) - prior,
-            stream.keys(Use.PROPOSE, len(betas)),
+            stream.keys(Purpose.PROPOSE, len(betas)),
             jnp.broadcast_to(betas, state.energy.shape),
             jnp.broadcast_to(step, state.energy.shape),
             jnp.broadcast_to(scale, state.position.shape),
@@ -94,7 +90,7 @@ def from_blackjax(
     >>> import blackjax
     >>> kernel = jt.kernels.from_blackjax(blackjax.nuts, max_num_doublings=6)
     """
-    _checks.function("algorithm", algorithm, "such as blackjax.nuts")
+    checks.function("algorithm", algorithm, "such as blackjax.nuts")
     if "inverse_mass_matrix" in parameters:
         raise ValueError("Pass scale=, the root of a diagonal inverse_mass_matrix, in its place.")
     names = inspect.signature(getattr(algorithm, "differentiable", algorithm)).parameters

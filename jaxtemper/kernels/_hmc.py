@@ -5,15 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtemper import _checks
-from jaxtemper._fusion import fold, once
-from jaxtemper._parts import part
-from jaxtemper._random import Stream, Use, indices
-from jaxtemper._state import Info, State
-from jaxtemper._targets import Model, force, rise
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Model, State, force, rise
+from jaxtemper._xla import Purpose, Stream, indices, materialize, part, reduce_axis
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
-_UNTUNED_LEAPFROG_STEPS = 5
+_UNTUNED_COUNT = 5  # Of leapfrog steps.
 _DIVERGENCE = 1000.0
 
 
@@ -26,9 +23,7 @@ class Hmc(Scaled):
     num_leapfrog_steps: Any = None
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        count = (
-            _UNTUNED_LEAPFROG_STEPS if self.num_leapfrog_steps is None else self.num_leapfrog_steps
-        )
+        count = _UNTUNED_COUNT if self.num_leapfrog_steps is None else self.num_leapfrog_steps
         return _trajectory(self, count, stream, model, state, betas)
 
 
@@ -48,8 +43,8 @@ def _trajectory(
 ) -> tuple[State, Info]:
     step, scale = kernel._settings(state)
     # A random step breaks resonances. Its small values free a replica from a stiff region.
-    uniform = stream.uniform(Use.PROPOSE, indices(len(betas)), step.dtype)
-    step = once(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
+    uniform = stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype)
+    step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
 
     def kick(momentum: Array, at: State, fraction: float) -> Array:
         # Any force that depends on the position alone keeps the move exact, so where the
@@ -59,30 +54,29 @@ def _trajectory(
 
     def leap(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, momentum = carry
-        position = once(position + step * (scale * momentum))
+        position = materialize(position + step * (scale * momentum))
         return position, kick(momentum, model.evaluate(state, position, stored=False), 1.0)
 
-    drawn = stream.normal(Use.NOISE, state.position)
+    drawn = stream.normal(Purpose.NOISE, state.position)
     position, momentum = state.position, kick(drawn, state, 0.5)
     if not (isinstance(count, int) and count == 1):
         position, momentum = lax.fori_loop(1, count, leap, (position, momentum))
     new = model.evaluate(state, position + step * (scale * momentum))
-    momentum = once(kick(momentum, new, 0.5))
+    momentum = materialize(kick(momentum, new, 0.5))
 
-    heating = fold((momentum - drawn) * (momentum + drawn)) / 2
+    heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
     moved, info = accept(stream, new, state, betas, -heating)
     error = heating + rise(new, state, betas)
-    divergent = ~(heating < _DIVERGENCE + len(drawn)) | (
-        jnp.isfinite(error) & (error > _DIVERGENCE)
-    )
+    divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < jnp.inf))
     jump = (new.position - state.position) * (1 / scale)
     rate = info.acceptance_rate
+    growth = rate * (2 * count) * step * reduce_axis(jump * momentum)
     return moved, info._replace(
         is_divergent=divergent,
         is_invalid=info.is_invalid & ~divergent,
         hit_wall=info.hit_wall & ~divergent,
-        squared_jump=jnp.where(rate > 0, rate * fold(jump * jump), 0),
-        jump_growth=jnp.where(rate > 0, rate * (2 * count) * step * fold(jump * momentum), 0),
+        squared_jump=jnp.where(rate > 0, rate * reduce_axis(jump * jump), 0),
+        jump_growth=jnp.where(rate > 0, growth, 0),
     )
 
 
@@ -95,8 +89,8 @@ def hmc(step_size: Any = None, num_leapfrog_steps: Any = None, *, scale: Any = N
         scale: Each coordinate's width, mass^(-1/2), of shape `(coordinates,)` or
             `(rungs, coordinates)`. It is 1 if only `step_size` is given.
     """
-    if num_leapfrog_steps is not None and not _checks.is_traced(num_leapfrog_steps):
-        num_leapfrog_steps = _checks.count("num_leapfrog_steps", num_leapfrog_steps)
+    if num_leapfrog_steps is not None and not checks.is_traced(num_leapfrog_steps):
+        num_leapfrog_steps = checks.count("num_leapfrog_steps", num_leapfrog_steps)
     return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps)
 
 

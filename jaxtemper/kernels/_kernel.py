@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper import _checks
-from jaxtemper._fusion import once
-from jaxtemper._random import Stream, Use, indices
-from jaxtemper._state import Info, State, select
-from jaxtemper._targets import Model, is_invalid, rise
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
+from jaxtemper._xla import Purpose, Stream, indices, materialize
 
 UNTUNED_STEP_SIZE = 0.1
 
@@ -70,8 +68,8 @@ def check_shapes(step_size: Any, scale: Any, size: int, dimension: int) -> None:
 
 def checked_settings(step_size: Any, scale: Any) -> tuple[Any, Any]:
     return (
-        None if step_size is None else _checks.positive("step_size", step_size, ndim=1),
-        None if scale is None else _checks.positive("scale", scale, ndim=2),
+        None if step_size is None else checks.positive("step_size", step_size, ndim=1),
+        None if scale is None else checks.positive("scale", scale, ndim=2),
     )
 
 
@@ -84,6 +82,6 @@ def accept(
     invalid = is_invalid(new)
     refused = invalid | jnp.isnan(log_ratio)
     rate = jnp.where(refused, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = stream.uniform(Use.ACCEPT, indices(len(betas)), rate.dtype) < rate
+    accepted = stream.uniform(Purpose.ACCEPT, indices(len(betas)), rate.dtype) < rate
     info = Info(acceptance_rate=rate, is_invalid=invalid, hit_wall=climb == jnp.inf)
-    return select(once(accepted), new, old), info
+    return select(materialize(accepted), new, old), info

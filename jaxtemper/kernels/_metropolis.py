@@ -6,11 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper import _checks
-from jaxtemper._parts import Function, part
-from jaxtemper._random import Stream, Use, indices, wrap
-from jaxtemper._state import Info, State, select
-from jaxtemper._targets import Model, each_replica, is_invalid, rise
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
+from jaxtemper._xla import Function, Purpose, Stream, each_replica, indices, part, wrap_key
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
 
@@ -24,8 +22,8 @@ class RandomWalk(Scaled):
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         step, scale = self._settings(state)
-        step = step * (0.5 + stream.uniform(Use.PROPOSE, indices(len(betas)), step.dtype))
-        position = state.position + step * scale * stream.normal(Use.NOISE, state.position)
+        step = step * (0.5 + stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype))
+        position = state.position + step * scale * stream.normal(Purpose.NOISE, state.position)
         return accept(stream, model.evaluate(state, position), state, betas)
 
 
@@ -37,7 +35,7 @@ class Metropolis(Kernel):
     propose: Function
 
     def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
-        result = self.propose(wrap(key), held)
+        result = self.propose(wrap_key(key), held)
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
             raise TypeError(
                 "propose(key, x) must return a pair (y, log q(x|y) - log q(y|x)). "
@@ -48,7 +46,7 @@ class Metropolis(Kernel):
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         propose = each_replica(lambda held, key: self._user_calls(model, held, key))
-        position, correction = propose(state.position, stream.keys(Use.PROPOSE, len(betas)))
+        position, correction = propose(state.position, stream.keys(Purpose.PROPOSE, len(betas)))
         moved, info = accept(stream, model.evaluate(state, position), state, betas, correction)
         return moved, info._replace(is_invalid=info.is_invalid | jnp.isnan(correction))
 
@@ -63,10 +61,10 @@ class Custom(Kernel):
 
     def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
         beta = jnp.ones((), model.layout.dtype) if beta is None else beta
-        return model.layout.adopt(self.step(wrap(key), held, beta), "step")
+        return model.layout.adopt(self.step(wrap_key(key), held, beta), "step")
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        keys = stream.keys(Use.PROPOSE, len(betas))
+        keys = stream.keys(Purpose.PROPOSE, len(betas))
         step = each_replica(lambda *args: self._user_calls(model, *args))
         position = step(state.position, keys, jnp.broadcast_to(betas, state.energy.shape))
         return keep_if_valid(model.evaluate(state, position), state, betas)
@@ -94,7 +92,7 @@ def metropolis(propose: Callable[[Array, Any], tuple[Any, Any]]) -> Kernel:
 
     >>> kernel = jt.kernels.metropolis(lambda key, n: (n + jax.random.rademacher(key, ()), 0.0))
     """
-    _checks.function("propose", propose, "(key, x) -> (y, log q(x|y) - log q(y|x))")
+    checks.function("propose", propose, "(key, x) -> (y, log q(x|y) - log q(y|x))")
     return Metropolis(Function.of(propose))
 
 
@@ -105,5 +103,5 @@ def custom(step: Callable[[Array, Any, Array], Any]) -> Kernel:
         step: `step(key, x, beta) -> y`. It must leave the target at `beta` invariant, which
             nothing here can check.
     """
-    _checks.function("step", step, "(key, x, beta) -> y")
+    checks.function("step", step, "(key, x, beta) -> y")
     return Custom(Function.of(step))

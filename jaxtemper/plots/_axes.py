@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._faults import require
+from jaxtemper._errors.faults import require
 from jaxtemper._result.result import Result
 
 

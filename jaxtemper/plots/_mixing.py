@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper import _checks
+from jaxtemper._errors import checks
 from jaxtemper._result.result import Result
 from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, pyplot, whole_ticks
 
 _RUNG = "rung (0 is coldest)"
+_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
 _NUM_BINS = 80
 _NUM_ETA_DRAWS = 20_000
 
@@ -32,8 +33,8 @@ def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax:
     """
     check(result)
     record = result._record
-    paths = record.paths[: _checks.count("num_draws", num_draws)]
-    count = min(_checks.count("num_replicas", num_replicas), paths.shape[1])
+    paths = record.paths[: checks.count("num_draws", num_draws)]
+    count = min(checks.count("num_replicas", num_replicas), paths.shape[1])
     ax = axes(ax)
     starts = np.linspace(0, paths.shape[1] - 1, count).round().astype(int)
     for replica in np.argsort(paths[0], kind="stable")[starts]:
@@ -43,15 +44,7 @@ def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax:
     ax.set(xlabel="draw", ylabel="rank in energy" if is_rank else _RUNG, ylim=(-0.5, size - 0.5))
     whole_ticks(ax.yaxis)
     if 1 < count <= 3:
-        ax.legend(
-            loc="lower center",
-            bbox_to_anchor=(0.5, 1),
-            ncols=count,
-            frameon=False,
-            fontsize="small",
-            handlelength=1,
-            borderaxespad=0,
-        )
+        ax.legend(ncols=count, frameon=False, fontsize="small", handlelength=1, **_ABOVE)
     return ax
 
 

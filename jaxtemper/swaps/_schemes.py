@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper import _checks, _jumps, _pairs
-from jaxtemper._parts import part, static
-from jaxtemper._random import Stream
-from jaxtemper._state import Info, counting, take
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info
+from jaxtemper._xla import Stream, part, row_indices, static, take
+from jaxtemper.swaps import _jumps, _pairs
 
 
 class Swaps:
@@ -28,7 +28,7 @@ class Gibbs(Swaps):
         rounds = [_pairs.neighbours(size, first + i) for i in range(self.num_rounds)]
         far = (size > 12) + (size > 32)
         rounds += [_pairs.distant(size, stream.step * far + i, 4) for i in range(far)]
-        carry: tuple[Array, ...] = (energy, counting(energy))
+        carry: tuple[Array, ...] = (energy, row_indices(energy))
         for number, partner in enumerate(rounds):
             carry = _pairs.swap_round(stream, number, partner, betas, *carry)
         return carry[1], Info()
@@ -42,11 +42,8 @@ class EvenOdd(Swaps):
     def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
         turn, rest = jnp.divmod(stream.step, self.every)
         partner = _pairs.neighbours(len(energy), turn)
-        chance = (rest == 0).astype(energy.dtype)
-        moved = _pairs.swap_round(
-            stream, 0, partner, betas, energy, counting(energy), chance=chance
-        )
-        return moved[1], Info()
+        chance, rung = (rest == 0).astype(energy.dtype), row_indices(energy)
+        return _pairs.swap_round(stream, 0, partner, betas, energy, rung, chance=chance)[1], Info()
 
 
 @part
@@ -63,7 +60,7 @@ class JumpProcess(Swaps):
 
         return _jumps.gillespie(
             stream,
-            counting(energy),
+            row_indices(energy),
             lambda order: _jumps.swap_log_rates(take(energy, order), betas, self.rates, self.pairs),
             advance,
             self.swap_rate * time,
@@ -79,7 +76,7 @@ def gibbs(num_rounds: int = 3) -> Swaps:
     Three rounds give about as many round trips as any larger number does. A long ladder
     also gets rounds at long strides, in case it is crowded. The move is exact on any ladder.
     """
-    return Gibbs(_checks.count("num_rounds", num_rounds))
+    return Gibbs(checks.count("num_rounds", num_rounds))
 
 
 def even_odd(every: int = 1) -> Swaps:
@@ -87,7 +84,7 @@ def even_odd(every: int = 1) -> Swaps:
 
     Once in `every` steps, the even or the odd pairs of neighbours, in turn, are offered a swap.
     """
-    return EvenOdd(every if _checks.is_traced(every) else _checks.count("every", every))
+    return EvenOdd(every if checks.is_traced(every) else checks.count("every", every))
 
 
 def jump_process(
@@ -102,4 +99,4 @@ def jump_process(
         max_events: The most jumps in a step. Reaching it is reported.
     """
     max_events = _jumps.check_settings(rates, pairs, max_events)
-    return JumpProcess(_checks.positive("swap_rate", swap_rate), rates, pairs, max_events)
+    return JumpProcess(checks.positive("swap_rate", swap_rate), rates, pairs, max_events)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxtemper.systems import _checks
+from jaxtemper._errors import checks
 from jaxtemper.systems._quadrature import boltzmann_averages
-from jaxtemper.systems._system import Answers, System, known_answers
+from jaxtemper.systems._system import Answers, System, floats, known_answers, known_number
 
 _SIDE = 10.0
 _PLASTIC_NUMBER = 1.324717957244746
@@ -26,7 +26,7 @@ def gaussian_mixture(num_modes: int = 20, width: float = 0.1) -> System:
     >>> abs(jt.systems.gaussian_mixture().log_partition(1.0)) < 1e-9
     True
     """
-    num_modes, width = _checks.count("num_modes", num_modes), _checks.positive("width", width)
+    num_modes, width = checks.count("num_modes", num_modes), known_number("width", width)
     index = np.arange(1, num_modes + 1)
     # Irrational strides spread any number of points evenly, and owe nothing to a generator.
     centres = _SIDE * ((0.5 + np.outer(index, _PLASTIC_NUMBER ** np.array([-1.0, -2.0]))) % 1)
@@ -57,7 +57,7 @@ def gaussian_mixture(num_modes: int = 20, width: float = 0.1) -> System:
 def _potential(
     x: jax.Array, *, centres: np.ndarray, log_weights: np.ndarray, width: float
 ) -> jax.Array:
-    x = _checks.floats(x)
+    x = floats(x)
     first, second = jnp.asarray(centres, x.dtype).T
     squared = (x[0] - first) ** 2 + (x[1] - second) ** 2
     exponents = jnp.asarray(log_weights, x.dtype) - squared * (0.5 / width**2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxtemper.systems import _checks
+from jaxtemper._errors import checks
 from jaxtemper.systems._system import Answers, System, known_answers
 
 # Past this β an excitation has weight exp(-80), and only the two ground states count.
@@ -24,7 +24,7 @@ def ising(size: int = 8) -> System:
     >>> round(jt.systems.ising(8).exact(0.44068679351), 6)
     -1.491589
     """
-    size = _checks.count("size", size, minimum=2)
+    size = checks.count("size", size, minimum=2)
     stripes = np.ones((size, size), np.int8)
     stripes[: size // 2] = -1
     return System(

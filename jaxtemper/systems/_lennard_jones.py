@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxtemper.systems import _checks
-from jaxtemper.systems._system import System
+from jaxtemper._errors import checks
+from jaxtemper.systems._system import System, floats, known_number
 
 _LOWEST_ENERGIES = {2: -1.0, 3: -3.0, 4: -6.0, 7: -16.505384, 13: -44.326801}
 _TETHER = 5.0
@@ -28,9 +28,9 @@ def lennard_jones(num_atoms: int = 13, radius: float | None = None) -> System:
     >>> jt.systems.lennard_jones(13).lowest_energy
     -44.326801
     """
-    num_atoms = _checks.count("num_atoms", num_atoms, minimum=2)
+    num_atoms = checks.count("num_atoms", num_atoms, minimum=2)
     packed_radius = 0.6 * num_atoms ** (1 / 3)
-    radius = 0.85 + packed_radius if radius is None else _checks.positive("radius", radius)
+    radius = 0.85 + packed_radius if radius is None else known_number("radius", radius)
     if radius < packed_radius:
         raise ValueError(
             f"A sphere of radius {radius} would crush {num_atoms} atoms. "
@@ -54,7 +54,7 @@ def lennard_jones(num_atoms: int = 13, radius: float | None = None) -> System:
 
 
 def _potential(x: jax.Array, *, radius: float) -> jax.Array:
-    x = _checks.floats(x)
+    x = floats(x)
     # Split coordinates and dense n × n arrays leave XLA no gathers and no axis of length 3.
     num_atoms = x.shape[0]
     # The diagonal sits at r = 1, where the pair energy is zero, so it needs no mask.

@@ -6,8 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
+
+from jaxtemper._errors import checks
 
 # A float for one β, and an array of the same shape for several.
 KnownAnswer = Callable[[ArrayLike], Any]
@@ -86,3 +89,22 @@ def known_answers(solve: Callable[[float], Answers]) -> dict[str, Any]:
         return values[0] if betas.ndim == 0 else np.reshape(values, betas.shape)
 
     return {field: functools.partial(answer, field) for field in Answers._fields}
+
+
+def floats(x: jax.Array) -> jax.Array:
+    """A configuration in a floating-point type that JAX has enabled, for parameters to follow."""
+    return jnp.asarray(x, jnp.result_type(x, float))
+
+
+def known_number(name: str, value: Any, *, signed: bool = False) -> float:
+    """A parameter from which the answers are computed, so that it may not be traced."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise ValueError(
+            f"{name} is {value!r}. Pass one finite number. To trace a parameter, set it as a "
+            "keyword of the system's potential."
+        )
+    return number if signed else checks.positive(name, number)

@@ -9,9 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.polynomial import Polynomial
 
-from jaxtemper.systems import _checks
+from jaxtemper._errors import checks
 from jaxtemper.systems._quadrature import CUTOFF, boltzmann_averages, gauss_legendre
-from jaxtemper.systems._system import Answers, System, known_answers
+from jaxtemper.systems._system import Answers, System, floats, known_answers, known_number
 
 
 def harmonic(dimension: int = 10) -> System:
@@ -22,7 +22,7 @@ def harmonic(dimension: int = 10) -> System:
     >>> jt.systems.harmonic(10).exact(0.5)
     10.0
     """
-    dimension = _checks.count("dimension", dimension)
+    dimension = checks.count("dimension", dimension)
 
     def solve(beta: float) -> Answers:
         mean_energy = dimension / (2 * beta)
@@ -55,13 +55,13 @@ def double_well(
     >>> round(jt.systems.double_well().exact(1.0), 3)
     0.273
     """
-    height, tilt = _checks.positive("height", height), _checks.finite("tilt", tilt)
+    height, tilt = known_number("height", height), known_number("tilt", tilt, signed=True)
     if np.ndim(widths) != 1:
         raise ValueError(
             f"widths is {widths!r}. Pass a sequence with one width for each oscillator, "
             "such as (1.0,), or () for none."
         )
-    scales = np.array([_checks.positive("A width", width) for width in widths])
+    scales = np.array([known_number("A width", width) for width in widths])
     well = Polynomial([height, tilt, -2 * height, 0, height])
     return System(
         name="double_well",
@@ -88,7 +88,7 @@ def many_well(num_pairs: int = 16) -> System:
     >>> round(jt.systems.many_well().exact(1.0), 6)
     0.844307
     """
-    num_pairs = _checks.count("num_pairs", num_pairs)
+    num_pairs = checks.count("num_pairs", num_pairs)
     well = Polynomial([0, -0.5, -6, 0, 1])
     return System(
         name="many_well",
@@ -109,7 +109,7 @@ def _harmonic(x: jax.Array) -> jax.Array:
 
 
 def _double_well(x: jax.Array, *, height: float, tilt: float, widths: np.ndarray) -> jax.Array:
-    x = _checks.floats(x)
+    x = floats(x)
     oscillators = _harmonic(x[1:] / jnp.asarray(widths, x.dtype))
     return height * (x[0] ** 2 - 1) ** 2 + tilt * x[0] + oscillators
 

@@ -1,5 +1,6 @@
 """The switching process for a one-dimensional potential, as a Markov chain on a grid."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -7,17 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
+from jaxtemper._errors import checks
+from jaxtemper.swaps._jumps import LOG_RATES
 from jaxtemper.theory import _markov
 from jaxtemper.theory._markov import Moves
-from jaxtemper.theory._permutations import checked_ladder, log_weights, normalized, permutations
+from jaxtemper.theory._permutations import falling_betas, log_weights, permutations
 
-# log h(σ → σ') as a function of log(ϱ(σ'|X) / ϱ(σ|X)).
-_LOG_RATES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "sqrt": lambda log_ratio: log_ratio / 2,
-    "metropolis": lambda log_ratio: np.minimum(log_ratio, 0),
-    "barker": lambda log_ratio: -np.logaddexp(0, -log_ratio),
-}
 _MAX_STATES = 1_000_000
 _MAX_DENSE_STATES = 6_000
 
@@ -65,16 +63,15 @@ class GridProcess:
         *,
         rates: str = "sqrt",
     ) -> None:
-        self.betas, self.grid, self.rates = checked_ladder(betas), _checked_grid(grid), rates
+        self.betas, self.grid, self.rates = falling_betas(betas), _checked_grid(grid), rates
         if self.betas.size > 3:
             raise ValueError(f"The ladder has {self.betas.size} rungs. Pass two or three.")
-        if rates not in _LOG_RATES:
-            raise ValueError(f"rates is {rates!r}. Choose one of {', '.join(_LOG_RATES)}.")
+        checks.choice("rates", rates, LOG_RATES)
         self._check_size(math.factorial(self.betas.size), _MAX_STATES)
         values = _values_on_grid(potential, self.grid)
         energies = np.stack(np.meshgrid(*[values] * self.betas.size, indexing="ij"), axis=-1)
         logs = log_weights(energies, self.betas)
-        self._log_joint: np.ndarray = normalized(logs.ravel()).reshape(logs.shape)
+        self._log_joint: np.ndarray = special.log_softmax(logs)
 
     def __repr__(self) -> str:
         return f"GridProcess({self.grid.size} points, betas={self.betas.tolist()}, {self.rates})"
@@ -132,7 +129,7 @@ class GridProcess:
             return self._log_joint.ravel(), hops
         if swap_rate == math.inf:
             # Hops that differ only in σ become one, because rates between the same states add.
-            averaged = hops.log_rate + normalized(self._log_joint).ravel()[hops.source]
+            averaged = hops.log_rate + special.log_softmax(self._log_joint, -1).flat[hops.source]
             moves = Moves(hops.source // num_orders, hops.target // num_orders, averaged)
             return np.logaddexp.reduce(self._log_joint, axis=-1).ravel(), moves
         swaps = self._swaps()
@@ -154,7 +151,7 @@ class GridProcess:
             for a, b in itertools.combinations(range(len(orders)), 2)
             if np.sum(orders[a] != orders[b]) == 2
         ]
-        return self._both_ways(pairs, _LOG_RATES[self.rates])
+        return self._both_ways(pairs, functools.partial(LOG_RATES[self.rates], xp=np))
 
     def _both_ways(
         self,

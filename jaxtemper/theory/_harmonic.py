@@ -6,9 +6,10 @@ import numbers
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxtemper.theory import _reduced
-from jaxtemper.theory._permutations import checked_ladder, log_weights, normalized, permutations
+from jaxtemper.theory._permutations import falling_betas, log_weights, permutations
 
 _MAX_ENUMERATED_RUNGS = 8
 _MAX_TERMS = 50_000_000
@@ -46,7 +47,7 @@ class HarmonicLadder:
                 f"dimension is {dimension!r}. Pass a whole number of at least 3: "
                 "below that the landscape has no minimum at positive energies."
             )
-        self.betas: np.ndarray = checked_ladder(betas)
+        self.betas: np.ndarray = falling_betas(betas)
         self.dimension: int = int(dimension)
 
     def __repr__(self) -> str:
@@ -120,8 +121,8 @@ class HarmonicLadder:
 
         Replica j starts at E_j = 1/(2β_j). The bias is of first order in `step_size`.
         """
-        _reduced.check_run(step_size, num_samples=num_samples, num_chains=num_chains, thin=thin)
-        arguments = self.betas, self.dimension, step_size, num_chains, num_samples, thin
+        counts = {"num_chains": num_chains, "num_samples": num_samples, "thin": thin}
+        arguments = self.betas, self.dimension, step_size, *_reduced.check_run(step_size, **counts)
         return np.asarray(_reduced.trajectories(key, *arguments), np.float64)
 
     def exchange_times(
@@ -137,7 +138,7 @@ class HarmonicLadder:
         Replica j starts at E_j = 1/(2β_j). The result has shape `(num_chains,)`, and is `inf` for
         a chain still waiting at `max_time`.
         """
-        _reduced.check_run(step_size, num_chains=num_chains)
+        (num_chains,) = _reduced.check_run(step_size, num_chains=num_chains)
         if not 1 <= max_time / step_size < 2**31 - 1:
             raise ValueError(
                 f"max_time is {max_time} and step_size is {step_size}. "
@@ -163,7 +164,7 @@ class HarmonicLadder:
 
     def _mean_betas(self, energies: np.ndarray) -> np.ndarray:
         """β R_j = Σ_k β_k η_jk."""
-        probabilities = np.exp(normalized(self._log_weights(energies)))
+        probabilities = special.softmax(self._log_weights(energies), -1)
         return probabilities @ self.betas[permutations(self.betas.size)]
 
     def _relax(self, mean_betas: np.ndarray) -> np.ndarray:

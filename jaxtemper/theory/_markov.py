@@ -1,6 +1,6 @@
 """Reversible Markov chains in continuous time, given as lists of moves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,17 @@ class Moves(NamedTuple):
     log_rate: np.ndarray
 
 
-def generator(log_equilibrium: np.ndarray, moves: Moves) -> np.ndarray:
-    """The matrix of rates, with minus each state's total on the diagonal."""
-    return _matrix(log_equilibrium.size, moves, _rates(moves.log_rate))
+def generator(log_equilibrium: np.ndarray, moves: Moves, log_tilt: Any = 0.0) -> np.ndarray:
+    """The matrix of rates times exp(`log_tilt`), with minus each state's total on the diagonal."""
+    matrix = np.diag(-np.bincount(moves.source, _rates(moves.log_rate), log_equilibrium.size))
+    np.add.at(matrix, (moves.source, moves.target), _rates(moves.log_rate + log_tilt))
+    return matrix
 
 
 def spectral_gap(log_equilibrium: np.ndarray, moves: Moves) -> float:
     """The smallest nonzero eigenvalue of minus the generator."""
     half_log_ratio = (log_equilibrium[moves.source] - log_equilibrium[moves.target]) / 2
-    symmetric = -_matrix(log_equilibrium.size, moves, _rates(moves.log_rate + half_log_ratio))
+    symmetric = -generator(log_equilibrium, moves, half_log_ratio)
     equilibrium, exit_rates = np.exp(log_equilibrium), symmetric.diagonal().copy()
 
     # Lift the zero eigenvalue above the gap, which is at most exit rate / (1 - π) for any state.
@@ -52,12 +54,6 @@ def rate_functional(log_equilibrium: np.ndarray, moves: Moves, measure: np.ndarr
     forward_flow = measure[moves.source] * _rates(moves.log_rate)
     backward_flow = measure[moves.target] * _rates(reverse)
     return float(np.sum((np.sqrt(forward_flow) - np.sqrt(backward_flow)) ** 2) / 2)
-
-
-def _matrix(num_states: int, moves: Moves, off_diagonal: np.ndarray) -> np.ndarray:
-    matrix = np.diag(-np.bincount(moves.source, _rates(moves.log_rate), num_states))
-    np.add.at(matrix, (moves.source, moves.target), off_diagonal)
-    return matrix
 
 
 def _rates(log_rates: np.ndarray) -> np.ndarray:

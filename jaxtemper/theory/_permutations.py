@@ -5,15 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike
 
-
-def checked_ladder(betas: ArrayLike) -> np.ndarray:
-    """Return `betas` as a float64 array, or refuse it."""
-    ladder = np.array(betas, dtype=np.float64)
-    if ladder.ndim != 1 or ladder.size < 2 or not np.all(np.isfinite(ladder) & (ladder > 0)):
-        raise ValueError(f"betas is {betas!r}. Pass two or more positive inverse temperatures.")
-    if np.any(np.diff(ladder) >= 0):
-        raise ValueError(f"betas is {betas!r}. List the rungs coldest first, with none repeated.")
-    return ladder
+from jaxtemper._ladders.betas import checked_betas
 
 
 def permutations(num_rungs: int) -> np.ndarray:
@@ -26,7 +18,12 @@ def log_weights(energies: np.ndarray, betas: np.ndarray) -> np.ndarray:
     return -energies @ betas[permutations(betas.size)].T
 
 
-def normalized(logs: np.ndarray) -> np.ndarray:
-    """Shift `logs` so that their exponentials sum to 1 along the last axis."""
-    shifted = logs - logs.max(axis=-1, keepdims=True)
-    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+def falling_betas(betas: ArrayLike) -> np.ndarray:
+    """The ladder is not sorted for the user here, since the results follow its order."""
+    array = checked_betas(betas, allow_zero=True).copy()
+    if array.size < 2 or array[-1] == 0 or np.any(np.diff(array) >= 0):
+        raise ValueError(
+            f"betas is {betas!r}. Pass two or more different, positive inverse temperatures, "
+            "coldest first."
+        )
+    return array

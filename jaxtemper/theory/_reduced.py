@@ -6,24 +6,22 @@ The state is r_j = √(2 E_j), in which the noise is additive:
 """
 
 import functools
-import numbers
 
 import jax
 import jax.numpy as jnp
 
+from jaxtemper._errors import checks
 from jaxtemper.weights._functions import swap_weights
 
 
-def check_run(step_size: float, **counts: int) -> None:
+def check_run(step_size: float, **counts: int) -> list[int]:
     """Refuse a step that is unstable, or a count that is not a positive whole number."""
     if not 0 < step_size < 1:
         raise ValueError(
             f"step_size is {step_size}. The coldest replica relaxes in unit time, "
             "so pass a value well inside (0, 1), such as 0.01."
         )
-    for name, value in counts.items():
-        if not isinstance(value, numbers.Integral) or value < 1:
-            raise ValueError(f"{name} is {value!r}. Pass a whole number of at least 1.")
+    return [checks.count(name, value) for name, value in counts.items()]
 
 
 @functools.partial(jax.jit, static_argnames=("num_chains", "num_samples"))

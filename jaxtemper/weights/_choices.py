@@ -1,27 +1,19 @@
 """Weights that are summed: over all permutations, or over a band of them."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxtemper import _checks
-from jaxtemper._fusion import fold, once
-from jaxtemper._jumps import bounded
-from jaxtemper._parts import part, static
-from jaxtemper._random import Stream
-from jaxtemper._state import Info, State, counting, take
-from jaxtemper._targets import temper
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, State, bounded, temper
+from jaxtemper._xla import Stream, materialize, part, place, ranks, reduce_axis, static, take
 from jaxtemper.weights import _permanent
 
 MOST_EXACT = 20
 WIDEST_BAND = 8
 _DEFAULT_WIDTH = 5
-_MOST_COMPARED = 160
-_ROWS_AT_ONCE = 16
 
 
 class Sums(NamedTuple):
@@ -46,16 +38,12 @@ class Weights:
 
     def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
         sums = self._sums(state.energy, betas)
-        state = state._replace(
-            rung=sums.rank,
-            drift_scale=sums.drift_scale,
-            hottest_share=None if state.prior_energy is None else sums.hottest_share,
-        )
+        state = state._weighed(sums.rank, sums.drift_scale, sums.hottest_share)
         return state, Info(eta=sums.eta, weights_error=sums.error)
 
     def _width(self, size: int) -> int | None:
         """The band's half-width, or `None` to sum over everything."""
-        raise NotImplementedError
+        return None
 
     def _sums(self, energy: Array, betas: Array) -> Sums:
         size = len(energy)
@@ -66,11 +54,11 @@ class Weights:
         hottest: Any
         if width is None:
             eta, log_permanent = _permanent.subset_sums(bounded(ordered), betas)
-            mean_beta, hottest, error = fold(eta * betas, axis=1), eta[:, -1], 0 * eta[:, 0]
+            mean_beta, hottest, error = reduce_axis(eta * betas, axis=1), eta[:, -1], 0 * eta[:, 0]
         else:
             band, log_permanent, error = _permanent.band_sums(bounded(ordered), betas, width)
             nearby = _permanent.shifted(betas, width)
-            mean_beta = once(sum(part * nearby[d - width] for d, part in enumerate(band)))
+            mean_beta = materialize(sum(part * nearby[d - width] for d, part in enumerate(band)))
             is_last = np.arange(size)[:, None] - width + np.arange(len(band)) == size - 1
             hottest = sum(jnp.where(is_last[:, d, None], part, 0) for d, part in enumerate(band))
             eta = _permanent.dense(band)
@@ -79,46 +67,9 @@ class Weights:
             drift_scale=take(mean_beta / betas[0], rank),
             hottest_share=take(hottest, rank),
             mixture_potential=(jnp.sum(temper(betas, ordered), 0) - log_permanent) / betas[0],
-            error=take(once(error), rank),
+            error=take(materialize(error), rank),
             rank=rank,
         )
-
-
-def ranks(energy: Array) -> Array:
-    """Each replica's place in rising order of energy; ties go by index."""
-    size = len(energy)
-    if size > _MOST_COMPARED:
-        return jnp.argsort(jnp.argsort(energy, axis=0), axis=0).astype(jnp.int32)
-    index = counting(energy)
-
-    def is_below(other: Array, other_index: Array) -> Array:
-        return jnp.where(other_index < index, other <= energy, other < energy).astype(jnp.int32)
-
-    # Counting comparisons is quadratic, but vectorises, and beats a sort on any usual ladder.
-    return _over_replicas(is_below, energy, index)
-
-
-def place(values: Array, rank: Array) -> Array:
-    """Put `values[j]` at `rank[j]`."""
-    if len(values) > _MOST_COMPARED:
-        return take(values, jnp.argsort(rank, axis=0))
-    index = counting(rank)
-    return _over_replicas(lambda value, at: jnp.where(at == index, value, 0), values, rank)
-
-
-def _over_replicas(term: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
-    """Σ_j term(first[j], second[j]), a few rows at a time so that no N × N array is stored."""
-    size = len(first)
-    head = size if size <= 2 * _ROWS_AT_ONCE else size % _ROWS_AT_ONCE or _ROWS_AT_ONCE
-
-    def summed(first: Array, second: Array) -> Array:
-        return once(functools.reduce(lax.add, map(term, first, second)))
-
-    total = summed(first[:head], second[:head])
-    if head == size:
-        return total
-    rest = [x[head:].reshape(-1, _ROWS_AT_ONCE, x.shape[-1]) for x in (first, second)]
-    return lax.scan(lambda total, rows: (total + summed(*rows), None), total, rest)[0]
 
 
 @part
@@ -131,9 +82,6 @@ class Exact(Weights):
                 f"exact() sums over 2^N subsets and stops at {MOST_EXACT} rungs, but the ladder "
                 f"has {size}. Use jt.weights.banded(), or leave the choice to the default."
             )
-
-    def _width(self, size: int) -> None:
-        return None
 
 
 @part
@@ -168,7 +116,7 @@ def banded(width: int | None = None) -> Weights:
     band that is accurate for the ladder, and the pure layer takes 5.
     """
     if width is not None:
-        width = _checks.count("width", width)
+        width = checks.count("width", width)
         if width > WIDEST_BAND:
             raise ValueError(
                 f"A band of width {width} has too many states; the widest is {WIDEST_BAND}. "

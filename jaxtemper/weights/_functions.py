@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper import _checks
-from jaxtemper._faults import warn
-from jaxtemper._ladders import sorted_ladder
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
+from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._targets import Posterior, as_position, as_target, scalar_call
 from jaxtemper.weights._choices import Weights, default_weights
 
@@ -44,15 +44,15 @@ def swap_weights(energies: Any, betas: Any, *, weights: Weights | None = None) -
     """
     energies = jnp.asarray(energies)
     energies = energies.astype(jnp.result_type(energies.dtype, jnp.float32, 0.0))
-    ladder, _ = sorted_ladder(betas, energies.dtype, allow_zero=True)
-    if energies.shape != ladder.shape:
+    betas, _ = sorted_betas(betas, energies.dtype, allow_zero=True)
+    if energies.shape != betas.shape:
         raise ValueError(
-            f"There must be one energy for each of the {len(ladder)} rungs, but energies has "
+            f"There must be one energy for each of the {len(betas)} rungs, but energies has "
             f"shape {energies.shape}. Use jax.vmap for a batch."
         )
-    weights = default_weights(len(ladder)) if weights is None else weights
-    _checks.instance("weights", weights, Weights, "jt.weights.banded()")
-    return _swap_weights(energies, ladder, weights)
+    weights = default_weights(len(betas)) if weights is None else weights
+    checks.instance("weights", weights, Weights, "jt.weights.banded()")
+    return _swap_weights(energies, betas, weights)
 
 
 @jax.jit
@@ -79,7 +79,7 @@ def mixture_potential(
     [0.75, 0.75]
     """
     target = as_target(potential)
-    sorted_ladder(betas, float, allow_zero=isinstance(target, Posterior))
+    sorted_betas(betas, float, allow_zero=isinstance(target, Posterior))
 
     def mixture(positions: Any) -> Array:
         def over_replicas(name: str, fn: Any) -> Array:
@@ -96,7 +96,7 @@ def mixture_potential(
         else:
             energies = over_replicas("A potential", target)
         found = swap_weights(energies, betas, weights=weights)
-        if not _checks.is_traced(found.error) and found.error > _TOLERATED_ERROR:
+        if not checks.is_traced(found.error) and found.error > _TOLERATED_ERROR:
             warn(
                 f"The ladder is too crowded for the band: η is off by about {found.error:.1g}. "
                 "Pass weights=jt.weights.exact() or a wider band, or use fewer rungs."

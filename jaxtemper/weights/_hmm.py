@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtemper import _checks, _jumps, _pairs
-from jaxtemper._parts import part, static
-from jaxtemper._random import Stream
-from jaxtemper._state import Info, State, counting, take
-from jaxtemper.weights._choices import Weights, place
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, State
+from jaxtemper._xla import Stream, part, place, row_indices, static, take
+from jaxtemper.swaps import _jumps, _pairs
+from jaxtemper.weights._choices import Weights
 
 _MOST_DEFAULT_SWEEPS = 10_000
 
@@ -31,7 +31,7 @@ class Hmm(Weights):
         """Fix the scan's length while ν Δt is still a known number."""
         if self.num_sweeps or self.microsolver != "scan":
             return self
-        if _checks.is_traced((self.swap_rate, step_size)):
+        if checks.is_traced((self.swap_rate, step_size)):
             return dataclasses.replace(self, num_sweeps=16)
         sweeps = min(self.swap_rate * step_size, _MOST_DEFAULT_SWEEPS)
         return dataclasses.replace(self, num_sweeps=max(1, math.ceil(sweeps - 1e-6)))
@@ -45,22 +45,15 @@ class Hmm(Weights):
     def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
         solve = self._scan if self.microsolver == "scan" else self._gillespie
         size = len(betas)
-        holder = place(counting(state.rung), state.rung)
+        holder = place(row_indices(state.rung), state.rung)
         start = (take(state.energy, holder), holder)
         window = self.swap_rate * time
         (holder, mean_beta), info = solve(stream, *start, betas, betas, window)
-        rung = place(counting(holder), holder)
+        rung = place(row_indices(holder), holder)
         # The same path again, averaging each rung's indicator. XLA drops it when η is not read.
-        (_, eta), _ = solve(
-            stream, *start, betas, jnp.eye(size, dtype=betas.dtype)[..., None], window
-        )
-        state = state._replace(
-            rung=rung,
-            drift_scale=take(mean_beta, rung) / betas[0],
-            hottest_share=None
-            if state.prior_energy is None
-            else (rung == size - 1).astype(betas.dtype),
-        )
+        indicators = jnp.eye(size, dtype=betas.dtype)[..., None]
+        (_, eta), _ = solve(stream, *start, betas, indicators, window)
+        state = state._weighed(rung, take(mean_beta, rung) / betas[0], rung == size - 1)
         return state, info._replace(eta=jnp.moveaxis(take(eta, rung), 0, 1))
 
     def _scan(
@@ -73,12 +66,9 @@ class Hmm(Weights):
         def sweep(carry: Any, number: Array) -> tuple[Any, None]:
             turn = jnp.asarray(stream.step).astype(jnp.int32) * sweeps + number
             far = _pairs.distant(size, turn, 2)
-            for i, partner in enumerate(
-                (_pairs.neighbours(size, 0), _pairs.neighbours(size, 1), far)
-            ):
-                carry = _pairs.swap_round(
-                    stream, 3 * number + i, partner, betas, *carry, chance=chance
-                )
+            for i, other in enumerate((*(_pairs.neighbours(size, k) for k in (0, 1)), far)):
+                count = 3 * number + i
+                carry = _pairs.swap_round(stream, count, other, betas, *carry, chance=chance)
             return (*carry[:2], carry[2] + value), None
 
         start = (energy, holder, jnp.zeros_like(energy) * value)
@@ -129,13 +119,13 @@ def hmm(
         num_sweeps: For the scan: its length. The default is ν Δt, or 16 if that is traced.
         max_events: For Gillespie: the most jumps in a step. Reaching it is reported.
     """
-    _checks.choice("microsolver", microsolver, ("scan", "gillespie"))
+    checks.choice("microsolver", microsolver, ("scan", "gillespie"))
     max_events = _jumps.check_settings(rates, pairs, max_events)
     if microsolver == "scan" and (rates, pairs, max_events) != ("sqrt", "neighbours", None):
         raise ValueError('rates, pairs and max_events need microsolver="gillespie".')
     if num_sweeps is not None:
-        num_sweeps = _checks.count("num_sweeps", num_sweeps)
+        num_sweeps = checks.count("num_sweeps", num_sweeps)
         if microsolver != "scan":
             raise ValueError('num_sweeps needs microsolver="scan".')
-    swap_rate = _checks.positive("swap_rate", swap_rate)
+    swap_rate = checks.positive("swap_rate", swap_rate)
     return Hmm(swap_rate, microsolver, rates, pairs, num_sweeps, max_events)

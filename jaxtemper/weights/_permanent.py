@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._fusion import fold, once
+from jaxtemper._xla import materialize, reduce_axis
 
 _WIDEST_UNROLLED = 4
 
@@ -21,7 +21,7 @@ _WIDEST_UNROLLED = 4
 def shifted(values: Array, width: int) -> dict[int, Array]:
     """`values[i + d]` for each |d| up to `width`, with the end rows repeated."""
     size = len(values)
-    padded = once(rows(values, np.arange(-width, size + width).clip(0, size - 1)))
+    padded = materialize(rows(values, np.arange(-width, size + width).clip(0, size - 1)))
     return {d: padded[width + d : width + d + size] for d in range(-width, width + 1)}
 
 
@@ -35,13 +35,13 @@ def crossings(energy: Array, betas: Array, width: int) -> dict[int, Array]:
     Crossing the gap between rungs m and m + 1 costs replica i the gap in β times the distance
     from V_i to the midpoint of V_m and V_(m+1). Only differences of energies enter.
     """
-    energies, ladder, index = shifted(energy, width), shifted(betas, width), np.arange(len(energy))
+    energies, nearby, index = shifted(energy, width), shifted(betas, width), np.arange(len(energy))
     found = {}
     for far in (*range(1, width + 1), *range(-1, -width - 1, -1)):
         near = far - np.sign(far)
         middle = (energies[near] - energy) + (energies[far] - energy)
         inside = (index + far >= 0) & (index + far < len(energy))
-        found[far] = jnp.where(inside[:, None], (ladder[near] - ladder[far]) / 2 * middle, jnp.inf)
+        found[far] = jnp.where(inside[:, None], (nearby[near] - nearby[far]) / 2 * middle, jnp.inf)
     return found
 
 
@@ -65,7 +65,7 @@ def dense(diagonals: list[Array]) -> Array:
 def subset_sums(energy: Array, betas: Array) -> tuple[Array, Array]:
     """Return η `(replica, rung, chain)` and the log permanent, in O(N 2^N) operations."""
     size = len(energy)
-    entries = once(dense(diagonals(crossings(energy, betas, size - 1), energy, size - 1)))
+    entries = materialize(dense(diagonals(crossings(energy, betas, size - 1), energy, size - 1)))
     tables = _subset_tables(size)
 
     def extend(sums: Array, layer: int) -> Array:
@@ -75,15 +75,15 @@ def subset_sums(energy: Array, betas: Array) -> tuple[Array, Array]:
     # behind[k] sums over the ways to give the last k replicas each subset of k rungs.
     behind = [jnp.ones_like(energy[:1])]
     for layer in range(size - 1):
-        behind.append(fold(extend(behind[-1], layer) * entries[size - 1 - layer], axis=1))
+        behind.append(reduce_axis(extend(behind[-1], layer) * entries[size - 1 - layer], axis=1))
     ahead, marginals = behind[0], []
     for layer in range(size):
         terms = extend(ahead, layer) * entries[layer]
         # Taking complements reverses the order of the subsets.
-        marginals.append(fold(terms * behind[size - 1 - layer][::-1, None]))
-        ahead = fold(terms, axis=1)
+        marginals.append(reduce_axis(terms * behind[size - 1 - layer][::-1, None]))
+        ahead = reduce_axis(terms, axis=1)
     eta = jnp.stack(marginals)
-    return eta / fold(eta, axis=1)[:, None], jnp.log(ahead[0])
+    return eta / reduce_axis(eta, axis=1)[:, None], jnp.log(ahead[0])
 
 
 @functools.lru_cache(maxsize=4)
@@ -108,7 +108,7 @@ def band_sums(energy: Array, betas: Array, width: int) -> tuple[list[Array], Arr
     replica, the only memory is which `width` of the `2 width` nearby rungs are taken.
     """
     crossing, chains = crossings(energy, betas, width + 1), energy.shape[-1]
-    entries = once(diagonals(crossing, energy, width))
+    entries = materialize(diagonals(crossing, energy, width))
     source, offset, using = _band_tables(width)
 
     def extend(sums: Array, row: Array) -> tuple[Array, Array]:
@@ -130,8 +130,8 @@ def band_sums(energy: Array, betas: Array, width: int) -> tuple[list[Array], Arr
             return jnp.sum(rows(ahead, before, 1) * rows(behind, after, 1), axis=1)
         return functools.reduce(lax.add, map(lambda s, t: left[s] * right[t], before, after))
 
-    eta = once([entry * paths(*states) for entry, states in zip(entries, using, strict=True)])
-    inverse = once(1 / sum(eta))
+    eta = materialize([entry * paths(*ends) for entry, ends in zip(entries, using, strict=True)])
+    inverse = materialize(1 / sum(eta))
     eta = [diagonal * inverse for diagonal in eta]
     log_permanent = jnp.sum(jnp.log(ahead[:, 0]), axis=0) + jnp.log(last[0, :chains])
     # The weight on each edge of the band, times the factor for going one rung further. On a

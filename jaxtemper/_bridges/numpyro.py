@@ -1,0 +1,183 @@
+"""A NumPyro model as a `Posterior`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import require, warn
+from jaxtemper._targets import Posterior
+from jaxtemper._xla import Function, fingerprint
+
+_NUM_TRIAL_DRAWS = 2048
+_MOST_LOST = 0.01  # The share of the prior that may lie past the precision's reach.
+
+
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Posterior:
+    """The posterior of `model(*args, **kwargs)`.
+
+    Latent sites make the prior; observed sites and factors make the likelihood. A position is a
+    dict of the latent sites in unconstrained coordinates. Draws and observables get the
+    constrained values, with the deterministic sites. Arrays and floats among the arguments are
+    traced if the model allows it, so new data of the same shape compiles nothing.
+
+    Start a run with `jt.sample(key, posterior, posterior.sample_prior)`. If a latent site is
+    improper, masked or scaled, `sample_prior` is `None`: start from a dict of zeros instead, and
+    give an improper prior a `beta_min` above 0.
+
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(counts):
+    ...     rate = numpyro.sample("rate", dist.Exponential(1.0))
+    ...     numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+    >>> posterior = jt.from_numpyro(model, jnp.array([0, 1]))
+    >>> float(posterior.transform({"rate": 0.0})["rate"])
+    1.0
+    """
+    require("numpyro", "numpyro")
+    checks.function("model", model, "that calls numpyro.sample")
+    try:
+        call = ModelCall.traced(model, args, kwargs)
+        shapes, can_draw = _survey(call)
+    except Exception:
+        # The model may need the values, as np.unique does. Any other fault is raised again below.
+        shapes = None
+    if shapes is None:
+        call = ModelCall(Function.of(lambda: (model, args, kwargs)))
+        shapes, can_draw = _survey(call)
+    if can_draw and not checks.is_traced(call):
+        _check_boundaries(call)
+    call = ModelCall(call.bound, shapes)
+    return Posterior(
+        Partial(_log_prior, call),
+        Partial(_log_likelihood, call),
+        Partial(_sample_prior, call) if can_draw else None,
+        transform=Partial(_constrain, call),
+    )
+
+
+def _survey(call: ModelCall) -> tuple[Any, bool]:
+    """The latent sites' names and shapes, and whether running the model draws from its prior."""
+    is_plain: list[bool] = []
+
+    def origin(site: Any, bijection: Any) -> Array:
+        return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
+
+    def look(call: ModelCall) -> Any:
+        sites, notes = call.run(origin)
+        for site in sites.values():
+            if is_latent(site):
+                masks = [getattr(d, "_mask", True) for d in layers(distribution_of(site, sites))]
+                scale = 1 if site["scale"] is None else site["scale"]
+                is_plain.extend(mask is True for mask in masks)
+                is_plain.append(isinstance(scale, int | float) and scale == 1)
+        if not is_plain:
+            raise ValueError("The model has no latent site: a numpyro.sample without obs=.")
+        if not any(site.get("is_observed") for site in sites.values()):
+            raise ValueError(
+                "The model has no observed site and no factor, so there is no likelihood to "
+                "temper. Pass its data, as in jt.from_numpyro(model, x, y=y)."
+            )
+        return notes["free"], _log_density(sites, of_latents=False), _log_density(sites, True)
+
+    free = jax.eval_shape(look, call)[0]
+    try:
+        jax.eval_shape(lambda call: _sample_prior(call, jax.random.key(0)), call)
+    except NotImplementedError:
+        is_plain.append(False)
+    return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain)
+
+
+def _run_at(call: ModelCall, position: Any) -> tuple[Any, Any]:
+    given = {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
+    if given != dict(call.shapes):
+        raise ValueError(
+            "A position of this model is a dict of its latent sites in unconstrained coordinates, "
+            f"with the shapes {dict(call.shapes)}, but got {given or type(position).__name__}. "
+            "Start from posterior.sample_prior, or from zeros of these shapes."
+        )
+
+    def read(site: Any, _: Any) -> Array:
+        free, step = jnp.asarray(position[site["name"]]), site["infer"].get("_scan_current_index")
+        return free if step is None else free[step]
+
+    return call.run(read)
+
+
+def _log_density(sites: Any, of_latents: bool) -> Array:
+    total = jnp.zeros(())
+    for site in sites.values():
+        if site["type"] == "sample" and is_latent(site) == of_latents:
+            terms = distribution_of(site, sites).log_prob(site["value"])
+            total += jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
+    return total
+
+
+def _log_prior(call: ModelCall, position: Any) -> Array:
+    sites, notes = _run_at(call, position)
+    total = _log_density(sites, of_latents=True) + sum(map(jnp.sum, notes["log_det"].values()))
+    # A bijection that overflows, or rounds onto a pole of the density, has left the support.
+    is_outside = total == jnp.inf
+    for site in filter(is_latent, sites.values()):
+        is_outside |= jnp.any(jnp.isinf(site["value"]))
+    return jnp.where(is_outside, -jnp.inf, total)
+
+
+def _log_likelihood(call: ModelCall, position: Any) -> Array:
+    return _log_density(_run_at(call, position)[0], of_latents=False)
+
+
+def _constrain(call: ModelCall, position: Any) -> dict[str, Any]:
+    return {
+        name: jax.tree.map(jnp.asarray, site["value"])
+        for name, site in _run_at(call, position)[0].items()
+        if is_latent(site) or site["type"] == "deterministic"
+    }
+
+
+def _draw(site: Any, bijection: Any) -> Array:
+    value = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
+    free = bijection.inv(value)
+    # Where the bijection saturates, a step outward does not survive the trip there and back.
+    # The barrier keeps XLA from cancelling the two.
+    there = jax.lax.optimization_barrier(bijection(1.05 * free))
+    error = jnp.abs(bijection.inv(there) - 1.05 * free)
+    note("is_lost", site, ~jnp.all(error <= 0.025 * jnp.abs(free) + 0.1))
+    # A draw that rounds onto the boundary has an infinite coordinate. Put it just inside.
+    edge = -np.log(4 * jnp.finfo(free.dtype).eps)
+    return jnp.nan_to_num(free, nan=0.0, posinf=edge, neginf=-edge)
+
+
+def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
+    notes = call.run(_draw, key)[1]
+    # A reversed scan stacks its values in the opposite order to its steps.
+    in_order = {name: notes["free"][name][steps] for name, steps in notes["step"].items()}
+    return notes["free"] | in_order
+
+
+def _check_boundaries(call: ModelCall) -> None:
+    """Warn if so much of the prior rounds onto a boundary that the evidence would miss it."""
+    digest, _ = fingerprint(lambda call: _sample_prior(call, jax.random.key(0)), call)
+    is_lost = jax.tree.map(np.asarray, _lost_draws(call, digest))
+    share = np.mean(np.any(list(is_lost.values()), axis=0))
+    if share > _MOST_LOST:
+        name = max(is_lost, key=lambda name: is_lost[name].sum())
+        warn(
+            f"{share:.0%} of the prior lies too near a boundary for {jnp.result_type(float)}, "
+            f"most of it at the site {name!r}, so the evidence and the hottest rungs will be "
+            'biased. Use a less extreme prior, or call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _lost_draws(call: ModelCall, digest: str) -> dict[str, Array]:
+    def is_lost(key: Array) -> dict[str, Array]:
+        return jax.tree.map(jnp.any, call.run(_draw, key)[1]["is_lost"])
+
+    return jax.lax.map(is_lost, jax.random.split(jax.random.key(0), _NUM_TRIAL_DRAWS))

@@ -1,0 +1,5 @@
+"""Chains in motion: the compiled loop, and its tiles, devices and processes."""
+
+from jaxtemper._chains.ensemble import BlockReport, Ensemble
+from jaxtemper._chains.inputs import CHECK, RunInputs, RunPlan
+from jaxtemper._chains.monitor import Monitor

@@ -1,0 +1,70 @@
+"""A checked request: the target, start and key, and what the run is to do with them."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtemper._targets import Model
+from jaxtemper._xla import Function, threefry
+
+_CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
+
+
+@dataclasses.dataclass(frozen=True)
+class RunInputs:
+    key: np.ndarray
+    model: Model
+    initial_position: Any
+    observables: dict[str, Function] | None
+    columns: dict[str, Any] | None  # Where each observable's values go in one vector.
+    kept: Any  # The shapes of what is kept of a replica in each draw.
+    digest: str  # The fingerprint of the user's functions.
+    kernel: Any = None  # The local move, where it is the user's own.
+
+    @property
+    def bytes_per_replica(self) -> int:
+        """The size of one replica in one draw."""
+        leaves, size = jax.tree.leaves(self.kept), self.model.layout.dtype.itemsize
+        if self.observables is not None:
+            return size + 2 + size * sum(leaf.size for leaf in leaves)
+        return size + 2 + sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+
+    def keys(self, purpose: Any, index: np.ndarray) -> np.ndarray:
+        """Raw keys `(2, ...)` that depend only on the user's key, the purpose and the index."""
+        high = np.full(index.shape, purpose, np.uint32)
+        return np.stack(threefry(self.key[:1], self.key[1:], high, index.astype(np.uint32)))
+
+    def chain_keys(self, num_chains: int) -> np.ndarray:
+        return self.keys(_CHAIN, np.arange(num_chains))
+
+    def starts(self, size: int, num_chains: int, attempt: int = 0) -> Any:
+        """The held form of `size` replicas in each chain, ending in `(replica, chain)`."""
+        layout = self.model.layout
+        if not callable(self.initial_position):
+            held = layout.pack(jax.tree.map(np.asarray, self.initial_position), xp=np)
+            return jax.tree.map(
+                lambda x: np.broadcast_to(x[..., None, None], (*x.shape, size, num_chains)), held
+            )
+        purpose = _START + 16 * (attempt + 128 * np.arange(size))
+        keys = np.stack([self.keys(p, np.arange(num_chains)) for p in purpose], 1)
+        return jax.tree.map(np.asarray, self.model.starts(self.initial_position, keys))
+
+
+@dataclasses.dataclass(frozen=True)
+class RunPlan:
+    """Either `betas` is given, in float64 and coldest first, or `ends` is."""
+
+    method: Any
+    betas: np.ndarray | None
+    ends: tuple[float, float] | None
+    num_temperatures: int | None
+    num_chains: int
+    num_warmup: int | None
+    num_samples: int
+    thin: int
+
+    @property
+    def moves_rungs(self) -> bool:
+        return self.ends is not None and self.ends[0] > self.ends[1]

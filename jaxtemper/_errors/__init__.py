@@ -1,0 +1,1 @@
+"""Checks of single arguments, and the library's warnings and errors."""

@@ -1,0 +1,35 @@
+"""The library's own warning and error classes, and the import of optional extras."""
+
+import importlib
+import inspect
+import warnings
+from pathlib import Path
+from types import ModuleType
+
+
+class TemperingWarning(UserWarning):
+    """A result may be wrong. The message gives the cause and what to change."""
+
+
+class SamplingError(RuntimeError):
+    """A run cannot go on. The message gives the cause and what to change."""
+
+
+def warn(message: str) -> None:
+    """Issue a `TemperingWarning` that points at the first caller outside the package."""
+    package, level = str(Path(__file__).parents[1]), 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TemperingWarning, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This feature needs {module}, which could not be imported. "
+            f'In a clone of jaxtemper, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,1 +1,0 @@
-"""The host layer: input checks, compiled chunks, devices, progress and storage."""

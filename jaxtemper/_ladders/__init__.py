@@ -1,0 +1,1 @@
+"""Ladders of inverse temperatures, always listed coldest first."""

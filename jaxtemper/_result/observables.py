@@ -1,0 +1,40 @@
+"""A user's function of one configuration, as a vector of columns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtemper._targets import as_position
+
+
+def observe(name: str, fn: Callable[[Any], Any], position: Any) -> Any:
+    """Call an observable on one configuration."""
+    try:
+        values = as_position(fn(position))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must take one configuration and be computed with jax.numpy. "
+            "JAX could not trace it; see above."
+        ) from error
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+        raise TypeError(f"{name} must be real. Return its real and imaginary parts separately.")
+    return values
+
+
+def flattened(values: Any) -> Array:
+    """A pytree of values as one float vector."""
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(values)]
+    dtype = jnp.result_type(jnp.float32, 0.0, *leaves)
+    return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
+
+
+def column_numbers(shapes: Any) -> Any:
+    """A pytree that gives each entry's place in `flattened`."""
+    leaves, structure = jax.tree.flatten(shapes)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    numbers = [np.arange(e - x.size, e).reshape(x.shape) for e, x in zip(ends, leaves, strict=True)]
+    return jax.tree.unflatten(structure, numbers)

@@ -1,0 +1,1 @@
+"""`jt.sample`: check the request, warm up, draw, build the result."""

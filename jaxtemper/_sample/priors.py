@@ -1,0 +1,131 @@
+"""Checks of a prior, each against a way to get a wrong evidence in silence."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._chains import CHECK, RunInputs
+from jaxtemper._targets import Model
+from jaxtemper._xla import lanes
+from jaxtemper.kernels._metropolis import Metropolis
+
+_NUM_MOVES = 24
+_MOST_SHIFT = 5.5  # In standard errors.
+
+
+def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
+    """Return the energies of some prior draws, and a warning if they do not fit `log_prior`.
+
+    If the draws follow the prior, moves that leave the prior invariant change no average.
+    """
+    model, digest = inputs.model, inputs.digest
+    count = int(np.clip(2**17 // model.layout.size, 1024, 32768))
+    keys = inputs.keys(CHECK, np.arange(count))
+    energy, before, held = jax.tree.map(np.asarray, _draw(model, keys, digest))
+    is_inside = np.isfinite(before)
+    if is_inside.mean() < 0.99:
+        raise ValueError(
+            "sample_prior gave draws where log_prior is -inf or NaN. The two must describe the "
+            "same distribution, in the same coordinates."
+        )
+    random, moved, now = np.random.default_rng(inputs.key), held, before
+    if model.layout.is_flat:
+        width = _quartiles(held[:, is_inside])[1] / len(held) ** 0.5
+    for move in range(1, _NUM_MOVES + 1):
+        if model.layout.is_flat:
+            noise = random.standard_normal(held.shape, np.float32)
+            trial, correction = (moved + width * noise).astype(held.dtype), 0.0
+        else:
+            # Only the user's own move knows which states there are.
+            keys = inputs.keys(CHECK, move * count + np.arange(count))
+            proposed = _propose(model, inputs.kernel, moved, keys, digest)
+            trial, correction = jax.tree.map(np.asarray, proposed)
+        new = np.asarray(_prior_energy(model, trial, digest))
+        with np.errstate(invalid="ignore"):
+            accepted = (now - new + correction > np.log(random.random(count))) & np.isfinite(new)
+        moved, now = jax.tree.map(functools.partial(np.where, accepted), (trial, new), (moved, now))
+    if _shift(_rows((held, before))[:, is_inside], _rows((moved, now))[:, is_inside]) < _MOST_SHIFT:
+        return energy, []
+    own = "" if model.layout.is_flat else ", or the kernel does not keep the prior at β = 0"
+    return energy, [
+        f"The draws of sample_prior do not follow log_prior{own}, so every estimate may be biased. "
+        "Look for a wrong parameter, or a missing Jacobian, or leave sample_prior out."
+    ]
+
+
+def _rows(tree: Any) -> np.ndarray:
+    leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree)]
+    return np.concatenate(leaves, dtype=np.float64)
+
+
+def _quartiles(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's median and interquartile range."""
+    lower, centre, upper = np.quantile(rows, [0.25, 0.5, 0.75], axis=1)[..., None]
+    return centre, upper - lower
+
+
+def _shift(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest change in the place or the width of a row, in standard errors."""
+    centre, width = _quartiles(np.concatenate([before, after], axis=1))
+    # Bounded, because a prior need have no moments.
+    old, new = (np.tanh((x - centre) / np.where(width > 0, 2 * width, 1)) for x in (before, after))
+    change = np.concatenate([new - old, new**2 - old**2])
+    return float(np.max(np.abs(change.sum(1)) / np.sqrt((change**2).sum(1) + 1e-6)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _draw(model: Model, keys: Array, digest: str) -> Any:
+    held = jax.vmap(model.draw, -1, -1)(keys)
+    some = jax.tree.map(lambda x: lax.slice_in_dim(x, 0, 256, axis=-1), held)
+    return lanes(model.energy, 1)(some), lanes(model.prior_energy, 1)(held), held
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _propose(model: Model, kernel: Any, held: Any, keys: Array, digest: str) -> Any:
+    """The user's move at β = 0, and the log of the factor in its acceptance rate."""
+
+    def propose(x: Any, key: Array) -> Any:
+        if isinstance(kernel, Metropolis):
+            return kernel._user_calls(model, x, key)
+        return kernel._user_calls(model, x, key, jnp.zeros((), model.layout.dtype)), jnp.inf
+
+    return jax.vmap(propose, -1, -1)(held, keys)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _prior_energy(model: Model, held: Any, digest: str) -> Array:
+    return lanes(model.prior_energy, 1)(held)
+
+
+def is_proper(inputs: RunInputs, inside: Any) -> bool:
+    """Whether the prior falls faster than 1/distance along rays from the held form `inside`.
+
+    Under a user's own move, whole numbers are taken for discrete states and stay as they are.
+    """
+    leaves, structure = jax.tree.flatten(inside)
+    point = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=np.float64)
+    free = np.flatnonzero(inputs.model.layout.is_flat | (point != np.round(point)))
+    if not free.size:
+        return True
+    axes = free[:: max(1, len(free) // 512)]
+    rays = np.zeros((len(point), len(axes) + 1))
+    rays[axes, np.arange(len(axes))] = rays[free, -1] = 1
+    rays = np.concatenate([rays, -rays], axis=1)
+
+    def energy(distance: float) -> np.ndarray:
+        rows = np.split(point[:, None] + distance * rays, np.cumsum([x.size for x in leaves])[:-1])
+        held = [
+            row.reshape(*leaf.shape, rays.shape[1]).astype(leaf.dtype)
+            for row, leaf in zip(rows, leaves, strict=True)
+        ]
+        tree = jax.tree.unflatten(structure, held)
+        return np.asarray(_prior_energy(inputs.model, tree, inputs.digest))
+
+    here, near, far = energy(0), energy(1e13), energy(1e17)
+    # A huge finite penalty, written in place of -inf, is as good as a wall.
+    reached = np.isfinite(far) & (near < here + 1e3)
+    return not np.any(far[reached] - near[reached] < 1.01 * np.log(1e4))

@@ -1,0 +1,64 @@
+"""A result as one file: a NumPy archive with a JSON header."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+
+from jaxtemper._methods.method import Method
+from jaxtemper._result.batches import Batches
+from jaxtemper._result.record import Record
+from jaxtemper._result.result import Result
+from jaxtemper._result.tally import Grid
+from jaxtemper._storage import codec
+from jaxtemper._storage.codec import StorageError
+from jaxtemper._storage.files import reading, replacing
+
+FORMAT, VERSION = "jaxtemper result", 1
+CLASSES = (Record, Batches, Grid)
+
+
+def result_of(record: Record, method: Method | None = None) -> Result:
+    """The result of a record. It gets its writer here, so that it need know of no format."""
+    return Result(record, method, save)
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    tree, arrays = codec.encode(record, CLASSES)
+    header = {"format": FORMAT, "version": VERSION, "num_arrays": len(arrays), "record": tree}
+    members = {str(number): array for number, array in enumerate(arrays)}
+    members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    # A table of sums is mostly zeros, but draws would take long to shrink by a tenth.
+    write = np.savez if record.table is None else np.savez_compressed
+    with replacing(Path(path).expanduser().resolve()) as file:
+        write(file, **members)  # type: ignore[arg-type]
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a file that `Result.save` wrote. It needs neither the target nor pickle.
+
+    Dicts, lists and tuples in a position come back as themselves, a named tuple as a new one with
+    the same fields, and any other pytree node as a dict of its children. `method` is `None`.
+
+    Raises:
+        ValueError: If the file is damaged, is no saved result, or has a newer format.
+    """
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise StorageError(
+            f"{path} is a folder, and jt.load opens a file that Result.save wrote. To open a "
+            "checkpoint, make the same call of jt.sample or jt.sweep again."
+        )
+    foreign = StorageError(f"{path} is not a {FORMAT}. Pass a file that Result.save wrote.")
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise foreign
+        file.seek(0)
+        with reading(path, "Restore a copy, or save it again."), np.load(file) as members:
+            if "header" not in members:
+                raise foreign
+            header = json.loads(members["header"].tobytes())
+            codec.check_format(header, FORMAT, VERSION, path)
+            arrays = [members[str(number)] for number in range(header["num_arrays"])]
+            return result_of(codec.decode(header["record"], arrays, CLASSES))

@@ -1,0 +1,190 @@
+"""A checkpoint's folder: an identity file, and entries that Orbax writes whole or not at all."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtemper._chains import processes
+from jaxtemper._errors.faults import require
+from jaxtemper._storage import codec
+from jaxtemper._storage.codec import StorageError
+from jaxtemper._storage.files import UNFINISHED, flush, reading, replacing
+
+IDENTITY = "jaxtemper.json"
+REMEDY = "Nothing was changed. Restore a copy, or pass a new folder to start again."
+# Left by file managers and by NFS, and not by the user.
+_LITTER = re.compile(r"\.DS_Store|\.ipynb_checkpoints|\.nfs\w+|Thumbs\.db")
+
+
+class Folder:
+    """Entering it checks and locks it, and writes nothing. Only process 0 ever writes.
+
+    Args:
+        path: Where it is, or will be.
+        form: The name of its format.
+        version: The newest version of that format.
+        pattern: A regular expression for the names of its entries.
+        arguments: Plain data that a call must share with the one that made the folder.
+    """
+
+    def __init__(
+        self, path: Any, form: str, version: int, pattern: str, arguments: dict[str, Any]
+    ) -> None:
+        if not isinstance(path, str | os.PathLike) or not str(path) or "://" in str(path):
+            raise ValueError(f"checkpoint must be the path of a folder on a disk, not {path!r}.")
+        _checkpointer()
+        self.path = Path(path).expanduser().resolve()
+        self._form, self._version, self._pattern = form, version, pattern
+        self._arguments = json.loads(json.dumps(arguments))
+        self._exits = contextlib.ExitStack()
+
+    def __enter__(self) -> "Folder":
+        with self._exits:
+            processes.in_first(self._claim, StorageError)
+            processes.together(self._check, StorageError)
+            self._exits = self._exits.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exits.close()
+
+    def entries(self) -> list[str]:
+        return [name for name in self._names() if re.fullmatch(self._pattern, name)]
+
+    def another(self, difference: str) -> StorageError:
+        return StorageError(
+            f"{self.path} holds the checkpoint of another run: {difference}. Nothing was changed. "
+            "To resume it, make the same call as before; to start anew, pass another folder."
+        )
+
+    def sign(self) -> None:
+        """Write the identity file. Until then a call that failed early leaves nothing to clear."""
+        if not (self.path / IDENTITY).exists():
+            header = {"format": self._form, "version": self._version, "arguments": self._arguments}
+            with replacing(self.path / IDENTITY) as file:
+                file.write(json.dumps(header, indent=1).encode() + b"\n")
+
+    def write(self, name: str, value: Any, classes: Sequence[type] = ()) -> str:
+        """Add an entry, and return its checksum."""
+        tree, arrays = codec.encode(value, classes)
+        text = np.frombuffer(json.dumps(tree).encode(), np.uint8)
+        checksum = _checksum([text, *arrays])
+        members = {str(number): array for number, array in enumerate(arrays)}
+        members |= {"tree": text, "sha256": np.frombuffer(checksum, np.uint8)}
+        temporary = self.path / (UNFINISHED + uuid.uuid4().hex)
+        try:
+            self.sign()
+            temporary.mkdir()
+            _checkpointer().save(temporary / name, members)
+            for path in temporary.rglob("*"):
+                flush(path)
+            (temporary / name).rename(self.path / name)
+            flush(self.path)
+        except Exception as error:
+            raise OSError(
+                f"Could not save to {self.path} ({str(error)[:200]}). Any earlier save is whole. "
+                "Make room or mend the disk, and the same call resumes from it."
+            ) from error
+        finally:
+            shutil.rmtree(temporary, ignore_errors=True)
+        return checksum.hex()
+
+    def read(self, name: str, classes: Sequence[type] = (), checksum: str | None = None) -> Any:
+        with reading(self.path / name, REMEDY):
+            members = dict(_checkpointer().restore(self.path / name))
+            text, saved = members.pop("tree"), members.pop("sha256").tobytes()
+            arrays = [np.asarray(members[str(number)]) for number in range(len(members))]
+            if _checksum([text, *arrays]) != saved or checksum not in (None, saved.hex()):
+                raise ValueError("its checksum is wrong")
+            return codec.decode(json.loads(text.tobytes()), arrays, classes)
+
+    def keep_only(self, names: Sequence[str]) -> None:
+        """Delete the other entries, and what a killed save left behind."""
+        for name in set(self.entries()) - set(names):
+            # Renamed first, so that a kill cannot leave half an entry under a good name.
+            (self.path / name).rename(self.path / (UNFINISHED + uuid.uuid4().hex))
+        for path in self.path.glob(UNFINISHED + "*"):
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                path.unlink()
+
+    def _names(self) -> list[str]:
+        names = os.listdir(self.path) if self.path.is_dir() else []
+        return sorted(n for n in names if not n.startswith(UNFINISHED) and not _LITTER.fullmatch(n))
+
+    def _claim(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise StorageError(f"checkpoint must be a folder, but {self.path} is a file.")
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not self._names():
+            # Better to learn of a read-only disk now than at the first save.
+            tempfile.TemporaryFile(prefix=UNFINISHED, dir=self.path).close()
+        if sys.platform != "win32":
+            import fcntl
+
+            descriptor = os.open(self.path, os.O_RDONLY)
+            self._exits.callback(os.close, descriptor)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StorageError(
+                    f"{self.path} is in use by a run that is still going. Wait for it, or pass "
+                    "another folder."
+                ) from None
+            except OSError:
+                pass  # Some cluster file systems have no locks.
+
+    def _check(self) -> None:
+        names = self._names()
+        if IDENTITY not in names:
+            if names and names == self.entries():
+                raise StorageError(f"{self.path} is damaged: {IDENTITY} is missing. {REMEDY}")
+            if names:
+                raise StorageError(
+                    f"{self.path} holds other files, such as {names[0]!r}, and no checkpoint. "
+                    "Nothing was changed. Pass a new or empty folder."
+                )
+            return
+        with reading(self.path / IDENTITY, REMEDY):
+            header = json.loads((self.path / IDENTITY).read_bytes())
+            codec.check_format(header, self._form, self._version, self.path)
+            saved = dict(header["arguments"])
+        for name in self._arguments | saved:
+            old, new = saved.get(name), self._arguments.get(name)
+            if old != new:
+                raise self.another(f"its {name} was {old!s:.300}, and is now {new!s:.300}")
+
+
+def _checksum(arrays: list[np.ndarray]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def _checkpointer() -> Any:
+    return _alone(require("orbax.checkpoint", "checkpoint"), jax.process_index())
+
+
+@functools.cache
+def _alone(orbax: Any, process: int) -> Any:
+    """A checkpointer that waits for no other process. Each one holds all the data."""
+    options = orbax.options.MultiprocessingOptions(
+        primary_host=process, active_processes={process}, barrier_sync_key_prefix="jaxtemper"
+    )
+    handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=options)
+    return orbax.Checkpointer(handler, multiprocessing_options=options)

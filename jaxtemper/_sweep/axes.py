@@ -1,0 +1,182 @@
+"""The axes of a sweep, and the arguments of `jt.sample` at each of its points."""
+
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxtemper import integrators, kernels, swaps, weights
+from jaxtemper._methods.infinite_swap import InfiniteSwap, infinite_swap
+from jaxtemper._methods.method import Method
+from jaxtemper._methods.replica_exchange import replica_exchange
+from jaxtemper._methods.simulated_tempering import simulated_tempering
+from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._targets import Posterior, as_target
+from jaxtemper._xla import Function
+from jaxtemper.weights._hmm import Hmm
+
+_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform")
+_METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
+_BUILDERS = {
+    name: getattr(module, name)
+    for module in (integrators, kernels, swaps, weights)
+    for name in module.__all__
+} | {fn.__name__: fn for fn in _METHODS}
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    name: str  # As the user wrote it.
+    owner: str  # "sample", "method" or "target".
+    field: str
+    labels: list[Any]
+    values: list[Any]
+
+
+def axes_of(grid: Any, target: Any, arguments: dict[str, Any]) -> list[Axis]:
+    """Check `grid`. `arguments` are those of `jt.sample` that an axis may replace."""
+    if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
+        raise TypeError(f'grid must be a dict such as {{"beta_min": [0.1, 0.2]}}, not {grid!r}.')
+    listed = {name: _listed(name, values) for name, values in grid.items()}
+    methods = listed["method"][1] if "method" in listed else [arguments["method"]]
+    methods = [replica_exchange() if method is None else method for method in methods]
+    if not all(isinstance(method, Method) for method in methods):
+        raise TypeError(f"method must be something like jt.replica_exchange(), not {methods!r}.")
+    fields = [{name for part in _parts(m) for name in _fields(part)} for m in methods]
+    functions = _functions(target).values()
+    known = {
+        "sample": set(arguments),
+        "method": set.intersection(*fields),
+        "target": {name for fn in functions for name in _keywords(fn)},
+    }
+    axes: list[Axis] = []
+    for name, (labels, values) in listed.items():
+        prefix, _, field = name.rpartition(".")
+        owners = [o for o, names in known.items() if field in names and prefix in ("", o)]
+        if len(owners) > 1:
+            choices = " or ".join(f'"{owner}.{field}"' for owner in owners)
+            raise ValueError(f"The axis {name!r} has two meanings. Write {choices}.")
+        if not owners:
+            choices = "; ".join(f"{o}: {', '.join(sorted(n)) or 'none'}" for o, n in known.items())
+            raise ValueError(f"Nothing here is named {name!r}. An axis may be one of: {choices}.")
+        if any((axis.owner, axis.field) == (owners[0], field) for axis in axes):
+            raise ValueError(f"The grid names {field!r} twice. Keep one of the two axes.")
+        axes.append(Axis(name, owners[0], field, labels, values))
+    return axes
+
+
+def at_point(
+    axes: list[Axis], index: tuple[int, ...], target: Any, arguments: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The target and the arguments at one point."""
+    chosen: dict[str, dict[str, Any]] = {"sample": {}, "method": {}, "target": {}}
+    for axis, place in zip(axes, index, strict=True):
+        chosen[axis.owner][axis.field] = axis.values[place]
+    arguments = arguments | chosen["sample"]
+    if chosen["method"]:
+        method = arguments["method"] or replica_exchange()
+        arguments["method"] = _rebuilt(_unfixed(method, chosen["method"]), chosen["method"])
+    if chosen["target"]:
+        bound = {name: _bound(fn, chosen["target"]) for name, fn in _functions(target).items()}
+        target = Posterior(**bound) if isinstance(target, Posterior) else bound["potential"]
+    return target, arguments
+
+
+def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
+    """An axis's labels and values."""
+    is_array = isinstance(given, np.ndarray | jax.Array) and given.ndim > 0
+    if not (is_array or isinstance(given, Mapping | list | tuple | range)) or not len(given):
+        raise ValueError(
+            f"The axis {name!r} must be a list of values or a dict {{label: value}}, with at "
+            f"least one entry, but got {given!r}."
+        )
+    values = [_bare(x) for x in (given.values() if isinstance(given, Mapping) else given)]
+    is_numeric = all(isinstance(x, numbers.Real) for x in values)
+    if is_numeric and any(isinstance(x, float) for x in values):
+        values = list(map(float, values))  # Mixed types would each be compiled.
+    if isinstance(given, Mapping):
+        return list(given), values
+    is_text = all(isinstance(x, str) for x in values)
+    return values if is_numeric or is_text else list(range(len(values))), values
+
+
+def _bare(value: Any) -> Any:
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+    if is_array and value.ndim == 0 and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        # Through text, so that a float32 0.1 can be selected as 0.1.
+        return float(str(np.asarray(value))) if value.dtype == np.float32 else value.item()
+    return value
+
+
+def _functions(target: Any) -> dict[str, Function]:
+    target = as_target(target)
+    if not isinstance(target, Posterior):
+        return {"potential": target}
+    return {name: getattr(target, name) for name in _DENSITIES if getattr(target, name)}
+
+
+def _keywords(fn: Function) -> list[str]:
+    """The parameters that can be given by name, after the configuration."""
+    try:
+        parameters = list(inspect.signature(fn.original).parameters.values())
+    except (TypeError, ValueError):
+        return []
+    return [p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+
+
+def _bound(fn: Function, values: dict[str, Any]) -> Any:
+    own = {name: values[name] for name in _keywords(fn) if name in values}
+    return Partial(_call, fn, own) if own else fn
+
+
+def _call(fn: Function, keywords: dict[str, Any], x: Any) -> Any:
+    return fn.original(x, **keywords)
+
+
+def _parts(part: Any) -> Iterator[Any]:
+    yield part
+    for field in dataclasses.fields(part):
+        if _is_part(value := getattr(part, field.name)):
+            yield from _parts(value)
+
+
+def _is_part(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and getattr(value, "_name", None) in _BUILDERS
+
+
+def _fields(part: Any) -> list[str]:
+    """The fields that are also arguments of the part's public function."""
+    taken = inspect.signature(_BUILDERS[part._name]).parameters
+    return [field.name for field in dataclasses.fields(part) if field.name in taken]
+
+
+def _rebuilt(part: Any, changes: dict[str, Any]) -> Any:
+    """Build the part anew through its public function, which checks the values."""
+    if not any(name in changes for inner in _parts(part) for name in _fields(inner)):
+        return part
+    values = {name: changes.get(name, getattr(part, name)) for name in _fields(part)}
+    values = {n: _rebuilt(x, changes) if _is_part(x) else x for n, x in values.items()}
+    if part._name == "from_blackjax":
+        values |= dict(part.parameters) | {"algorithm": part.algorithm.original}
+        values.pop("parameters", None)
+    return _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
+
+
+def _unfixed(method: Any, changes: dict[str, Any]) -> Any:
+    """Forget a scan length that came from ν Δt, so that it follows the new rate or step."""
+    if not (isinstance(method, InfiniteSwap) and isinstance(method.weights, Hmm)):
+        return method
+    free = dataclasses.replace(method.weights, num_sweeps=None)
+    if free._for_step(method.integrator.step_size).num_sweeps == method.weights.num_sweeps:
+        return dataclasses.replace(method, weights=free)
+    if "swap_rate" in changes:
+        raise ValueError(
+            "With num_sweeps given, the scan of hmm() ignores swap_rate. Leave num_sweeps out, "
+            "or make it the axis."
+        )
+    return method

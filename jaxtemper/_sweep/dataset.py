@@ -1,0 +1,97 @@
+"""The few numbers that a sweep keeps of each point, and the xarray Dataset of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtemper._result.result import Result
+from jaxtemper._sweep.axes import Axis
+
+_SCALARS = ("barrier", "round_trips", "evenness", "effective_sample_size", "r_hat", "drift")
+_COUNTS = ("num_invalid", "num_divergent", "num_capped")
+_ESTIMATES = ("energy", "heat_capacity", "log_normalizer", "log_evidence")
+_OTHERS = ("weights_error", "ladder", "overlap", "acceptance_rate", "warmup_steps", "num_draws")
+_MARKS = ("has_failed", "is_trustworthy", "message", "rung", "gap")
+
+Variables = dict[str, tuple[tuple[str, ...], Any]]  # Each with the names of its axes.
+
+
+class PointSummary(NamedTuple):
+    """A point that failed has no variables."""
+
+    variables: Variables
+    messages: list[str]
+
+
+def check_names(axes: list[Axis], observables: Any, has_beta: bool) -> None:
+    """Refuse names that would take each other's place in the Dataset."""
+    estimates = [*_ESTIMATES, *observables]
+    names = [*_SCALARS, *_COUNTS, *_OTHERS, *_MARKS, *["beta"] * has_beta, *estimates]
+    names += [f"{name}_stderr" for name in estimates] + [axis.name for axis in axes]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(
+                f"The Dataset would have two entries named {name!r}. Rename the observable, or "
+                f'write the axis as "target.{name}".'
+            )
+
+
+def measure(result: Result, beta: np.ndarray | None) -> Variables:
+    record, found = result._record, result.diagnostics
+    leading = ("beta",) if beta is not None and beta.ndim else ()
+    estimates = {name: result.expectation(name, beta) for name in record.observables or ()}
+    estimates["energy"] = result.expectation("energy", beta)
+    estimates["heat_capacity"] = result.heat_capacity(beta)
+    if beta is not None:
+        estimates["log_normalizer"] = result.log_normalizer(beta)
+    variables: Variables = {}
+    for name, (values, errors) in estimates.items():
+        pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
+        for (path, value), error in pairs:
+            leaf = ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
+            own = [f"{leaf}_dim_{axis}" for axis in range(np.ndim(value) - len(leading))]
+            variables[leaf] = ((*leading, *own), value)
+            variables[f"{leaf}_stderr"] = ((*leading, *own), error)
+    is_whole = record.betas[-1] == 0 and record.betas[0] >= 1 - 1e-6
+    if record.is_posterior and is_whole and record.has_proper_prior:
+        value, error = result.log_evidence()
+        variables |= {"log_evidence": ((), value), "log_evidence_stderr": ((), error)}
+    variables |= {name: ((), getattr(found, name)) for name in (*_SCALARS, "weights_error")}
+    variables |= {name: ((), np.sum(getattr(found, name))) for name in _COUNTS}
+    variables |= {"warmup_steps": ((), result.num_warmup), "num_draws": ((), result.num_samples)}
+    variables |= {"ladder": (("rung",), result.betas), "overlap": (("gap",), found.overlap)}
+    if found.acceptance_rate is not None:
+        variables["acceptance_rate"] = (("rung",), found.acceptance_rate)
+    return variables
+
+
+def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], beta: Any) -> Any:
+    """Lay the points on the grid. What a point lacks, such as a rung, is NaN."""
+    names, shape = tuple(a.name for a in axes), tuple(len(a.values) for a in axes)
+    dims: dict[str, tuple[str, ...]] = {}
+    sizes: dict[str, int] = {}
+    for point in points.values():
+        for name, (own, value) in point.variables.items():
+            dims[name] = own
+            for dim, size in zip(own, np.shape(value), strict=True):
+                sizes[dim] = max(size, sizes.get(dim, 0))
+    data = {n: np.full((*shape, *(sizes[d] for d in own)), np.nan) for n, own in dims.items()}
+    data["has_failed"], data["is_trustworthy"] = np.ones(shape, bool), np.zeros(shape, bool)
+    data["message"] = np.full(shape, "Not run: the sweep was interrupted.", object)
+    for index, (variables, messages) in points.items():
+        for name, (_, value) in variables.items():
+            cell: Any = (*index, *map(slice, np.shape(value)))
+            data[name][cell] = value
+        data["has_failed"][index] = not variables
+        data["is_trustworthy"][index] = not messages
+        data["message"][index] = "\n".join(messages)
+    coordinates: dict[str, Any] = {axis.name: _labels(axis.labels) for axis in axes}
+    if beta is not None:
+        coordinates["beta"] = beta
+    variables = {name: ((*names, *dims.get(name, ())), array) for name, array in data.items()}
+    return xarray.Dataset(variables, coordinates)
+
+
+def _labels(labels: list[Any]) -> list[Any]:
+    return labels if all(np.isscalar(label) for label in labels) else list(map(str, labels))

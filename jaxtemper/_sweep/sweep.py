@@ -1,0 +1,161 @@
+"""One run at each point of a grid."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._chains import Monitor
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import TemperingWarning, require, warn
+from jaxtemper._methods.method import Method
+from jaxtemper._sample.driver import Driver
+from jaxtemper._sample.request import PLAN_KEYWORDS, check_inputs, check_plan
+from jaxtemper._storage.checkpoint import checked_interval
+from jaxtemper._storage.codec import StorageError
+from jaxtemper._storage.sweeps import point_folders
+from jaxtemper._sweep import dataset
+from jaxtemper._sweep.axes import at_point, axes_of
+from jaxtemper._targets import Posterior
+
+_Index = tuple[int, ...]
+
+
+def sweep(
+    key: Any,
+    target: Any,
+    initial_position: Any,
+    *,
+    grid: Mapping[str, Any],
+    observables: Mapping[str, Callable[[Any], Any]] | None = None,
+    beta: Any = None,
+    betas: Any = None,
+    beta_max: float = 1.0,
+    beta_min: float | None = None,
+    num_temperatures: int | None = None,
+    method: Method | None = None,
+    num_chains: int = 64,
+    num_warmup: int | None = None,
+    num_samples: int = 2000,
+    thin: int = 1,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
+
+    Points of one shape share one compiled program, and one point is in memory at a time. All use
+    the same key, so their errors are correlated. A point that fails is NaN, with `has_failed` set
+    and the cause in `message`; if every point fails, the first error is raised. An interrupt
+    returns the points so far. The arguments not listed here are those of `jt.sample`.
+
+    Args:
+        grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
+            `key` or an argument from `betas` to `thin`; a setting of the method or of one of its
+            parts, such as `step_size` or `swap_rate`; or a keyword parameter of the target's
+            functions. Write `"target.scale"` or `"method.scale"` if a name has two meanings.
+        observables: `{name: function}`. Each gives the variables `name` and `name_stderr`.
+        beta: Where the estimates are taken: one β or a list. By default, each coldest rung.
+        checkpoint: A folder to save to. The same call again resumes. More values on an axis, or a
+            larger `num_samples`, extend the sweep.
+
+    >>> well = lambda x, stiffness: 0.5 * stiffness * x**2
+    >>> table = jt.sweep(
+    ...     0, well, 0.0, grid={"stiffness": [1.0, 4.0]}, betas=[1.0, 0.5],
+    ...     observables={"square": lambda x: x**2},
+    ... )
+    >>> abs(table["square"].sel(stiffness=4.0).item() - 0.25) < 0.01
+    True
+    """
+    arguments = {name: x for name, x in locals().items() if name in ("key", *PLAN_KEYWORDS)}
+    xarray = require("xarray", "sweep")
+    axes, every = axes_of(grid, target, arguments), checked_interval(checkpoint, checkpoint_every)
+    observables = {} if observables is None else observables
+    checks.instance("observables", observables, Mapping, "{name: function}")
+    beta = _checked_beta(beta, isinstance(target, Posterior))
+    dataset.check_names(axes, observables, beta is not None)
+    # Every point's arguments are checked before the first is compiled.
+    calls, places = {}, {}
+    for index in np.ndindex(*(len(axis.values) for axis in axes)):
+        bound, given = at_point(axes, index, target, arguments)
+        calls[index] = (given["key"], bound, check_plan(bound, given))
+        pairs = zip(axes, index, strict=True)
+        places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
+    points: dict[_Index, dataset.PointSummary] = {}
+    first_error = None
+    with point_folders(checkpoint, places) as folders, Monitor(progress) as monitor:
+        for number, (index, folder) in enumerate(folders.items()):
+            monitor.prefix = f"point {number + 1}/{len(calls)}, "
+            key, bound, plan = calls[index]
+            try:
+                with _collected_warnings() as messages:
+                    inputs = check_inputs(key, bound, initial_position, plan.method, observables)
+                    with Driver(inputs, plan, monitor, folder, every) as driver:
+                        driver.warm_up()
+                        driver.draw()
+                        result = driver.build_result()
+                    messages += result.diagnostics.warnings
+                    points[index] = dataset.PointSummary(dataset.measure(result, beta), messages)
+                    del result, driver
+            except KeyboardInterrupt:
+                if not points:
+                    raise
+                break
+            except (StorageError, OSError):
+                raise
+            except Exception as error:
+                points[index] = dataset.PointSummary({}, [f"{type(error).__name__}: {error}"])
+                first_error = first_error or error
+            if monitor.is_interrupted:
+                break
+    if first_error is not None and not any(point.variables for point in points.values()):
+        first_error.add_note("No point of the sweep succeeded. This is the error of the first.")
+        raise first_error
+    _report(places, points)
+    return dataset.assemble(xarray, axes, points, beta)
+
+
+def _checked_beta(beta: Any, is_posterior: bool) -> np.ndarray | None:
+    if beta is None:
+        return None
+    array = np.asarray(beta, np.float64)
+    is_allowed = np.isfinite(array) & ((array >= 0) if is_posterior else (array > 0))
+    if array.ndim > 1 or array.size == 0 or not is_allowed.all():
+        raise ValueError(
+            f"beta says where to take the estimates: a positive β or a list of them, not {beta!r}."
+        )
+    return array
+
+
+@contextlib.contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Gather the library's warnings in a list, and let all others through."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TemperingWarning)
+        show = warnings.showwarning
+
+        def collect(message: Any, category: Any, *place: Any, **others: Any) -> None:
+            if not issubclass(category, TemperingWarning):
+                show(message, category, *place, **others)
+            elif str(message) not in messages:
+                messages.append(str(message))
+
+        warnings.showwarning = collect
+        yield messages
+
+
+def _report(places: dict[_Index, Any], points: dict[_Index, dataset.PointSummary]) -> None:
+    if len(points) < (total := len(places)):
+        warn(f"The sweep was interrupted after {len(points)} of {total} points. The rest are NaN.")
+    for has_failed, fault in ((True, "failed and are NaN"), (False, "may not be trustworthy")):
+        marked = [i for i, p in points.items() if p.messages and has_failed != bool(p.variables)]
+        if marked:
+            where = ", ".join(f"{name}={label}" for name, (label, _) in places[marked[0]].items())
+            warn(
+                f"{len(marked)} of {total} points {fault}; the variable 'message' says why. "
+                f"At {where}: {points[marked[0]].messages[0]}"
+            )

@@ -1,0 +1,88 @@
+"""A configuration as users give it, and as it is held."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_position(position: Any) -> Any:
+    """Turn every leaf into an array. A list or plain tuple of numbers counts as one leaf."""
+
+    def is_numbers(node: Any) -> bool:
+        if type(node) not in (list, tuple) or not node:
+            return False
+        if all(np.isscalar(item) for item in node):
+            return True
+        return all(is_numbers(item) and np.shape(item) == np.shape(node[0]) for item in node)
+
+    try:
+        arrays = jax.tree.map(jnp.asarray, position, is_leaf=is_numbers)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"A position must be a pytree of numbers, not {position!r}.") from error
+    if not sum(leaf.size for leaf in jax.tree.leaves(arrays)):
+        raise ValueError("The position holds no numbers. Pass one configuration.")
+    return arrays
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a configuration is held: flattened into one float vector, or as the user's pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+    dtype: Any  # Of energies, and of the flat vector.
+    is_flat: bool
+
+    @classmethod
+    def of(cls, position: Any, is_flat: bool, leading: int = 0) -> "Layout":
+        leaves, structure = jax.tree.flatten(position)
+        if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
+            raise TypeError("A position must be real. Hold real and imaginary parts separately.")
+        floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+        dtypes = tuple(dtype if is_flat else leaf.dtype for leaf in leaves)
+        return cls(structure, tuple(x.shape[leading:] for x in leaves), dtypes, dtype, is_flat)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def pack(self, position: Any, trailing: tuple[int, ...] = (), xp: Any = jnp) -> Any:
+        """The held form of a pytree whose leaves end in the axes `trailing`."""
+        if not self.is_flat:
+            return position
+        rows = [leaf.reshape(-1, *trailing) for leaf in jax.tree.leaves(position) if leaf.size]
+        return xp.concatenate([row.astype(self.dtype) for row in rows])
+
+    def unpack(self, held: Any) -> Any:
+        if not self.is_flat:
+            return held
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        leaves = [
+            held[start:stop].reshape((*shape, *held.shape[1:]))
+            for start, stop, shape in zip(ends[:-1], ends[1:], self.shapes, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def adopt(self, position: Any, source: str) -> Any:
+        """Check that a user's function gave a configuration, and return its held form."""
+        leaves, structure = jax.tree.flatten(as_position(position))
+        shapes = tuple(leaf.shape for leaf in leaves)
+        if structure != self.structure or shapes != self.shapes:
+            raise ValueError(
+                f"{source} must return a configuration like the initial position, "
+                f"{self.structure} with shapes {self.shapes}, but gave {structure} with {shapes}."
+            )
+        pairs = list(zip(leaves, self.dtypes, strict=True))
+        for leaf, dtype in pairs:
+            if not np.can_cast(leaf.dtype, dtype, "same_kind"):
+                raise TypeError(
+                    f"{source} returned {leaf.dtype} where the initial position holds {dtype}. "
+                    "Give the initial position the type that the moves produce."
+                )
+        return self.pack(jax.tree.unflatten(structure, [x.astype(dtype) for x, dtype in pairs]))

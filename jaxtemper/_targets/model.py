@@ -1,0 +1,96 @@
+"""A target's evaluation on many replicas at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtemper._targets.layout import Layout
+from jaxtemper._targets.posterior import Posterior, scalar_call
+from jaxtemper._targets.state import Info, State, select
+from jaxtemper._xla import Purpose, Stream, each_replica, lanes, materialize, part, static, wrap_key
+
+
+@part
+class Model:
+    """A target together with the layout of its configurations."""
+
+    target: Any
+    layout: Layout = static()
+    has_gradient: bool = static()
+
+    @property
+    def is_posterior(self) -> bool:
+        return isinstance(self.target, Posterior)
+
+    @property
+    def can_draw(self) -> bool:
+        return self.is_posterior and self.target.sample_prior is not None
+
+    def energy(self, held: Any) -> Array:
+        """V, or minus the log likelihood, of one configuration."""
+        position, dtype = self.layout.unpack(held), self.layout.dtype
+        if self.is_posterior:
+            return -scalar_call("log_likelihood", self.target.log_likelihood, position, dtype)
+        return scalar_call("A potential", self.target, position, dtype)
+
+    def prior_energy(self, held: Any) -> Array:
+        position = self.layout.unpack(held)
+        return -scalar_call("log_prior", self.target.log_prior, position, self.layout.dtype)
+
+    def starts(self, position: Any, keys: Any) -> Any:
+        """The held form of `position`, or of its draws, for raw keys `(2, replica, chain)`."""
+
+        def start(key: Array) -> Any:
+            value = position(wrap_key(key)) if callable(position) else position
+            return self.layout.adopt(value, "initial_position")
+
+        return each_replica(start)(keys)
+
+    def draw(self, key: Array) -> Any:
+        """The held form of one draw from the prior, for a raw key."""
+        return self.layout.adopt(self.target.sample_prior(wrap_key(key)), "sample_prior")
+
+    def shown(self, held: Any) -> Any:
+        """One configuration in the form that users get."""
+        position = self.layout.unpack(held)
+        transform = self.target.transform if self.is_posterior else None
+        return position if transform is None else transform(position)
+
+    def evaluate(self, state: State, position: Any, *, stored: bool = True) -> State:
+        """Put `position` into `state`, with its energies and gradients.
+
+        Pass `stored=False` when each result is read only once, so that XLA may fuse it.
+        """
+        keep = materialize if stored else lambda tree: tree
+        position = keep(position)
+        energy, gradient = keep(self._everywhere(self.energy, position))
+        state = state._replace(position=position, energy=energy, gradient=gradient)
+        if not self.is_posterior:
+            return state
+        prior_energy, prior_gradient = keep(self._everywhere(self.prior_energy, position))
+        # Outside the prior the likelihood need not be defined.
+        energy = jnp.where(prior_energy == jnp.inf, jnp.inf, energy)
+        if self.has_gradient:
+            gradient = jnp.where(jnp.isfinite(gradient) | jnp.isfinite(energy), gradient, 0)
+        state = state._replace(prior_energy=prior_energy, prior_gradient=prior_gradient)
+        return state._replace(energy=energy, gradient=gradient)
+
+    def _everywhere(self, fn: Callable[[Any], Array], position: Any) -> tuple[Array, Any]:
+        if self.has_gradient:
+            return lanes(jax.value_and_grad(fn))(position)
+        return lanes(fn)(position), None
+
+    def redraw(self, stream: Stream, state: State, mask: Array) -> tuple[State, Info]:
+        """Give the replica under `mask`, at most one in a chain, a fresh draw from the prior."""
+        fresh = self.evaluate(state, each_replica(self.draw)(stream.keys(Purpose.PRIOR, 1)))
+        bad = is_invalid(fresh) | (fresh.prior_energy == jnp.inf)
+        return select(mask & ~bad, fresh, state), Info(is_invalid=mask & bad)
+
+
+def is_invalid(state: State) -> Array:
+    """Where an energy is NaN or -inf."""
+    bad = ~(state.energy > -jnp.inf)
+    return bad if state.prior_energy is None else bad | ~(state.prior_energy > -jnp.inf)

@@ -1,0 +1,88 @@
+"""The targets that users pass, and how their functions are called."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtemper._errors import checks
+from jaxtemper._xla import Function
+
+_CONTRACT = (
+    "must take one configuration and return one real number, computed with jax.numpy "
+    "(not NumPy or math, and with jnp.where in place of `if`)"
+)
+
+
+@jax.tree_util.register_pytree_node_class
+class Posterior:
+    """A Bayesian model, sampled as prior × likelihood^β from β = 1 down to 0.
+
+    Args:
+        log_prior: x -> log p(x), up to a constant; -inf outside a bounded prior.
+        log_likelihood: x -> log p(data | x), with its constants if the evidence is wanted.
+        sample_prior: key -> x, a draw from the prior. It renews the replica at β = 0 in each step.
+        transform: x -> the form in which draws are returned and observables are given x.
+
+    >>> posterior = jt.Posterior(
+    ...     lambda x: -0.5 * x**2, lambda x: -2.0 * (x - 1) ** 2, lambda key: jax.random.normal(key)
+    ... )
+    >>> float(posterior.log_likelihood(0.0))
+    -2.0
+    """
+
+    def __init__(
+        self,
+        log_prior: Callable[[Any], Any],
+        log_likelihood: Callable[[Any], Any],
+        sample_prior: Callable[[Array], Any] | None = None,
+        *,
+        transform: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.log_prior = _wrapped("log_prior", log_prior, "x -> number")
+        self.log_likelihood = _wrapped("log_likelihood", log_likelihood, "x -> number")
+        self.sample_prior = self.transform = None
+        if sample_prior is not None:
+            self.sample_prior = _wrapped("sample_prior", sample_prior, "key -> x")
+        if transform is not None:
+            self.transform = _wrapped("transform", transform, "x -> pytree")
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.log_prior, self.log_likelihood, self.sample_prior, self.transform), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Posterior":
+        new = object.__new__(cls)
+        new.log_prior, new.log_likelihood, new.sample_prior, new.transform = children
+        return new
+
+
+def _wrapped(name: str, fn: Any, signature: str) -> Function:
+    checks.function(name, fn, signature)
+    return Function.of(fn)
+
+
+def as_target(target: Any) -> Function | Posterior:
+    if isinstance(target, Posterior):
+        return target
+    return _wrapped("The target", target, "V(x), or a jt.Posterior")
+
+
+def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) -> Array:
+    """Call a potential or a log density, and say what it must be if it is not that."""
+    try:
+        with jax.default_matmul_precision("highest"):
+            value = fn(position)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(f"{name} {_CONTRACT}. JAX could not trace it; see above.") from error
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        raise TypeError(f"{name} {_CONTRACT}, but it returned a {type(value).__name__}.")
+    if jnp.size(value) != 1 or jnp.iscomplexobj(value):
+        raise ValueError(
+            f"{name} {_CONTRACT}, but it returned {jnp.result_type(value)} of shape "
+            f"{jnp.shape(value)}. Sum over its terms."
+        )
+    return jnp.reshape(jnp.asarray(value), ()).astype(dtype)

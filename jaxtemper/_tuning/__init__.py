@@ -1,1 +1,0 @@
-"""Warm-up, and the optimisation of ladders."""

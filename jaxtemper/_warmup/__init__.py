@@ -1,0 +1,1 @@
+"""Adaptation between windows: one schedule, and an adapter for each tuned quantity."""

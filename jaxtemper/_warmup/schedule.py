@@ -1,0 +1,164 @@
+"""Windows of growing length, which drive the adapters until the averages stop drifting."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtemper._chains import BlockReport, Ensemble, RunInputs, RunPlan
+from jaxtemper._errors.faults import SamplingError
+from jaxtemper._methods.replica_exchange import replica_exchange
+from jaxtemper._result.batches import Batches
+from jaxtemper._result.tally import MANY_CHAINS
+from jaxtemper._warmup.ladder import Ladder
+from jaxtemper._warmup.metric import Metric
+from jaxtemper._warmup.pilot import handed_over, has_pilot
+from jaxtemper._warmup.stage import Stage
+from jaxtemper._warmup.step import Step
+from jaxtemper._warmup.trajectory import Trajectory
+from jaxtemper._warmup.weights import Band, LogWeights
+from jaxtemper._warmup.window import Window, in_order
+from jaxtemper.integrators._langevin import Integrator
+from jaxtemper.kernels._kernel import Scaled, check_shapes
+
+ADAPTERS = (Step, Metric, Trajectory, Ladder, Band, LogWeights)  # Each sees the earlier ones' work.
+MOST_STEPS = 10_000  # In each stage, when the user sets no length.
+_LONGEST_BLOCK = 32  # Blocks double every two windows, but the step size must still follow.
+_FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
+_LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
+_MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls later by itself.
+_ROUND_TRIPS = 2  # For each chain, so that the hot rung's modes have come down the ladder.
+_HOPELESS_STEPS = 2000  # With no round trip by then, waiting is no cure, and the run will warn.
+_FORGIVEN_WINDOWS = 3  # An integrator may blow up while it leaves a bad start.
+_MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
+
+
+class WarmUp:
+    def __init__(
+        self, inputs: RunInputs, plan: RunPlan, should_stop: Callable[[int], bool]
+    ) -> None:
+        self._inputs, self._plan, self._should_stop = inputs, plan, should_stop
+        self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0)
+        self.chains: Ensemble
+
+    def start(self, betas: np.ndarray, position: Any) -> None:
+        """Launch the chains from `position`, which ends in `(replica, chain)`."""
+        kernel, shape = self._untuned._kernel, (len(betas), self._inputs.model.layout.size)
+        if isinstance(kernel, Scaled):
+            check_shapes(kernel.step_size, kernel.scale, *shape)
+        for adapter in ADAPTERS:
+            adapter.init(self._plan, self.stage, kernel, shape)
+        self.launch(betas, position, in_order(*jax.tree.leaves(position)[0].shape[-2:]), 0)
+
+    def launch(self, betas: np.ndarray, position: Any, rung: np.ndarray, step: int) -> None:
+        """Launch the chains with the method that `stage` describes."""
+        method = self._tuned(len(betas))
+        self.chains = Ensemble(self._inputs, method, betas, position, rung, step, self._should_stop)
+
+    @property
+    def _untuned(self) -> Any:
+        return replica_exchange() if self.stage.is_pilot else self._plan.method
+
+    def _tuned(self, size: int) -> Any:
+        method = self.stage.settings.applied(self._untuned, self._inputs.model.layout.dtype)
+        for adapter in ADAPTERS:
+            method = adapter.applied(method, self.stage, size)
+        return method
+
+    def run_window(self) -> None:
+        stage, chains = self.stage, self.chains
+        lengths, is_last = self._blocks()
+        window = Window(self._plan, stage, chains, chains.betas, stage.window, is_last)
+        adapters, faults = [adapter(window) for adapter in ADAPTERS], 0.0
+        for index, length in enumerate(lengths):
+            block, is_late = self._advance(length), 3 * (index + 1) > len(lengths)
+            for adapter in adapters:
+                adapter.update(block, is_late)
+            if is_late:
+                window.late_energies.append(block.draws["energy"][: block.num_draws, :, :256])
+            chains.retune(self._tuned(len(window.betas)), window.betas)
+            faults += block.num_faults / sum(lengths)
+        stage.window += 1
+        if isinstance(chains.method._kernel, Integrator) and stage.window > _FORGIVEN_WINDOWS:
+            refuse_if_unstable(faults, chains.method)
+        verdicts = [adapter.final() for adapter in adapters]
+        stage.calm_windows = stage.calm_windows + 1 if all(verdicts) else 0
+        if window.restart is None:
+            chains.retune(self._tuned(len(window.betas)), window.betas)
+        else:
+            self.launch(window.betas, *window.restart, chains.step)
+        if is_last:
+            self._finish_stage()
+        elif self._limit is None or stage.is_pilot:
+            stage.settled_windows = stage.settled_windows + 1 if self._has_settled() else 0
+            stage.is_closing = stage.settled_windows >= 2 + (stage.window > _LONG_RUN)
+
+    def _advance(self, length: int) -> BlockReport:
+        stage, draws = self.stage, math.gcd(length, self.chains.capacity)
+        thin = length // draws
+        block = self.chains.advance(draws, thin)
+        if block.num_steps < length:
+            raise KeyboardInterrupt
+        # A batch's weight is its time, however many draws were looked at.
+        probes = Batches(block.probes.size * thin, block.probes.mean, block.probes.squares * thin)
+        history, most = stage.history, 16 if self.chains.num_chains >= MANY_CHAINS else 48
+        is_short = len(history) > 0 and history.size[-1] * most < history.size.sum()
+        history = history.extended(probes, into_last=is_short)
+        # The first third of the stage is never looked at again.
+        recent = 2 / 3 * (self.chains.step - stage.began)
+        stage.history = history.later(min(1, recent / history.size.sum()))
+        stage.round_trips += float(block.totals["round_trips"].sum())
+        return block
+
+    @property
+    def _limit(self) -> int | None:
+        """The step at which this stage must end, if the user set one."""
+        steps = self._plan.num_warmup
+        return steps // 2 if steps is not None and self.stage.is_pilot else steps
+
+    def _blocks(self) -> tuple[list[int], bool]:
+        """The lengths of the next window's blocks, and whether it is the stage's last."""
+        stage, limit = self.stage, self._limit
+        # The first windows move the step size furthest, and few chains need more blocks.
+        count = (12 if stage.window < 2 else 8) * math.ceil(4 / self.chains.num_chains**0.5)
+        length = min(2 ** (stage.window // 2), _LONGEST_BLOCK)
+        if stage.is_closing:
+            length = 8 if stage.is_pilot else 4  # The pilot's last energies give the weights.
+        left = (stage.began + MOST_STEPS if limit is None else limit) - self.chains.step
+        if left >= 1.4 * count * length:  # Or the last window would be too short to settle in.
+            return [length] * count, stage.is_closing
+        stage.is_capped = limit is None and not stage.is_closing
+        count = min(count, left)
+        return [(left + i) // count for i in range(count)], True
+
+    def _has_settled(self) -> bool:
+        stage, chains = self.stage, self.chains
+        if stage.window < _FEWEST_WINDOWS or not stage.calm_windows:
+            return False
+        is_still = stage.history.drift((0.25, 0.5)) < _MOST_DRIFT
+        if has_pilot(self._plan) and not stage.is_pilot:
+            return is_still  # The pilot has already weighed the modes.
+        has_mixed = len(chains.betas) == 1 or stage.round_trips >= _ROUND_TRIPS * chains.num_chains
+        is_hopeless = chains.step > _HOPELESS_STEPS and stage.round_trips == 0
+        return is_still and (has_mixed or is_hopeless) and stage.history.r_hat() < _MOST_R_HAT
+
+    def _finish_stage(self) -> None:
+        old, chains = self.stage, self.chains
+        if old.is_pilot:
+            self.stage = Stage(False, chains.step, is_capped=old.is_capped)
+            self.stage.log_weights = old.log_weights
+            self.launch(chains.betas, *handed_over(self._plan, chains), chains.step)
+        else:
+            old.is_done, old.history = True, Batches.empty()
+
+
+def refuse_if_unstable(share: float, method: Any) -> None:
+    """Stop a run in which `share` of an integrator's steps fail."""
+    if share > _MOST_FAULTS:
+        raise SamplingError(
+            f"{share:.0%} of the steps blew up or met a NaN energy or gradient: "
+            f"step_size={float(method._kernel.step_size):.4g} is too large for this potential, or "
+            "for this start. Lower step_size, or use the default method, which tunes its own."
+        )

@@ -1,0 +1,67 @@
+"""One window of warm-up, and the form of an adapter."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._chains import BlockReport, Ensemble, RunPlan
+from jaxtemper._warmup.stage import Stage
+
+_MOST_ENERGIES = 8192  # For each rung. They fix a swap rate to about 1%.
+_PATIENT_WINDOWS = 12  # After these, settings that still move are taken to move by noise.
+MOST_CALM_CHANGE = 0.7  # In the log of a setting: a factor of two costs little efficiency.
+
+
+@dataclasses.dataclass
+class Window:
+    """What the adapters share. They write to `stage`, `betas` and `restart`, never to `chains`."""
+
+    plan: RunPlan
+    stage: Stage
+    chains: Ensemble
+    betas: np.ndarray
+    number: int
+    is_last: bool  # Of its stage. It runs with the final settings, but for the step's.
+    late_energies: list[np.ndarray] = dataclasses.field(default_factory=list)
+    restart: tuple[Any, np.ndarray] | None = None  # Positions and rungs, if the shapes change.
+
+    @property
+    def is_overdue(self) -> bool:
+        return self.number >= _PATIENT_WINDOWS
+
+    @property
+    def energy(self) -> np.ndarray:
+        """The late energies, `(rung, draw)`."""
+        energy = np.concatenate(self.late_energies)
+        energy = energy[:: 1 + energy[:, 0].size // _MOST_ENERGIES]
+        return np.moveaxis(energy, 1, 0).reshape(energy.shape[1], -1)
+
+
+class Adapter:
+    """Tunes one quantity. It is made anew for each window; what must last goes into the `Stage`."""
+
+    def __init__(self, window: Window) -> None:
+        self.window, self.settings = window, window.stage.settings
+        self.kernel: Any = window.chains.method._kernel
+        self.seen: list[Any] = []  # What `update` keeps for `final`.
+
+    @staticmethod
+    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
+        """Put the first value into `stage`, given the numbers of rungs and of coordinates."""
+
+    @staticmethod
+    def applied(method: Any, stage: Stage, size: int) -> Any:
+        """The method with the tuned value, if that is not one of the kernel's `Settings`."""
+        return method
+
+    def update(self, block: BlockReport, is_late: bool) -> None:
+        """Take in a block. A late one has had time to follow the last window's changes."""
+
+    def final(self) -> bool:
+        """End the window, and return whether the quantity has stopped moving."""
+        return True
+
+
+def in_order(size: int, num_chains: int) -> np.ndarray:
+    return np.broadcast_to(np.arange(size)[:, None], (size, num_chains))

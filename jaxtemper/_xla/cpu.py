@@ -1,0 +1,44 @@
+"""What XLA's CPU backend needs to run fast: options, tiles, threads and aligned memory."""
+
+import functools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+# At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+
+
+def _num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def thread_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_num_cores(), thread_name_prefix="jaxtemper")
+
+
+def tiling(chains: int, devices: list[Any], numbers_per_chain: int) -> tuple[int, int, int]:
+    """The number of tiles, the chains in each over all devices, and the threads that run them."""
+    each = math.ceil(chains / len(devices))
+    if devices[0].platform != "cpu":
+        return 1, each * len(devices), 1
+    workers = max(1, min(_num_cores(), each // 16)) if len(devices) == 1 else 1
+    # A tile should fill the vector loops, and beyond that stay in the cache.
+    wanted = int(np.clip(2**13 // numbers_per_chain, 32, 512))
+    tiles = workers * max(1, round(each / wanted / workers))
+    width = math.ceil(each / tiles)
+    width = width if width < 16 else 8 * math.ceil(width / 8)
+    tiles = math.ceil(each / width)
+    return tiles, width * len(devices), min(workers, tiles)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX's CPU backend can read without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

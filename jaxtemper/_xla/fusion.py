@@ -1,0 +1,59 @@
+"""Forms chosen for XLA's CPU backend. Each equals a plain operation, and is that elsewhere."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_LONGEST_UNROLLED = 32
+
+
+def materialize(tree: Any) -> Any:
+    """The identity, which makes XLA compute each array once and store it.
+
+    The CPU backend copies a chain of cheap operations into every consumer, however long the
+    chain. It drops `optimization_barrier` before it fuses, but cannot see through a loop.
+    """
+    return jax.tree.map(_materialize.bind, tree)
+
+
+def _empty_loop(array: Array) -> Array:
+    never = lax.optimization_barrier(np.False_)
+    change = jnp.logical_not if array.dtype == bool else jnp.negative
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (never, array))[1]
+
+
+# A linear primitive, so that tangents and cotangents are stored as well.
+_materialize = Primitive("materialize")
+_materialize.def_impl(lambda array: array)
+_materialize.def_abstract_eval(lambda array: array)
+ad.deflinear2(_materialize, lambda cotangent, _: [_materialize.bind(cotangent)])
+batching.primitive_batchers[_materialize] = lambda args, axes: (_materialize.bind(*args), axes[0])
+mlir.register_lowering(_materialize, lambda _, array: [array])
+mlir.register_lowering(
+    _materialize, mlir.lower_fun(_empty_loop, multiple_results=False), platform="cpu"
+)
+
+
+def reduce_axis(
+    values: Array, combine: Callable[[Array, Array], Array] = lax.add, axis: int = 0
+) -> Array:
+    """Reduce one axis with `lax.add`, `lax.max` or `lax.min`.
+
+    A short axis is unrolled, because the CPU backend fuses and vectorises a chain of additions
+    but not a reduction.
+    """
+    length = values.shape[axis]
+    if not 0 < length <= _LONGEST_UNROLLED:
+        plain: dict[Any, Any] = {lax.add: jnp.sum, lax.max: jnp.max, lax.min: jnp.min}
+        return plain[combine](values, axis).astype(values.dtype)
+    # The transpose of a split is one concatenation, where slices would give a padded copy each.
+    rows = lax.split(values, [1] * length, axis % values.ndim)
+    total = lax.squeeze(functools.reduce(combine, rows), (axis,))
+    return materialize(total) if length > 2 else total

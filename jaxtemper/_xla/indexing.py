@@ -1,0 +1,67 @@
+"""Indexing by replica that keeps the chains on the last axis."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtemper._xla.fusion import materialize
+
+_MOST_COMPARED = 160
+_ROWS_AT_ONCE = 16
+
+
+def take(values: Array, index: Array) -> Array:
+    """Return `values[..., index[k, c], c]` for each k and chain c."""
+    # Indexing one flat axis keeps the chains innermost; `take_along_axis` would transpose.
+    *leading, size, chains = values.shape
+    block = jnp.arange(math.prod(leading), dtype=jnp.int32).reshape(*leading, 1, 1)
+    flat = (block * size + index) * chains + jnp.arange(chains, dtype=jnp.int32)
+    if values.size >= 2**31:
+        return jnp.take_along_axis(values, jnp.broadcast_to(index, flat.shape), axis=-2)
+    return values.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_indices(like: Array) -> Array:
+    """0, 1, 2, ... down the first axis of `like`."""
+    # Built on `like`, so that it varies over the same mesh axes inside `shard_map`.
+    return jnp.zeros_like(like, jnp.int32) + jnp.arange(len(like), dtype=jnp.int32)[:, None]
+
+
+def ranks(energy: Array) -> Array:
+    """Each replica's place in rising order of energy; ties go by index."""
+    size = len(energy)
+    if size > _MOST_COMPARED:
+        return jnp.argsort(jnp.argsort(energy, axis=0), axis=0).astype(jnp.int32)
+    index = row_indices(energy)
+
+    def is_below(other: Array, other_index: Array) -> Array:
+        return jnp.where(other_index < index, other <= energy, other < energy).astype(jnp.int32)
+
+    # Counting comparisons is quadratic, but vectorises, and beats a sort on any usual ladder.
+    return _over_replicas(is_below, energy, index)
+
+
+def place(values: Array, rank: Array) -> Array:
+    """Put `values[j]` at `rank[j]`."""
+    if len(values) > _MOST_COMPARED:
+        return take(values, jnp.argsort(rank, axis=0))
+    index = row_indices(rank)
+    return _over_replicas(lambda value, at: jnp.where(at == index, value, 0), values, rank)
+
+
+def _over_replicas(term: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
+    """Σ_j term(first[j], second[j]), a few rows at a time so that no N × N array is stored."""
+    size = len(first)
+    head = size if size <= 2 * _ROWS_AT_ONCE else size % _ROWS_AT_ONCE or _ROWS_AT_ONCE
+
+    def summed(first: Array, second: Array) -> Array:
+        return materialize(functools.reduce(lax.add, map(term, first, second)))
+
+    total = summed(first[:head], second[:head])
+    if head == size:
+        return total
+    rest = [x[head:].reshape(-1, _ROWS_AT_ONCE, x.shape[-1]) for x in (first, second)]
+    return lax.scan(lambda total, rows: (total + summed(*rows), None), total, rest)[0]

@@ -1,0 +1,82 @@
+"""Immutable pytrees: the parts that methods are made of, and users' functions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+_T = TypeVar("_T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field that shapes the compiled program. Every other field is traced."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True)
+def part(cls: type[_T]) -> type[_T]:
+    """Make a class a frozen dataclass and a pytree, printed as the call that builds it."""
+    cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    cls.__repr__ = _describe  # type: ignore[method-assign,assignment]
+    return jax.tree_util.register_dataclass(cls)
+
+
+def _describe(self: Any) -> str:
+    shown = []
+    for field in (f for f in dataclasses.fields(self) if f.name[0] != "_"):
+        value = getattr(self, field.name)
+        if isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer):
+            shown.append(f"{field.name}=" + ("[...]" if value.ndim else f"{value.item():.4g}"))
+        elif value is not None and not callable(value) and value != field.default:
+            shown.append(f"{field.name}={value!r}")
+    return f"{getattr(self, '_name', type(self).__name__)}({', '.join(shown)})"
+
+
+class _StaticLeaf:
+    """A leaf that is no array, compared by value where it can be and else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            self.identity: Any = (hash(value), type(value), value)
+        except TypeError:
+            self.identity = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _StaticLeaf) and self.identity == other.identity
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
+
+
+@part
+class Function:
+    """Any callable as a pytree. The numbers inside a `Partial` or a module are its leaves."""
+
+    _data: list[Any]
+    _form: Any = static()
+
+    @classmethod
+    def of(cls, fn: Any, is_data: Callable[[Any], bool] = _is_data) -> "Function":
+        if isinstance(fn, Function):
+            return fn
+        leaves, structure = jax.tree.flatten(fn)
+        held = tuple(None if is_data(leaf) else _StaticLeaf(leaf) for leaf in leaves)
+        return cls([leaf for leaf in leaves if is_data(leaf)], (structure, held))
+
+    @property
+    def original(self) -> Any:
+        structure, held = self._form
+        data = iter(self._data)
+        return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
+
+    def __call__(self, *args: Any) -> Any:
+        return self.original(*args)

@@ -1,0 +1,104 @@
+"""Jump processes at frozen positions: the rates, and Gillespie's algorithm."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, bounded, swap_log_ratio
+from jaxtemper._xla import Purpose, Stream, indices, row_indices
+
+_Carry = TypeVar("_Carry")
+
+# log h as a function of the log ratio of probabilities, after to before. Each has
+# log h(r) - log h(-r) = r, which is detailed balance.
+LOG_RATES: dict[str, Callable[..., Any]] = {
+    "sqrt": lambda ratio, xp=jnp: ratio / 2,
+    "metropolis": lambda ratio, xp=jnp: xp.minimum(ratio, 0),
+    "barker": lambda ratio, xp=jnp: -xp.logaddexp(-ratio, 0),
+}
+PAIRS = ("neighbours", "all")
+
+
+def check_settings(rates: str, pairs: str, max_events: int | None) -> int | None:
+    checks.choice("rates", rates, LOG_RATES)
+    checks.choice("pairs", pairs, PAIRS)
+    return None if max_events is None else checks.count("max_events", max_events)
+
+
+def transpositions(size: int, pairs: str) -> tuple[np.ndarray, np.ndarray]:
+    """The colder and the hotter rung of each pair that may swap."""
+    if pairs == "all":
+        colder, hotter = np.triu_indices(size, 1)
+        return colder.astype(np.int32), hotter.astype(np.int32)
+    return np.arange(size - 1, dtype=np.int32), np.arange(1, size, dtype=np.int32)
+
+
+def swap_log_rates(energy: Array, betas: Array, rates: str, pairs: str) -> Array:
+    """log h for each pair, `(pair, chain)`, from the energies in rung order."""
+    colder, hotter = transpositions(len(energy), pairs)
+    energy = bounded(energy)
+    ratio = swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
+    return LOG_RATES[rates](ratio)
+
+
+def swap_order(like: Array, pairs: str, pair: Array, fires: Array) -> Array:
+    """The permutation `(rung, chain)` that swaps each chain's `pair` where it `fires`."""
+    colder, hotter = (jnp.asarray(rungs)[pair] for rungs in transpositions(len(like), pairs))
+    rung = row_indices(like)
+    swapped = jnp.where(rung == colder, hotter, jnp.where(rung == hotter, colder, rung))
+    return jnp.where(fires, swapped, rung)
+
+
+def pick(weights: Array, uniform: Array) -> Array:
+    """Draw an index along the first axis, in proportion to `weights`."""
+    running = jnp.cumsum(weights, axis=0)
+    return jnp.argmax((running >= uniform * running[-1]) & (weights > 0), axis=0).astype(jnp.int32)
+
+
+def next_event(stream: Stream, number: Array, log_rates: Array) -> tuple[Array, Array]:
+    """The waiting time of event `number` at unit ν, and which jump it is."""
+    first, second = stream.uniform(Purpose.JUMP, 2 * number + indices(2), log_rates.dtype)
+    top = jnp.max(log_rates, axis=0)
+    weights = jnp.exp(log_rates - top)
+    return -jnp.log(first) * jnp.exp(-top) / jnp.sum(weights, axis=0), pick(weights, second)
+
+
+def event_cap(max_events: Any, window: Any, num_pairs: int) -> Any:
+    """At equilibrium each pair jumps at a mean rate of at most ν, so the default is far off."""
+    return jnp.minimum(1000 + 20.0 * window * num_pairs, 1e8) if max_events is None else max_events
+
+
+def gillespie(
+    stream: Stream,
+    carry: _Carry,
+    log_rates: Callable[[_Carry], Array],
+    advance: Callable[[_Carry, Array, Array, Array], _Carry],
+    window: Any,
+    max_events: Any,
+) -> tuple[_Carry, Info]:
+    """Run a jump process for the time `window`, in units of 1/ν.
+
+    `advance(carry, held, jump, fires)` spends the time `held` in the present state, and then
+    makes `jump` where it `fires`. The jump that falls past the window never happens.
+    """
+    first = log_rates(carry)
+    cap = event_cap(max_events, window, len(first))
+
+    def event(loop: Any) -> Any:
+        number, carry, left, jumps, _ = loop
+        wait, jump = next_event(stream, number, log_rates(carry))
+        due = wait < left
+        fires = due & (number < cap)
+        held = jnp.where(fires, wait, left)
+        carry = advance(carry, held, jump, fires)
+        return number + 1, carry, left - held, jumps + fires, due & ~fires
+
+    zero = jnp.zeros_like(first[0])
+    left = (zero + window).astype(zero.dtype)
+    start = (jnp.int32(0), carry, left, zero.astype(jnp.int32), zero > 0)
+    _, carry, _, jumps, capped = lax.while_loop(lambda loop: jnp.any(loop[2] > 0), event, start)
+    return carry, Info(num_jumps=jumps, is_capped=capped)

@@ -1,0 +1,53 @@
+"""Rounds of parallel pair swaps: a fixed amount of work that is exact on any ladder."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtemper._targets import swap_log_ratio
+from jaxtemper._xla import Purpose, Stream, materialize
+
+
+def partners(size: int, stride: int, parity: int) -> np.ndarray:
+    """Each rung's partner at the given distance; a rung without one is its own."""
+    rung = np.arange(size, dtype=np.int32)
+    other = np.where((rung // stride + parity) % 2, rung - stride, rung + stride)
+    return np.where((other >= 0) & (other < size), other, rung)
+
+
+def neighbours(size: int, parity: Any) -> Array:
+    return jnp.asarray(np.stack([partners(size, 1, 0), partners(size, 1, 1)]))[parity % 2]
+
+
+def distant(size: int, turn: Any, shortest: int) -> Array:
+    """Partners at strides that double from `shortest`, taken in turn. They mix crowded ladders."""
+    strides = [s for s in shortest * 2 ** np.arange(30) if s == shortest or 2 * s <= size]
+    table = np.stack([partners(size, int(s), parity) for parity in (0, 1) for s in strides])
+    return jnp.asarray(table)[turn % len(table)]
+
+
+def swap_round(
+    stream: Stream,
+    number: Any,
+    partner: Array,
+    betas: Array,
+    energy: Array,
+    *carried: Array,
+    chance: Any = 1.0,
+) -> tuple[Array, ...]:
+    """Offer each rung a Metropolis swap with its partner; `carried` moves with `energy`.
+
+    The arrays end in `(rung, chain)`. Both rungs of a pair read the same random number.
+    """
+    size = len(energy)
+    pair = jnp.minimum(partner, jnp.arange(size, dtype=jnp.int32))
+    uniform = stream.uniform(Purpose.SWAP, number * size + pair, energy.dtype)
+
+    def across(values: Array) -> Array:
+        return values.at[..., partner, :].get(mode="promise_in_bounds")
+
+    log_ratio = swap_log_ratio(betas, energy, across(betas), across(energy))
+    swaps = materialize(uniform < chance * jnp.exp(jnp.minimum(log_ratio, 0)))
+    return materialize(tuple(jnp.where(swaps, across(x), x) for x in (energy, *carried)))

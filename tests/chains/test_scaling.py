@@ -1,0 +1,182 @@
+"""Streaming, devices, processes and interrupts."""
+
+import re
+import signal
+import socket
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+import storage_cases as cases
+from storage_cases import OBSERVABLES, run
+
+import jaxtemper as jt
+from jaxtemper._chains import ensemble
+from jaxtemper._result import tally
+from jaxtemper._storage import archive, codec
+
+
+@pytest.fixture(scope="module")
+def streamed():
+    return run(observables=OBSERVABLES, num_samples=2000)
+
+
+@pytest.mark.quick
+def test_streaming_gives_what_stored_draws_give(streamed):
+    stored, betas = run(num_samples=2000), [*streamed.betas, 0.7]
+    pairs = [
+        (streamed.expectation(name, betas), stored.expectation(fn, betas))
+        for name, fn in (OBSERVABLES | {"energy": "energy"}).items()
+    ]
+    pairs.append((streamed.heat_capacity(betas), stored.heat_capacity(betas)))
+    pairs.append((streamed.log_normalizer(betas[1:]), stored.log_normalizer(betas[1:])))
+    for found, expected in pairs:
+        for value, error, other, others in zip(
+            *map(jax.tree.leaves, found + expected), strict=True
+        ):
+            assert np.all(np.abs(value - other) < 0.05 * others)
+            np.testing.assert_allclose(error, others, rtol=0.05)
+    assert streamed.diagnostics.round_trips == stored.diagnostics.round_trips > 0
+    assert streamed.diagnostics.r_hat == pytest.approx(stored.diagnostics.r_hat, rel=1e-4)
+    np.testing.assert_allclose(streamed.diagnostics.overlap, stored.diagnostics.overlap, 1e-2)
+
+
+def test_a_saved_result_is_the_same_result(streamed, tmp_path):
+    for result in (streamed, run()):
+        result.save(tmp_path / "result")
+        cases.assert_same_bits(jt.load(tmp_path / "result"), result)
+        assert repr(jt.load(tmp_path / "result")) == repr(result)
+
+
+def test_a_stream_does_not_grow(streamed):
+    def size(result):
+        return sum(x.nbytes for x in codec.encode(result._record, archive.CLASSES)[1])
+
+    assert size(run(observables=OBSERVABLES, num_samples=16_000)) == size(streamed)
+
+
+def test_float32_sums_are_accurate_over_1e8_terms():
+    random, shape = np.random.default_rng(0), (250, 4, 1000)
+    # Nearly all terms meet in a few cells, where a float32 sum would stop growing.
+    energy = (1000 + 1e-3 * random.random(shape)).astype(np.float32)
+    values = (0.1 + random.random((250, 1, *shape[1:]))).astype(np.float32)
+    grid = tally.Grid.around(energy[0], np.ones(1), is_final=False)
+    table = tally.empty_table(grid, 1, 1)
+    for _ in range(100):
+        table = tally.add_draws(table, grid, 0, 250, energy, values)
+    count, first, _, total = np.asarray(table).sum(axis=(0, 1, 2))
+    assert count == 1e8
+    assert total / count == pytest.approx(values.mean(dtype=np.float64), rel=1e-8)
+    assert first / count + grid.centre == pytest.approx(energy.mean(dtype=np.float64), abs=1e-9)
+
+
+def test_the_length_of_a_compiled_call_changes_no_bit():
+    expected = run(thin=3)
+    with mock.patch.object(ensemble, "_SECONDS_PER_CALL", 0.0):
+        with cases.after_each_call(lambda steps: None) as steps:
+            found = run(thin=3)
+        assert set(steps) == {1}
+    cases.assert_same_bits(found, expected)
+
+
+def assert_same_chains(found, expected):
+    for beta in expected.betas:
+        for a, b in zip(*(jax.tree.leaves(r.draws(beta)) for r in (found, expected)), strict=True):
+            assert len(np.unique(b[:, -1])) > 15
+            np.testing.assert_allclose(a, b, atol=1e-4)
+
+
+def test_tiles_and_threads_change_no_chain():
+    expected = cases.fixed_run()
+    with mock.patch.object(ensemble, "tiling", lambda *_: (3, 8, 2)):
+        assert_same_chains(cases.fixed_run(), expected)
+
+
+def check_workers(folder, streamed):
+    assert_same_chains(jt.load(folder / "fixed-0"), cases.fixed_run())
+    tuned, alone = jt.load(folder / "tuned-0"), streamed.expectation("right")
+    value, error = tuned.expectation("right")
+    assert (tuned.num_chains, tuned.num_samples) == (21, 2000) and error < 0.015
+    assert abs(value - cases.exact_right()) < 4.5 * error
+    assert abs(value - alone.value) < 4.5 * np.hypot(error, alone.stderr)
+    # Their checkpoint opens on one device, and goes on from there.
+    settings = {"observables": OBSERVABLES, "checkpoint": folder / "checkpoint"}
+    assert np.array_equal(run(num_samples=2000, **settings)._record.table, tuned._record.table)
+    assert run(num_samples=2001, **settings).num_samples == 2001
+
+
+@pytest.mark.slow
+def test_four_devices(streamed, tmp_path):
+    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path))
+    check_workers(tmp_path, streamed)
+    program = (tmp_path / "program").read_text()
+    assert "num_partitions=4" in program
+    assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program)
+
+
+@pytest.mark.slow
+def test_two_processes(streamed, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    cases.finish(*(cases.spawn(tmp_path / "cache", "process", tmp_path, port, i) for i in (0, 1)))
+    check_workers(tmp_path, streamed)
+    for name in ("fixed", "tuned"):
+        cases.assert_same_bits(*(jt.load(tmp_path / f"{name}-{index}") for index in (0, 1)))
+
+
+@pytest.fixture
+def interrupt_at():
+    """Send SIGINT after exactly so many steps."""
+
+    def at(step):
+        return cases.after_each_call(lambda n: n == step and signal.raise_signal(signal.SIGINT))
+
+    # A job in the background inherits an ignored SIGINT.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with mock.patch.object(ensemble, "_SECONDS_PER_CALL", 0.0):
+        yield at
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+
+
+@pytest.mark.quick
+def test_an_interrupt_returns_the_draws_so_far_and_saves_them(interrupt_at, tmp_path):
+    settings = {"thin": 10, "num_samples": 30}
+    with interrupt_at(150 + 29) as steps:
+        stopped = run(checkpoint=tmp_path, **settings)
+    assert sum(steps) == 179 and stopped.num_samples == 2
+    assert any("interrupted after 2 of 30" in text for text in stopped.diagnostics.warnings)
+    whole = run(**settings)
+    assert np.array_equal(stopped.draws()["u"], whole.draws()["u"][:, :2])
+    # 609 moves a rung give an error of 0.02 at most. Counting 20 steps for 29 would add 45%.
+    rates = whole.diagnostics.acceptance_rate
+    np.testing.assert_allclose(stopped.diagnostics.acceptance_rate, rates, atol=0.1)
+    with cases.after_each_call(lambda steps: None) as steps:
+        resumed = run(checkpoint=tmp_path, **settings)
+    assert sum(steps) == 271 and cases.tree_equal(resumed.draws(), whole.draws())
+    np.testing.assert_allclose(resumed.diagnostics.acceptance_rate, rates, rtol=1e-5)
+    assert not any("interrupted" in text for text in resumed.diagnostics.warnings)
+
+
+def test_an_interrupt_before_the_first_draw_raises(interrupt_at):
+    for step in (20, 155):
+        with interrupt_at(step) as steps, pytest.raises(KeyboardInterrupt):
+            run(thin=10)
+        assert sum(steps) == step
+
+
+def test_an_interrupt_of_a_sweep_returns_the_points_so_far(interrupt_at):
+    with interrupt_at(100), pytest.warns(jt.TemperingWarning) as caught:
+        table = cases.sweep({"key": [0, 1, 2]}, num_warmup=50, num_samples=30)
+    assert "interrupted after 1 of 3" in str(caught[0].message)
+    assert table["has_failed"].values.tolist() == [False, True, True]
+    assert np.isfinite(table["right"][0]) and "Not run" in table["message"][2].item()
+
+
+def test_the_progress_bar(capsys):
+    run(progress=True)
+    shown = capsys.readouterr().err
+    assert "warm-up" in shown and "sampling" in shown
+    run()
+    assert capsys.readouterr().err == ""

@@ -1,0 +1,132 @@
+"""`Result.save` and `jt.load`."""
+
+import collections
+import dataclasses
+import json
+import os
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import storage_cases as cases
+
+import jaxtemper as jt
+from jaxtemper._storage import codec
+from jaxtemper._storage.archive import result_of
+
+pytestmark = pytest.mark.quick
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+VERSIONS = sorted(FIXTURES.glob("v*"))
+Pair = collections.namedtuple("Pair", "z a")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Atom:
+    place: np.ndarray
+    spin: np.ndarray
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jt.load(VERSIONS[-1] / "stored.npz")
+
+
+def test_there_is_a_fixture_of_the_present_formats():
+    from jaxtemper._storage import archive, checkpoint, sweeps
+
+    assert FIXTURES / f"v{archive.VERSION}.{checkpoint.VERSION}.{sweeps.VERSION}" in VERSIONS
+
+
+@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
+def test_stored_results_open(folder):
+    expected = json.loads((folder / "expected.json").read_text())
+    stored, streamed = jt.load(folder / "stored.npz"), jt.load(folder / "streamed.npz")
+    assert stored.betas.tolist() == expected["betas"]
+    assert stored.draws()["u"][0].tolist() == expected["first chain"]
+    with cases.quietly():
+        # A later estimator may differ a little, but not by the error of 0.05.
+        assert abs(stored.expectation(cases.is_right).value - expected["stored"]) < 1e-3
+        assert abs(streamed.expectation("right").value - expected["streamed"]) < 1e-3
+        assert "21 chains" in repr(stored) and "21 chains" in repr(streamed)
+
+
+def test_any_pytree_of_draws_comes_back(result, tmp_path):
+    u = result._record.position["u"]
+    leaves = [u > 0, u.astype(np.int8), u.astype(jnp.bfloat16), u[:, None][:, :0], u.astype(float)]
+    position = {"a/b": [leaves[0], None, (leaves[1],)], "n": {3: Pair(*leaves[2:4])}}
+    atom = Atom(leaves[4], np.asfortranarray(u))
+    record = dataclasses.replace(result._record, position=position | {"z": atom})
+    result_of(record).save(tmp_path / "result")
+    found = jt.load(tmp_path / "result")._record.position
+    assert type(found["a/b"]) is list and found["a/b"][1] is None
+    assert type(found["a/b"][2]) is tuple
+    assert (type(found["n"][3]).__name__, found["n"][3]._fields) == ("Pair", ("z", "a"))
+    assert list(found["z"]) == ["place", "spin"]
+    for new, old in zip(jax.tree.leaves(found), [*leaves, u], strict=True):
+        assert (new.dtype, new.shape, new.tobytes()) == (old.dtype, old.shape, old.tobytes())
+    assert [path.name for path in tmp_path.iterdir()] == ["result"]
+
+
+def test_numbers_keep_their_type_and_arrays_their_order():
+    cube = np.arange(24.0).reshape(2, 3, 4).transpose(1, 2, 0)
+    values = [np.float32(0.1), np.True_, np.array(2), 0.1, -np.inf, 2**70, "ν", cube]
+    tree, arrays = codec.encode(values, ())
+    found = codec.decode(json.loads(json.dumps(tree, allow_nan=False)), arrays, ())
+    assert list(map(type, found)) == list(map(type, values))
+    assert cases.tree_equal(found, values) and found[-1].strides == cube.strides
+
+
+def test_a_field_that_was_not_written_takes_its_default():
+    old = dataclasses.make_dataclass("Stage", ["window"])
+    new = dataclasses.make_dataclass("Stage", ["window", ("band", int, 3)])
+    assert codec.decode(*codec.encode(old(7), [old]), [new]) == new(7, 3)
+
+
+def test_a_failed_save_leaves_the_old_file(result, tmp_path):
+    (tmp_path / "result").write_bytes(b"old")
+    with mock.patch.object(os, "fsync", side_effect=OSError("full")), pytest.raises(OSError):
+        result.save(tmp_path / "result")
+    assert cases.contents(tmp_path) == {tmp_path / "result": b"old"}
+    with pytest.raises(FileNotFoundError, match="Create it"):
+        result.save(tmp_path / "absent" / "result")
+
+
+def test_no_damage_passes_in_silence(result, tmp_path):
+    whole, path = (VERSIONS[-1] / "stored.npz").read_bytes(), tmp_path / "result"
+    refusals = 0
+    for place in np.linspace(2, len(whole) - 1, 100).astype(int):
+        path.write_bytes(whole[:place])
+        with pytest.raises(ValueError, match="damaged"):
+            jt.load(path)
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        try:
+            found = jt.load(path)
+        except ValueError:
+            refusals += 1
+        else:
+            cases.assert_same_bits(found, result)  # The bit was one of a date, or the like.
+    assert refusals > 80
+
+
+def test_foreign_and_newer_files_are_refused(tmp_path):
+    path, members = tmp_path / "file.npz", dict(np.load(VERSIONS[-1] / "stored.npz"))
+    newer = json.dumps(json.loads(members["header"].tobytes()) | {"version": 99}).encode()
+    for message, arrays in (
+        ("newer format.*Upgrade", members | {"header": np.frombuffer(newer, np.uint8)}),
+        ("not a jaxtemper result", {"x": np.zeros(3)}),
+        ("damaged.*pickle", members | {"0": np.array([{}], object)}),
+    ):
+        np.savez(path, **arrays)
+        with pytest.raises(ValueError, match=message):
+            jt.load(path)
+    path.write_text("x,y\n1,2\n")
+    with pytest.raises(ValueError, match="not a jaxtemper result"):
+        jt.load(path)
+    with pytest.raises(ValueError, match="same call"):
+        jt.load(VERSIONS[-1] / "sampling")
+    with pytest.raises(FileNotFoundError):
+        jt.load(tmp_path / "absent")

@@ -1,0 +1,273 @@
+"""Checkpoints: kills, failed writes, extension, and folders that must be refused."""
+
+import json
+import resource
+import shutil
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import storage_cases as cases
+from storage_cases import OBSERVABLES, assert_same_bits, contents, run
+
+import jaxtemper as jt
+from jaxtemper._storage import checkpoint, identity
+
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("original")
+    return folder, run(checkpoint=folder, checkpoint_every=40)
+
+
+@pytest.fixture
+def saved(original, tmp_path):
+    return shutil.copytree(original[0], tmp_path / "saved")
+
+
+def last_step(folder):
+    return max(int(path.name.removeprefix("state-")) for path in folder.glob("state-*"))
+
+
+def refused(folder, message, error=ValueError, **changes):
+    before = contents(folder)
+    with pytest.raises(error, match=message):
+        run(checkpoint=folder, **changes)
+    assert contents(folder) == before
+
+
+@pytest.mark.slow
+def test_sigkill_in_warm_up_in_sampling_and_in_a_save(original, tmp_path):
+    folder, cache = tmp_path / "run", tmp_path / "cache"
+
+    def kill(job, *arguments):
+        cases.finish(cases.spawn(cache, job, folder, *arguments), status=-signal.SIGKILL)
+        return last_step(folder)
+
+    first = kill("killed_after_steps", 149)
+    assert 0 < first < 150
+    assert kill("killed_after_steps", 150 + 100 - first) == 150 + 80
+    assert kill("killed_in_save") == 150 + 80
+    assert list(folder.glob(".unfinished*")) and list(folder.glob("draws-*120"))
+    with cases.after_each_call(lambda steps: None) as steps:
+        resumed = run(checkpoint=folder, checkpoint_every=40)
+    assert sum(steps) == 120
+    assert_same_bits(resumed, original[1])
+    assert {path.name for path in folder.iterdir()} == {p.name for p in original[0].iterdir()}
+
+
+def flip(key, x):
+    return {"spins": x["spins"].at[jax.random.randint(key, (), 0, 4)].multiply(-1)}, 0.0
+
+
+RESUMED = {
+    "default method, free ladder and free warm-up": {
+        "method": None,
+        "num_temperatures": None,
+        "num_warmup": None,
+        "beta_min": 0.02,
+    },
+    "streaming, thinned": {"observables": OBSERVABLES, "thin": 3},
+    "pilot and learned weights": {"method": jt.simulated_tempering(jt.integrators.baoab(0.05))},
+    "whole numbers": {
+        "target": lambda x: -jnp.sum(x["spins"] * jnp.roll(x["spins"], 1)),
+        "start": lambda key: {"spins": jax.random.rademacher(key, (4,), jnp.int8)},
+        "method": jt.replica_exchange(jt.kernels.metropolis(flip)),
+    },
+}
+
+
+@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.slow
+def test_a_crash_after_every_save_changes_no_bit(name, tmp_path):
+    settings = {"num_warmup": 100, "num_samples": 8} | RESUMED[name]
+    resumed, crashes = None, -1
+    # With no patience, the clock saves at every chance.
+    with mock.patch.multiple(checkpoint, _LEAST_SECONDS=0, _PATIENCE=0):
+        while resumed is None:
+            crashes += 1
+            with cases.crash_after_save():
+                resumed = run(checkpoint=tmp_path, **settings)
+    assert crashes > 8
+    assert_same_bits(resumed, run(**settings))
+
+
+@pytest.mark.quick
+def test_extension_equals_a_longer_run_and_rewrites_no_draws(saved):
+    old = {p: (p.stat().st_ino, p.stat().st_mtime_ns) for p in saved.glob("draws-*/**/*")}
+    with cases.after_each_call(lambda steps: None) as steps:
+        extended = run(checkpoint=saved, num_samples=900)
+    longer = run(num_samples=900)
+    assert sum(steps) == 700
+    assert old and old == {p: (p.stat().st_ino, p.stat().st_mtime_ns) for p in old}
+    assert cases.tree_equal(extended.draws(), longer.draws())
+    with cases.quietly():
+        assert extended.expectation(cases.is_right) == longer.expectation(cases.is_right)
+    assert extended.diagnostics.r_hat == pytest.approx(longer.diagnostics.r_hat, rel=1e-4)
+
+
+def test_extension_of_a_stream(tmp_path):
+    for count in (1, 5, 70, 600):
+        extended = run(checkpoint=tmp_path, observables=OBSERVABLES, num_samples=count)
+    longer = run(observables=OBSERVABLES, num_samples=600)
+    np.testing.assert_allclose(extended._record.table, longer._record.table, 1e-12, 1e-12)
+    np.testing.assert_array_equal(extended._record.batches.size, longer._record.batches.size)
+
+
+def test_a_lower_goal_ends_an_unfinished_run_early(tmp_path):
+    settings = {"observables": OBSERVABLES, "checkpoint": tmp_path, "checkpoint_every": 300}
+    with cases.crash_after_save():
+        run(num_samples=2000, **settings)
+    assert run(num_samples=400, **settings).num_samples == 400
+    whole = run(num_samples=2000, observables=OBSERVABLES)
+    assert np.array_equal(run(num_samples=2000, **settings)._record.table, whole._record.table)
+
+
+def test_a_run_is_not_wound_back(saved):
+    refused(saved, "already holds 200 draws.*num_samples=200", num_samples=199)
+
+
+def test_a_failed_write_leaves_the_last_save_whole(saved, original):
+    before, limits = contents(saved), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="earlier save is whole"):
+            run(checkpoint=saved, num_samples=1000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(saved) == before
+    assert_same_bits(run(checkpoint=saved), original[1])
+
+
+def far_wall(x):
+    return cases.potential(x) + jnp.where(x["u"] > 50, jnp.inf, 0)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("message", "changes"),
+    [
+        ("key", {"key": 1}),
+        ("beta_min", {"beta_min": 0.21}),
+        ("num_temperatures", {"num_temperatures": 4}),
+        ("num_chains", {"num_chains": 22}),
+        ("num_warmup", {"num_warmup": 151}),
+        ("thin", {"thin": 2}),
+        ("method", {"method": jt.replica_exchange(jt.kernels.mala(0.1))}),
+        ("observables", {"observables": OBSERVABLES}),
+        ("position", {"start": {"u": 1.0, "v": jnp.zeros(2)}}),
+        ("initial_position", {"start": {"u": 1.001, "v": jnp.zeros(1)}}),
+        ("potential gave", {"target": jax.tree_util.Partial(cases.potential, tilt=0.501)}),
+        ("potential has changed", {"target": far_wall}),
+    ],
+)
+def test_another_run_is_refused(saved, message, changes):
+    refused(saved, f"another run.*{message}", **changes)
+
+
+def test_another_observable_is_refused(tmp_path):
+    run(checkpoint=tmp_path, observables=OBSERVABLES)
+    changed = OBSERVABLES | {"right": lambda x: x["u"] < 0}
+    refused(tmp_path, "observable 'right'", observables=changed)
+
+
+def test_another_release_compares_values(saved, original):
+    with mock.patch.object(identity, "_release", lambda: "99"):
+        refused(saved, "gave other values", target=lambda x: 1.001 * cases.potential(x))
+        rounded = run(checkpoint=saved, target=lambda x: cases.potential(x) * 3 / 3)
+    assert_same_bits(rounded, original[1])
+
+
+def largest_file(folder, pattern):
+    files = [path for path in sorted(folder.glob(pattern))[0].rglob("*") if path.is_file()]
+    return max(files, key=lambda path: path.stat().st_size)
+
+
+def flip_bytes(path):
+    data = np.frombuffer(path.read_bytes(), np.uint8).copy()
+    data[len(data) // 4 :: 97] ^= 1
+    path.write_bytes(data.tobytes())
+
+
+def swap_draws(folder):
+    first, second = sorted(folder.glob("draws-*"))[:2]
+    shutil.rmtree(first)
+    shutil.copytree(second, first)
+
+
+DAMAGE = {
+    "bits of the draws": lambda folder: flip_bytes(largest_file(folder, "draws-*")),
+    "bits of the state": lambda folder: flip_bytes(largest_file(folder, "state-*")),
+    "an emptied file": lambda folder: largest_file(folder, "state-*").write_bytes(b""),
+    "lost draws": lambda folder: shutil.rmtree(next(folder.glob("draws-*"))),
+    "the wrong draws": swap_draws,
+    "a lost state": lambda folder: shutil.rmtree(next(folder.glob("state-*"))),
+    "a lost identity": lambda folder: (folder / "jaxtemper.json").unlink(),
+    "a cut identity": lambda folder: (folder / "jaxtemper.json").write_text('{"format": "ja'),
+}
+
+
+@pytest.mark.parametrize("name", DAMAGE)
+def test_damage_is_refused(saved, name):
+    DAMAGE[name](saved)
+    refused(saved, "is damaged")
+
+
+def test_a_newer_format_is_refused(saved):
+    path = saved / "jaxtemper.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 99}))
+    refused(saved, "newer format.*Upgrade")
+
+
+def test_other_files_are_refused(tmp_path):
+    (tmp_path / "thesis.tex").write_text("years of work")
+    refused(tmp_path, "other files.*thesis.tex")
+    refused(tmp_path / "thesis.tex", "is a file")
+
+
+def test_a_folder_in_use_is_refused(tmp_path):
+    def intrude(steps):
+        with pytest.raises(ValueError, match="in use"):
+            run(checkpoint=tmp_path)
+
+    with cases.after_each_call(intrude):
+        run(checkpoint=tmp_path, num_warmup=0, num_samples=1)
+
+
+def test_a_call_that_fails_early_leaves_the_folder_free(tmp_path):
+    refused(tmp_path, "NaN", start={"u": np.nan, "v": jnp.zeros(1)})
+    assert run(checkpoint=tmp_path, num_warmup=0, num_samples=1).num_samples == 1
+
+
+def test_bad_arguments_fail_before_any_step(tmp_path):
+    with cases.after_each_call(lambda steps: pytest.fail("The run began.")):
+        with pytest.raises(ValueError, match="checkpoint as well"):
+            run(checkpoint_every=5)
+        with pytest.raises(ValueError, match="path of a folder"):
+            run(checkpoint=True)
+        refused(tmp_path, "checkpoint_every", checkpoint_every=0)
+        with mock.patch.dict(sys.modules, {"orbax.checkpoint": None}):
+            refused(tmp_path, r"pip install.*\[checkpoint\]", ImportError)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+def test_stored_checkpoints_resume(fixture, tmp_path):
+    expected = json.loads((fixture / "expected.json").read_text())
+    for name, step in (("warm-up", None), ("sampling", 166)):
+        folder = shutil.copytree(fixture / name, tmp_path / name)
+        step = step or last_step(folder)
+        with cases.after_each_call(lambda steps: None) as steps:
+            result = run(checkpoint=folder, num_samples=3000)
+        assert step > 0 and sum(steps) == 3150 - step
+        value, error = result.expectation(cases.is_right)
+        assert abs(value - cases.exact_right()) < 4.5 * error and error < 0.015
+    assert result.draws()["u"][0, :16].tolist() == expected["first chain"]
+    assert result.betas.tolist() == expected["betas"]

@@ -1,0 +1,110 @@
+"""The forms written for XLA's sake, each against the obvious form."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from jaxtemper._xla.fusion import materialize, reduce_axis
+from jaxtemper._xla.indexing import take
+from jaxtemper._xla.lanes import lanes
+from jaxtemper._xla.streams import Purpose, Stream, indices, threefry
+
+pytestmark = pytest.mark.quick
+MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
+
+
+@jax.custom_jvp
+def steep(x):
+    return jnp.sin(x)
+
+
+steep.defjvp(lambda primals, tangents: (steep(*primals), 3 * steep(*primals) * tangents[0]))
+
+FUNCTIONS = {
+    "products": lambda x: x @ MATRIX @ x + jnp.linalg.norm(x) + jnp.outer(x, x).T[1:, ::2].max(),
+    "indexing": lambda x: x[np.array([4, 0, 4])].sum() * x[jnp.argmax(x)] + x.at[2].set(1.0).prod(),
+    "shapes": lambda x: (
+        (jnp.pad(x.reshape(2, 3), 1) * jnp.arange(5)).sum((0, 1)) * jnp.roll(x, 2)[0]
+    ),
+    "stacks": lambda x: (
+        jnp.cumsum(jnp.stack(jnp.split(x, 3), 1)[::-1], 1)[0, 2] + jnp.tile(x, 9).sum()
+    ),
+    "custom": lambda x: jax.nn.logsumexp(x) + jax.nn.softplus(x[0]) * steep(x[1]) + jnp.sort(x)[1],
+    "control": lambda x: (
+        lax.scan(lambda c, v: (c * v + 1, None), 1.0, x)[0]
+        + lax.cond(x[0] > 0, jnp.sum, jnp.mean, jnp.clip(x, -1, 1))
+    ),
+    "slices": lambda x: (
+        x[0] * x[2:5].sum() + (x.reshape(2, 3)[1:, :2] ** 2).sum() + x[::2] @ x[1::2]
+    ),
+    "constant": lambda x: jnp.float32(2),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lanes_is_vmap_with_the_batch_last(name):
+    fn = jax.value_and_grad(FUNCTIONS[name])
+    x = jax.random.normal(jax.random.key(0), (6, 3, 6))
+    expected = jax.jit(jax.vmap(jax.vmap(fn, -1, -1), -1, -1))(x)
+    chex.assert_trees_all_close(jax.jit(lanes(fn))(x), expected, rtol=2e-5, atol=2e-5)
+
+
+def test_lanes_keeps_a_custom_derivative():
+    x = jnp.linspace(0, 1, 6).reshape(2, 3)
+    np.testing.assert_allclose(
+        jax.grad(lambda x: lanes(steep)(x).sum())(x), 3 * np.sin(x), atol=1e-6
+    )
+
+
+def test_materialize_is_the_identity_under_transformations():
+    x = jnp.arange(6.0).reshape(2, 3)
+    chex.assert_trees_all_equal(jax.jit(jax.vmap(materialize))((x, x > 2)), (x, x > 2))
+    np.testing.assert_array_equal(jax.grad(lambda x: (materialize(x) ** 2).sum())(x), 2 * x)
+
+
+@pytest.mark.parametrize("length", [1, 5, 40])
+def test_reduce_axis_is_a_reduction(length):
+    x = np.random.default_rng(length).normal(size=(2, length, 3)).astype(np.float32)
+    np.testing.assert_allclose(reduce_axis(jnp.asarray(x), axis=1), x.sum(1), atol=1e-5)
+    np.testing.assert_array_equal(reduce_axis(jnp.asarray(x), lax.max, 1), x.max(1))
+
+
+def test_take_is_take_along_axis():
+    random = np.random.default_rng(0)
+    x, index = random.integers(99, size=(2, 3, 5, 4)), random.integers(5, size=(7, 4))
+    expected = np.take_along_axis(x, index[None, None], -2)
+    np.testing.assert_array_equal(take(jnp.asarray(x), jnp.asarray(index)), expected)
+
+
+def test_the_cipher_is_that_of_jax():
+    key, counter = np.array([5, 2**31 + 7], np.uint32), np.arange(10, dtype=np.uint32) * 400_000_007
+    ours = threefry(key[:1], key[1:], counter[:5], counter[5:])
+    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counter))
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_normals_are_normal_and_independent(is_double):
+    with jax.enable_x64(is_double):
+        keys, like = (
+            jax.random.bits(jax.random.key(1), (2, 50_000), "uint32"),
+            jnp.zeros((5, 1, 50_000)),
+        )
+
+        @jax.jit
+        def draw():
+            first, second = Stream(keys, 3), Stream(keys, 4)
+            streams = [(first, 0), (first, 1), (second, 0), (first.again(), 0)]
+            rows = [stream.normal(Purpose.NOISE, like, repeat)[:, 0] for stream, repeat in streams]
+            uniform = first.uniform(Purpose.ACCEPT, indices(2), like.dtype)
+            return jnp.concatenate([*rows, jax.scipy.special.ndtri(uniform)])
+
+        rows = np.asarray(draw(), np.float64)
+    assert stats.kstest(rows.ravel(), "norm").pvalue > 1e-3
+    assert stats.binomtest(np.sum(abs(rows) > 3.5), rows.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-3
+    for values in (rows, rows**2):
+        assert np.abs(np.corrcoef(values) - np.eye(len(rows))).max() < 4.5 / np.sqrt(50_000)
