@@ -30,3 +30,10 @@ def compilations(_compilations):
     assert _compilations, "JAX no longer reports compilation under this name"
     _compilations.clear()
     return _compilations
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    # On its first import of a day ArviZ writes a stamp, and two workers that race for it fail.
+    if getattr(session.config.option, "numprocesses", None):
+        import arviz  # noqa: F401
