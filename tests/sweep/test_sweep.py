@@ -15,7 +15,7 @@ from storage_cases import sweep
 
 import jaxtemper as jt
 from jaxtemper._chains import loop
-from jaxtemper.plots._axes import axes
+from jaxtemper._sweep import axes
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 GRID = {"height": [2, 3.0], "tilt": np.array([-0.5, 0.1, 0.5], np.float32), "beta_min": [0.1, 0.2]}
