@@ -18,7 +18,7 @@ from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.result import Result
 from jaxtemper._sample.sample import sample
-from jaxtemper._storage.archive import load
+from jaxtemper._storage.load import load
 from jaxtemper._sweep.sweep import sweep
 from jaxtemper._targets.posterior import Posterior
 from jaxtemper._targets.state import Info, State

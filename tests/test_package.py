@@ -24,6 +24,7 @@ LAYERS = [
     "_methods",
     "_result",
     "_chains",
+    "_landscape",
     "_warmup _ladder_tuning",
     "_storage",
     "_sample",

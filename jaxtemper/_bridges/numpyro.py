@@ -14,12 +14,13 @@ from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_late
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._targets import Posterior
-from jaxtemper._xla import Function, fingerprint
+from jaxtemper._xla import fingerprint, host_driven, standard_promotion
 
 _NUM_TRIAL_DRAWS = 2048
 _MOST_LOST = 0.01  # The share of the prior that may lie past the precision's reach.
 
 
+@standard_promotion
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Posterior:
     """The posterior of `model(*args, **kwargs)`.
 
@@ -49,17 +50,19 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
         # The model may need the values, as np.unique does. Any other fault is raised again below.
         shapes = None
     if shapes is None:
-        call = ModelCall(Function.of(lambda: (model, args, kwargs)))
+        call = ModelCall.fixed(model, args, kwargs)
         shapes, can_draw = _survey(call)
     if can_draw and not checks.is_traced(call):
         _check_boundaries(call)
     call = ModelCall(call.bound, shapes)
-    return Posterior(
+    posterior = Posterior(
         Partial(_log_prior, call),
         Partial(_log_likelihood, call),
         Partial(_sample_prior, call) if can_draw else None,
         transform=Partial(_constrain, call),
     )
+    posterior._recipe = from_numpyro, model, args, kwargs
+    return posterior
 
 
 def _survey(call: ModelCall) -> tuple[Any, bool]:
@@ -119,6 +122,7 @@ def _log_density(sites: Any, of_latents: bool) -> Array:
     return total
 
 
+@standard_promotion
 def _log_prior(call: ModelCall, position: Any) -> Array:
     sites, notes = _run_at(call, position)
     total = _log_density(sites, of_latents=True) + sum(map(jnp.sum, notes["log_det"].values()))
@@ -129,6 +133,7 @@ def _log_prior(call: ModelCall, position: Any) -> Array:
     return jnp.where(is_outside, -jnp.inf, total)
 
 
+@standard_promotion
 def _log_likelihood(call: ModelCall, position: Any) -> Array:
     return _log_density(_run_at(call, position)[0], of_latents=False)
 
@@ -161,10 +166,16 @@ def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
     return notes["free"] | in_order
 
 
+@host_driven
 def _check_boundaries(call: ModelCall) -> None:
-    """Warn if so much of the prior rounds onto a boundary that the evidence would miss it."""
+    """Refuse a fixed site, and warn if the evidence would miss what rounds onto a boundary."""
     digest, _ = fingerprint(lambda call: _sample_prior(call, jax.random.key(0)), call)
-    is_lost = jax.tree.map(np.asarray, _lost_draws(call, digest))
+    is_lost, is_fixed = jax.tree.map(np.asarray, _lost_draws(call, digest))
+    for name in (name for name, flags in is_fixed.items() if flags.any()):
+        raise ValueError(
+            f"The prior of the site {name!r} has zero width: every draw of it is the same. Make it "
+            "a constant, or a numpyro.deterministic."
+        )
     share = np.mean(np.any(list(is_lost.values()), axis=0))
     if share > _MOST_LOST:
         name = max(is_lost, key=lambda name: is_lost[name].sum())
@@ -176,8 +187,12 @@ def _check_boundaries(call: ModelCall) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _lost_draws(call: ModelCall, digest: str) -> dict[str, Array]:
-    def is_lost(key: Array) -> dict[str, Array]:
-        return jax.tree.map(jnp.any, call.run(_draw, key)[1]["is_lost"])
+def _lost_draws(call: ModelCall, digest: str) -> tuple[dict[str, Array], dict[str, Array]]:
+    """For each site, which trial draws are lost; and which of its coordinates never vary."""
 
-    return jax.lax.map(is_lost, jax.random.split(jax.random.key(0), _NUM_TRIAL_DRAWS))
+    def trial(key: Array) -> Any:
+        notes = call.run(_draw, key)[1]
+        return jax.tree.map(jnp.any, notes["is_lost"]), notes["free"]
+
+    is_lost, free = jax.lax.map(trial, jax.random.split(jax.random.key(0), _NUM_TRIAL_DRAWS))
+    return is_lost, jax.tree.map(lambda x: jnp.all(x == x[0], axis=0), free)

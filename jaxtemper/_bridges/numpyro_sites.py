@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxtemper._xla import Function, part, static
+from jaxtemper._targets import call_with
+from jaxtemper._xla import Function, part, standard_promotion, static
 
 _NOTE = "<jaxtemper>"
 
@@ -19,18 +20,26 @@ _NOTE = "<jaxtemper>"
 class ModelCall:
     """A model with its arguments. Integers stay static, since they are often sizes."""
 
-    bound: Function  # Takes no arguments, and returns the model and its own.
+    bound: Function  # The model with all its arguments.
     shapes: Any = static(None)  # The name and unconstrained shape of each latent site.
 
     @classmethod
-    def traced(cls, *call: Any) -> "ModelCall":
+    def traced(cls, model: Any, args: Any, kwargs: Any) -> "ModelCall":
         def is_data(leaf: Any) -> bool:
             if isinstance(leaf, np.ndarray):
                 return type(leaf) is np.ndarray and leaf.dtype.kind in "biuf"
             return isinstance(leaf, jax.Array | float | np.floating)
 
-        return cls(jax.tree.map(jnp.asarray, Function.of(Partial(tuple, call), is_data)))
+        # NumPy data keep their precision here, so that what rounding does to them can be measured.
+        bound = Function.of(Partial(call_with, model, args, kwargs), is_data)
+        return cls(jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.array(x), bound))
 
+    @classmethod
+    def fixed(cls, model: Any, args: Any, kwargs: Any) -> "ModelCall":
+        """For a model that needs the values of its arguments while it is traced."""
+        return cls(Function.of(functools.partial(call_with, model, args, kwargs)))
+
+    @standard_promotion
     def run(self, choose: Callable[[Any, Any], Array], key: Any = None) -> tuple[Any, Any]:
         """Run the model with `choose(site, bijection)` as each latent's unconstrained value.
 
@@ -38,7 +47,7 @@ class ModelCall:
         """
         from numpyro import handlers
 
-        model, args, kwargs = self.bound()
+        model = jax.tree.map(jnp.asarray, self.bound).original
         if key is not None:
             model = handlers.seed(model, key, hide_types=["prng_key"])
         # A `param` that draws its initial value must get the same one in every run.
@@ -46,7 +55,7 @@ class ModelCall:
         model = handlers.substitute(model, substitute_fn=functools.partial(_substitute, choose))
         sites: dict[str, Any] = {}
         notes: dict[str, Any] = {"free": {}, "log_det": {}, "step": {}, "is_lost": {}}
-        for name, site in handlers.trace(model).get_trace(*args, **kwargs).items():
+        for name, site in handlers.trace(model).get_trace().items():
             if _NOTE not in name:
                 sites[name] = site
                 continue

@@ -16,7 +16,7 @@ from jaxtemper._chains.inputs import RunInputs
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import MOST_CHAINS, Batches
 from jaxtemper._targets import State
-from jaxtemper._xla import thread_pool, tiling
+from jaxtemper._xla import calls_python, chosen_devices, thread_pool, tiling
 
 _SECONDS_PER_CALL = 0.3
 _BUFFER_BYTES = 2**25
@@ -60,18 +60,25 @@ class Ensemble:
         step: int,
         should_stop: Callable[[int], bool],
     ) -> None:
-        self.step = self._first_step = step
+        self.step = step
         self.inputs, self.model, self.num_chains = inputs, inputs.model, rung.shape[-1]
         self._should_stop, self._pace = should_stop, 1
-        devices = jax.local_devices()
+        devices = chosen_devices()
         self._mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
         self._share = math.ceil(self.num_chains / jax.process_count())
         numbers = len(rung) * self.model.layout.size
         self._num_tiles, self._width, self._workers = tiling(self._share, devices, numbers)
-        everywhere = None if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
-        self._shared = jax.device_put((inputs.model, inputs.observables), everywhere)
+        if calls_python(inputs.digest):
+            self._workers = 1  # The user's Python need not be safe on two threads.
+        self._device = devices[0]
+        everywhere = (
+            devices[0] if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
+        )
+        shared = (inputs.model, inputs.observables, inputs.probes()[0])
+        self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
         begin, self._advance = loop.compiled(devices[0].platform)
+        self._program: Any = None
         per_draw = inputs.bytes_per_replica * rung.size
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
         start = (inputs.chain_keys(self.num_chains), position, rung.astype(np.int32))
@@ -82,9 +89,9 @@ class Ensemble:
 
     def retune(self, method: Any, betas: np.ndarray) -> None:
         """Go on with a method and a ladder of the same shapes. Here β takes the device's form."""
-        self.method, self.betas, (model, observables) = method, betas, self._shared
+        self.method, self.betas, (model, *others) = method, betas, self._shared
         column = betas.astype(self.model.layout.dtype)[:, None]
-        self._setup = loop.Setup(method, model, column, observables)
+        self._setup = loop.Setup(method, model, column, *others)
 
     def advance(self, num_draws: int, thin: int, into: Any = None) -> BlockReport:
         """Make up to `capacity` draws, `thin` steps apart; fewer if asked to stop.
@@ -96,6 +103,12 @@ class Ensemble:
         while self.step < end:
             count, began = min(self._pace, end - self.step), time.perf_counter()
             times = np.array([origin, self.step, self.step + count, thin], np.int32)
+            if self._program is None:
+                # Compiled on the caller's thread, since JAX keeps its settings for each.
+                fixed = (self._mesh, self.inputs.digest)
+                self._program = self._advance.lower(
+                    self._setup, self._tiles[0], times, *fixed
+                ).compile()
             self._each_tile(functools.partial(self._run_tile, times))
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
             self._pace = int(np.clip(affordable, 1, 8 * max(count, self._pace / 8)))
@@ -106,9 +119,9 @@ class Ensemble:
         sums, probed = self._join([(tile.totals, tile.probes) for tile in self._tiles])
         totals = dict(zip(loop.TOTALS, sums, strict=True))
         draws = self._join([tile.draws for tile in self._tiles], into, made)
-        base, first, second = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
+        base, first, norm = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
         mean = first / max(made, 1)
-        probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(second - first * mean, 0))
+        probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
         return BlockReport(made, self.step - origin, totals, draws, probes)
 
     def state(self, num_chains: int | None = None) -> State:
@@ -133,21 +146,25 @@ class Ensemble:
         ]
 
     def _run_tile(self, times: np.ndarray, index: int) -> None:
-        tile = self._advance(self._setup, self._tiles[index], times, self._mesh, self.inputs.digest)
+        tile = self._program(self._setup, self._tiles[index], times)
         tile.is_returning.block_until_ready()
         self._tiles[index] = tile
 
     def _each_tile(self, job: Callable[[int], None]) -> None:
-        # The first call compiles, and more threads would only repeat that work.
-        if self._workers == 1 or self.step == self._first_step:
+        if self._workers == 1:
             for index in range(self._num_tiles):
                 job(index)
             return
-        # JAX keeps `with jax.enable_x64(...)` per thread, and the workers must follow the caller.
+        # These settings still act when a compiled program is called.
         is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def work(first: int) -> None:
-            with jax.enable_x64(is_x64):
+            with (
+                jax.enable_x64(is_x64),
+                jax.transfer_guard("allow"),
+                jax.debug_nans(False),
+                jax.debug_infs(False),
+            ):
                 for index in range(first, self._num_tiles, self._workers):
                     job(index)
 
@@ -161,7 +178,9 @@ class Ensemble:
         first = jax.process_index() * self._share
         chains = first + np.arange(self._num_tiles * self._width).reshape(self._num_tiles, -1)
         mesh, specs = self._mesh, loop.by_chain(tree)
-        sharding = None if mesh is None else jax.tree.map(lambda s: NamedSharding(mesh, s), specs)
+        sharding = (
+            self._device if mesh is None else jax.tree.map(lambda s: NamedSharding(mesh, s), specs)
+        )
         return [
             jax.device_put(jax.tree.map(lambda x, c=c: x.take(c, -1, mode="clip"), tree), sharding)
             for c in chains

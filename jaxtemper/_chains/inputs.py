@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtemper._chains.probes import Coordinates, Probes, entries
 from jaxtemper._targets import Model
 from jaxtemper._xla import Function, threefry
 
@@ -22,6 +23,20 @@ class RunInputs:
     kept: Any  # The shapes of what is kept of a replica in each draw.
     digest: str  # The fingerprint of the user's functions.
     kernel: Any = None  # The local move, where it is the user's own.
+    watch: dict[str, Function] | None = None
+    watched: Any = None  # The shapes of their values.
+    coordinates: Coordinates | None = None  # The probes in their place, once they are chosen.
+    probes_observables: bool = True  # Checkpoints of format 1 have no probes of them.
+
+    def probes(self) -> tuple[Probes, list[str]]:
+        """The probes, and the name of each."""
+        is_observed = self.observables is not None and self.probes_observables
+        watched, watched_names = entries(self.watched)
+        observed, observed_names = entries(self.kept if is_observed else None)
+        names = [] if self.coordinates is None else self.coordinates.names(self.model.layout)
+        rows = (x if x.size else None for x in (watched, observed))
+        probes = Probes(self.coordinates, self.watch, *rows)
+        return probes, ["the energy", *names, *watched_names, *observed_names]
 
     @property
     def bytes_per_replica(self) -> int:
@@ -64,6 +79,15 @@ class RunPlan:
     num_warmup: int | None
     num_samples: int
     thin: int
+    is_default_method: bool = False
+
+    @property
+    def given(self) -> list[str]:
+        """Those of the settings that a remedy may name which the user passed."""
+        parts = [self, self.method, self.method._kernel]
+        parts += [getattr(self.method, name, None) for name in ("swaps", "weights")]
+        names = ("betas", "num_temperatures", "step_size", "log_weights", "width", "max_events")
+        return [n for n in names if any(getattr(part, n, None) is not None for part in parts)]
 
     @property
     def moves_rungs(self) -> bool:

@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxtemper._chains.probes import Probes
 from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
-from jaxtemper._targets import Info, Model, State, select
-from jaxtemper._xla import CPU_OPTIONS, Stream, lanes, reduce_axis, row_indices, take
+from jaxtemper._targets import Info, Model, State, reported, select
+from jaxtemper._xla import CPU_OPTIONS, Stream, place, plain_map, reduce_axis, row_indices, take
 
 _REPORTED = (*Info._fields[:6], "weights_error")  # The fields with one entry for each replica.
-TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung")
-_MOST_PROBES = 64
+TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
 
 
 class Setup(NamedTuple):
@@ -27,6 +26,7 @@ class Setup(NamedTuple):
     model: Model
     betas: Any
     observables: Any
+    probes: Probes
 
 
 class Carry(NamedTuple):
@@ -36,45 +36,62 @@ class Carry(NamedTuple):
     state: State
     is_returning: Array  # Which replicas have been hottest since they were last coldest.
     totals: Array  # Sums since the block began, one for each name in TOTALS.
-    probes: Array  # The probes as the block began; the sums of their changes, and of the squares.
+    probes: Array  # The probes as the block began; the sum and the norm of their changes.
     draws: dict[str, Any]  # A buffer for the block's draws.
 
 
-def observed(setup: Setup, held: Any) -> Any:
-    """What is kept of one configuration: itself, or the observables as one vector."""
-    position = setup.model.shown(held)
-    if setup.observables is None:
-        return position
-    values = [observe(f"Observable {n!r}", fn, position) for n, fn in setup.observables.items()]
-    return flattened(values) if values else jnp.zeros(0, setup.model.layout.dtype)
+def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
+    """The values of the user's functions at one configuration, as one vector."""
+    position = model.shown(held)
+    values = [observe(f"{kind} {name!r}", fn, position) for name, fn in functions.items()]
+    return flattened(values) if values else jnp.zeros(0, model.layout.dtype)
 
 
 def _draw(setup: Setup, state: State) -> dict[str, Any]:
-    label = state.replica if setup.method._is_ordered else state.rung
-    kept = lanes(functools.partial(observed, setup))(state.position)
-    return {"energy": state.energy, "label": label.astype(jnp.int16), "kept": kept}
+    """What is kept of each replica: its configuration, or the observables as one vector."""
+    model, label = setup.model, state.replica if setup.method._is_ordered else state.rung
+    keep = functools.partial(_values, "Observable", setup.observables, model)
+    kept = model.mapped(model.shown if setup.observables is None else keep)(state.position)
+    energy = reported(state.energy, setup.betas)
+    return {"energy": energy, "label": label.astype(jnp.int16), "kept": kept}
 
 
-def _probes(setup: Setup, state: State) -> Array:
-    """The energy and some coordinates of the coldest replica, `(probe, chain)`."""
-    leaves = [state.energy, *jax.tree.leaves(state.position)]
+def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
+    """The values `(probe, chain)` of the coldest replica."""
+    probes, model = setup.probes, setup.model
     if setup.method._is_ordered or setup.method._is_single:
-        leaves = [leaf[..., :1, :] for leaf in leaves]
+        index = None
     else:
-        coldest = reduce_axis(jnp.where(state.rung == 0, row_indices(state.rung), 0))[None]
-        leaves = [take(leaf, coldest) for leaf in leaves]
-    chains, dtype = state.energy.shape[-1], state.energy.dtype
-    rows = jnp.concatenate([leaf.reshape(-1, chains).astype(dtype) for leaf in leaves])
-    if len(rows) > 1 + _MOST_PROBES:
-        rows = rows[np.linspace(0, len(rows) - 1, 1 + _MOST_PROBES).round().astype(np.int32)]
-    return jnp.where(jnp.isfinite(rows), rows, 0)
+        index = reduce_axis(jnp.where(state.rung == 0, row_indices(state.rung), 0))[None]
+
+    def coldest(leaf: Array) -> Array:
+        return (leaf if index is None else take(leaf, index))[..., 0, :]
+
+    rows, held = [coldest(drawn["energy"])[None]], jax.tree.map(coldest, state.position)
+    if probes.coordinates is not None:
+        rows.append(probes.coordinates.values(model.layout.rows(held, 1, jnp)))
+    if probes.watched is not None:
+        watch = functools.partial(_values, "The watched", probes.watch, model)
+        rows.append(plain_map(watch, 1)(held)[probes.watched])
+    if probes.observed is not None:
+        rows.append(coldest(drawn["kept"])[probes.observed])
+    values = jnp.concatenate([row.astype(state.energy.dtype) for row in rows])
+    return jnp.where(
+        jnp.abs(values) < min(1e150, float(jnp.finfo(values.dtype).max) / 1e3), values, 0
+    )
 
 
 def _fresh_sums(setup: Setup, state: State) -> tuple[Array, Array]:
     # The probes are summed about their first value, so that float32 keeps their variance.
-    probes = _probes(setup, state)
+    probes = _probes(setup, state, _draw(setup, state))
     totals = jnp.zeros((len(TOTALS), *state.energy.shape), state.energy.dtype)
     return totals, jnp.stack([probes, 0 * probes, 0 * probes])
+
+
+def _heat(before: State, after: State, betas: Array) -> Array:
+    """The change in βV that the local move made on each rung. It averages to 0 if that is exact."""
+    change = take(place(after.energy, after.replica), before.replica) - before.energy
+    return jnp.where(jnp.abs(betas * change) < 1e15, betas * change, 0)
 
 
 def _begin(setup: Setup, start: Any, step: Array, *, length: int) -> Carry:
@@ -99,6 +116,8 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
         for name in _REPORTED:
             if getattr(info, name) is not None:
                 totals[name] = totals[name] + getattr(info, name)
+        if method._kernel._is_foreign:
+            totals["heat"] = totals["heat"] + _heat(before, state, setup.betas)
         if method._is_ordered:
             coldest, hottest = (row_indices(state.rung) == state.replica[k] for k in (0, last))
         else:
@@ -113,13 +132,13 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
         end = origin + (slot + 1) * thin
         loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
         # A draw that this call does not finish counts for nothing, and is written again later.
-        change = jnp.where(end <= stop, _probes(setup, loop[0]) - probes[0], 0)
+        drawn = _draw(setup, loop[0])
+        change = jnp.where(end <= stop, _probes(setup, loop[0], drawn) - probes[0], 0)
         draws = jax.tree.map(
-            lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, slot, 0),
-            draws,
-            _draw(setup, loop[0]),
+            lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, slot, 0), draws, drawn
         )
-        return loop, first + change, second + change**2, draws
+        # A sum of squares would leave the range of float32 in very large or small units.
+        return loop, first + change, jnp.hypot(second, change), draws
 
     totals, probes = select(start == origin, _fresh_sums(setup, carry.state), carry[3:5])
     loop = (carry.state, carry.is_returning, dict(zip(TOTALS, totals, strict=True)))
@@ -148,7 +167,7 @@ def _spread(
 
 
 @functools.cache
-def compiled(platform: str) -> tuple[Callable[..., Carry], Callable[..., Carry]]:
+def compiled(platform: str) -> tuple[Any, Any]:
     """`begin` and `advance`. Their `digest` is the fingerprint of the user's functions."""
 
     def begin(setup: Setup, start: Any, step: Any, mesh: Any, digest: str, length: int) -> Carry:

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
-from jaxtemper._ladders.betas import checked_betas
-from jaxtemper._result.diagnostics import LEAST_OVERLAP
+from jaxtemper._ladders.betas import checked_betas, warn_if_temperatures
+from jaxtemper._result.alarms import LEAST_OVERLAP
 from jaxtemper._xla import Function
 
 
@@ -73,7 +73,9 @@ def check_overlap(overlap: np.ndarray, remedy: str) -> None:
 
 def checked_start(betas: Any, *, allow_zero: bool, free_hot_end: bool) -> np.ndarray:
     """The ladder to start from, coldest first."""
-    betas = np.sort(checked_betas(betas, allow_zero=allow_zero))[::-1]
+    betas = checked_betas(betas, allow_zero=allow_zero)
+    warn_if_temperatures(betas)
+    betas = np.sort(betas)[::-1]
     if betas[0] == betas[-1]:
         raise ValueError(
             f"Every rung lies at β = {betas[0]:.4g}, so there is nothing to tune. "
@@ -114,6 +116,14 @@ def user_loss(objective: Function, betas: Array, energies: Array, probabilities:
             f"{loss.shape}. Sum over its terms."
         )
     return loss.reshape(()).astype(betas.dtype)
+
+
+def objective_calls(objective: Function | None, betas: Array) -> Any:
+    """A user's objective and its gradient, on stand-in energies, for a fingerprint."""
+    if objective is None:
+        return None
+    energies, probabilities = jnp.ones(64, betas.dtype), jnp.ones((len(betas), 64), betas.dtype)
+    return jax.value_and_grad(user_loss, (1, 2, 3))(objective, betas, energies, probabilities)
 
 
 def checked_optimizer(optimizer: Any, num_steps: int, learning_rate: float) -> Any:

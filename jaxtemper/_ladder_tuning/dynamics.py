@@ -19,7 +19,7 @@ from jaxtemper._methods.infinite_swap import InfiniteSwap
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.run import run
 from jaxtemper._targets import Info, Posterior, State, as_position, as_target
-from jaxtemper._xla import Function, one_key, wrap_key
+from jaxtemper._xla import Function, fingerprint, host_driven, one_key, wrap_key
 from jaxtemper.weights._hmm import Hmm
 
 # The loss and the parameters are logs, so a sound gradient is of the order of the loss or of 1.
@@ -39,6 +39,7 @@ class WindowReport(NamedTuple):
     is_skipped: Any = None
 
 
+@host_driven
 def tune_ladder_by_dynamics(
     key: Any,
     target: Any,
@@ -102,7 +103,8 @@ def tune_ladder_by_dynamics(
     keys = jax.random.split(wrap_key(one_key(key)), checks.count("num_chains", num_chains))
     is_drawn = callable(initial_position)
     position = Function.of(initial_position) if is_drawn else as_position(initial_position)
-    state = _init(method, keys, target, position, start)
+    digest = fingerprint(_user_calls, method, target, position, function, keys[0], start)[0]
+    state = _init(method, keys, target, position, start, digest)
     is_smooth = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state.gradient))
     if not (np.all(state.energy > -np.inf) and is_smooth):
         raise ValueError(
@@ -116,7 +118,7 @@ def tune_ladder_by_dynamics(
     carry, windows = (parameters, optimizer.init(parameters)), []
     for index in range(num_idle + num_steps):
         state, moved, seen = _advance(
-            keys, index, method, target, state, carry, ends, function, optimizer, window
+            keys, index, method, target, state, carry, ends, function, optimizer, window, digest
         )
         # Warm-up throws its gradients away, which costs less than compiling a second program.
         if index >= num_idle:
@@ -138,7 +140,20 @@ def tune_ladder_by_dynamics(
     return TunedLadder(ladders[-1].copy(), seen.loss, ladders, np.exp(after), gain)
 
 
-_init = jax.jit(Method.init)
+def _user_calls(
+    method: Method, target: Any, start: Any, objective: Any, key: Array, betas: Array
+) -> Any:
+    """The user's functions, with every derivative that the tuner takes of them."""
+    example = as_position(start(key) if callable(start) else start)
+    model = method._model(target, example)
+    held = model.layout.adopt(example, "initial_position")
+    found, pull = jax.vjp(model.with_gradients, held)
+    return pull(found), descent.objective_calls(objective, betas)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _init(method: Method, keys: Array, target: Any, start: Any, betas: Array, digest: str) -> State:
+    return method.init(keys, target, start, betas)
 
 
 def draws_of(energy: Array, eta: Array) -> tuple[Array, Array]:
@@ -164,7 +179,7 @@ def _observe(state: State, info: Info) -> tuple[Array, ...]:
     return state.energy, info.eta, info.is_divergent | info.is_invalid, info.weights_error
 
 
-@functools.partial(jax.jit, static_argnums=(8, 9))
+@functools.partial(jax.jit, static_argnums=(8, 9, 10))
 def _advance(
     keys: Array,
     index: Array,
@@ -176,6 +191,7 @@ def _advance(
     function: Function | None,
     optimizer: Any,
     window: int,
+    digest: str,
 ) -> tuple[State, Any, WindowReport]:
     """Run one window, and take one step of the optimiser."""
     keys = jax.vmap(jax.random.fold_in, (0, None))(keys, index)

@@ -17,12 +17,13 @@ from jaxtemper._ladder_tuning.descent import TunedLadder
 from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
 from jaxtemper._result.pool import Pool
 from jaxtemper._result.result import Result
-from jaxtemper._xla import Function
+from jaxtemper._xla import Function, fingerprint, host_driven
 
 _OBJECTIVES = ("round_trips", "equal_barriers")
 _LEAST_DRAWS = 30
 
 
+@host_driven
 def tune_ladder(
     result: Result,
     *,
@@ -76,8 +77,9 @@ def tune_ladder(
     density = Density.of(result._pool, given[0], given[-1])
     start = _resized(given, size, float(density.offset))
     parameters = ladder_parameters(start) if free_hot_end else density.parameters(start)
+    digest = fingerprint(descent.objective_calls, function, start)[0]
     history, ladders = _descend(
-        density, parameters, function, name, optimizer, num_steps, bool(free_hot_end)
+        density, parameters, function, name, optimizer, num_steps, bool(free_hot_end), digest
     )
     history = np.asarray(history, np.float64)
     ladders = descent.with_exact_ends(ladders, given, free_hot_end)
@@ -115,7 +117,7 @@ def loss_of(density: Density, betas: Array, name: str | None, function: Function
     return descent.unevenness(density.barriers(betas))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
 def _descend(
     density: Density,
     parameters: Array,
@@ -124,6 +126,7 @@ def _descend(
     optimizer: Any,
     num_steps: int,
     free_hot_end: bool,
+    digest: str,
 ) -> tuple[Array, Array]:
     """The loss and the ladder before each step."""
 

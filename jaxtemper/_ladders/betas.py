@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
 
 
 def geometric_ladder(beta_max: Any, beta_min: Any, num_temperatures: int) -> Array:
@@ -58,6 +59,17 @@ def checked_betas(betas: Any, *, allow_zero: bool) -> np.ndarray:
     if betas.max() == 0:
         raise ValueError("The ladder needs a positive β. For a posterior, start it at 1.")
     return betas
+
+
+def warn_if_temperatures(betas: np.ndarray) -> None:
+    """Temperatures rise from 1, or from so many kelvin. Inverse joules lie far above either."""
+    if len(betas) > 1 and 1 <= betas[0] < 1e6 and np.all(np.diff(betas) > 0):
+        warn(
+            f"betas rises from {betas[0]:.4g} to {betas[-1]:.4g}, as a list of temperatures would. "
+            f"It is taken as inverse temperatures, so the coldest rung is β = {betas[-1]:.4g}. If "
+            "they are temperatures T, pass 1 / (k T), with Boltzmann's k in the units of the "
+            "energy; if not, list them coldest first."
+        )
 
 
 def sorted_betas(betas: Any, dtype: Any, *, allow_zero: bool) -> tuple[Array, Any]:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._methods.forms import batch_keys, chains_first, held_form, user_form, varying
 from jaxtemper._targets import Info, Layout, Model, State, as_position, as_target
-from jaxtemper._xla import Purpose, Stream, row_indices, wrap_key
+from jaxtemper._xla import Purpose, Stream, row_indices, standard_promotion, wrap_key
 from jaxtemper.kernels._kernel import Kernel
 
 
@@ -24,6 +24,7 @@ class Method:
     # Whether there is one replica in a chain, and not one for each rung.
     _is_single: ClassVar[bool] = False
 
+    @standard_promotion
     def init(self, key: Any, target: Any, position: Any, betas: Any) -> State:
         """Start every replica at `position`, or at its own draw if that is a function of a key."""
         keys, is_batch = batch_keys(key)
@@ -35,6 +36,7 @@ class Method:
         held = varying(held, keys, method, model, betas)
         return user_form(model.layout, method._start(stream, model, held, betas), is_batch)
 
+    @standard_promotion
     def step(
         self, key: Any, target: Any, state: State, betas: Any, index: Any = None
     ) -> tuple[State, Info]:

@@ -12,9 +12,10 @@ from jaxtemper._errors import checks
 from jaxtemper._methods.forms import batch_keys, chains_first, user_form
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import Info, State
-from jaxtemper._xla import Stream
+from jaxtemper._xla import Stream, standard_promotion
 
 
+@standard_promotion
 def run(
     key: Any,
     method: Method,

@@ -42,7 +42,7 @@ class SimulatedTempering(Averaged):
 
     def _log_shares(self, state: State, betas: Array) -> Array:
         """log n_i - β_i V, `(rung, chain)`."""
-        exponents = -betas * bounded(state.energy)
+        exponents = -betas * bounded(state.energy, betas)
         if self.log_weights is None:
             return exponents
         return exponents + jnp.asarray(self.log_weights, betas.dtype)[:, None]

@@ -1,7 +1,4 @@
-"""Running means of a few probes for each chain and batch of time, and what they tell.
-
-The probes are the energy of the coldest replica and up to 64 of its coordinates.
-"""
+"""Running means of a few probes for each chain and batch of time, and what they tell."""
 
 import dataclasses
 
@@ -54,25 +51,25 @@ class Batches:
         starts = np.cumsum(self.size) - self.size
         return int(np.argmin(np.abs(starts - fraction * self.size.sum())))
 
-    def r_hat(self) -> float:
-        """The largest split R-hat of any probe."""
+    def r_hat(self) -> np.ndarray:
+        """The split R-hat of each probe."""
         cut = self._cut(0.5)
         if cut == 0 or self.size.sum() < 4:
-            return float("nan")
+            return np.full(1, np.nan)
         halves = _chain([self[:cut].joined(), self[cut:].joined()])
         within = halves.squares.sum(0).mean(-1) / (self.size.sum() - 2)
         between = halves.mean.var(axis=(0, 2), ddof=1)
         floor = self._resolution() ** 2
-        return float(np.sqrt(np.max((within + between + floor) / (within + floor))))
+        return np.sqrt(within + between + floor) / np.sqrt(within + floor)
 
-    def effective_size(self) -> float:
-        """The smallest effective sample size of any probe that moves."""
+    def effective_size(self) -> np.ndarray:
+        """The effective sample size of each probe; infinite for one that stays while others move."""
         whole, chains = self.joined(), self.mean.shape[-1]
         draws, cells = self.size.sum() * chains, len(self) * chains
         variance = whole.squares[0].sum(-1) / draws + whole.mean[0].var(-1)
         moves = variance > self._resolution() ** 2
         if not moves.any() or (chains < 16 and len(self) < 2):
-            return 0.0
+            return np.zeros(1)
         if chains >= 16:
             error = whole.mean[0].var(-1, ddof=1) / chains
         else:
@@ -81,19 +78,22 @@ class Batches:
             # Without this, even a chain that barely moves would count one draw in each batch.
             scaled = np.sqrt(self.size)[:, None, None] * offsets.swapaxes(1, 2)
             error = error * serial_factor(scaled, cells**-0.5)
-        return float(np.min(variance[moves] / np.maximum(error[moves], variance[moves] / draws)))
+        sizes = np.full(len(moves), np.inf)
+        sizes[moves] = variance[moves] / np.maximum(error[moves], variance[moves] / draws)
+        return sizes
 
-    def drift(self, prefixes: tuple[float, ...] = (0.125, 0.25, 0.5)) -> float:
-        """How far early draws lie from the later half, as one normal deviate.
+    def drift(self, prefixes: tuple[float, ...] = (0.125, 0.25, 0.5)) -> tuple[float, int]:
+        """How far early draws lie from the later half, as a normal deviate; and the worst probe.
 
         It is corrected for the number of comparisons, so a settled run seldom passes 3.
         """
         middle = self._cut(0.5)
         cuts = {max(1, self._cut(fraction)) for fraction in prefixes}
         if middle == 0:
-            return 0.0
-        found = np.concatenate([self._compare(self[:cut], self[middle:]) for cut in cuts])
-        return float(abs(special.ndtri(min(0.5, len(found) * special.ndtr(-found.max()) + 1e-300))))
+            return 0.0, 0
+        found = np.array([self._compare(self[:cut], self[middle:]) for cut in cuts])
+        chance = min(0.5, found.size * special.ndtr(-found.max()) + 1e-300)
+        return float(abs(special.ndtri(chance))), int(found.max(0)[: self.mean.shape[1]].argmax())
 
     def _compare(self, early: "Batches", late: "Batches") -> np.ndarray:
         """Normal deviates for each probe, and for the direction in which they move together."""
@@ -120,7 +120,7 @@ class Batches:
 
     def _resolution(self) -> np.ndarray:
         """Changes below this are rounding."""
-        return 1e-14 * np.abs(self.mean[-1]).max(-1) + 1e-100
+        return 1e-14 * np.abs(self.mean[-1]).max(-1) + 1e-150
 
 
 def _chain(parts: list[Batches]) -> Batches:

@@ -22,6 +22,7 @@ class Measured(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
     drift: np.ndarray  # Early draws against late ones, as a normal deviate.
+    persistence: np.ndarray  # The variance between chains over that within them; 1 if they mix.
 
 
 def exponents(betas: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -194,6 +195,7 @@ def has_drifted(drift: np.ndarray) -> bool:
 def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measured:
     """The error and the drift from influences `(span, group, β)` of cells of these sizes."""
     spans, groups = sizes.shape
+    persistence = _persistence(value, influence, sizes)
     if groups < MANY_CHAINS:
         stderr = standard_error(influence.reshape(spans * groups, -1))
         stderr = stderr * np.sqrt(serial_factor(influence))
@@ -201,7 +203,7 @@ def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measu
             # Batches shorter than the correlation time understate the error; whole chains cannot.
             chains = np.sqrt(groups * np.var(influence.sum(axis=0), axis=0, ddof=1))
             stderr = np.where(chains > 1.5 * stderr, standard_error(influence.sum(axis=0)), stderr)
-        return Measured(value, stderr, np.zeros_like(value))
+        return Measured(value, stderr, np.zeros_like(value), persistence)
     stderr, drift = standard_error(influence.sum(axis=0)), np.zeros_like(value)
     if spans > 1:
         early = sizes[0].sum() / sizes.sum()
@@ -209,4 +211,15 @@ def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measu
         # A rare event may miss the early draws altogether, so the whole run sets a floor.
         noise = np.maximum(standard_error(change), stderr / np.sqrt(early * (1 - early)))
         drift = as_normal(change.sum(axis=0) / (noise + 1e-9 * np.abs(value) + 1e-300), groups - 1)
-    return Measured(value, stderr, drift)
+    return Measured(value, stderr, drift, persistence)
+
+
+def _persistence(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The F statistic of an analysis of variance over the groups of chains."""
+    (spans, groups), shares = sizes.shape, (sizes / sizes.sum())[..., None]
+    if min(spans, groups) < 2:
+        return np.ones_like(value)
+    means = influence.sum(0) / shares.sum(0)
+    between = np.sum(shares.sum(0) * (means - influence.sum((0, 1))) ** 2, 0) / (groups - 1)
+    within = np.sum((influence - shares * means) ** 2 / shares, (0, 1)) / (groups * (spans - 1))
+    return between / (within + (1e-7 * value) ** 2 + 1e-300)

@@ -40,3 +40,28 @@ class Record:
     grid: Grid | None = None
     table: np.ndarray | None = None
     observables: dict[str, Any] | None = None  # Pytrees of each value's column after the moments.
+    probe_names: list[str] | None = None
+    given: list[str] | None = None  # Settings that the user passed, for the remedies to name.
+    heat: np.ndarray | None = None  # For a foreign move: sums of 1, Δ(βV) and its square by rung.
+    energy_offset: float = 0.0  # The error that rounding puts into every energy alike.
+
+    def at_step(self, step: int) -> "Record":
+        """A copy with rates over whole draws, though the sums include the steps after the last."""
+        totals, share = (
+            dict(self.totals),
+            self.num_samples * self.thin / max(step - self.num_warmup, 1),
+        )
+        for name in {"acceptance_rate", "weights_error"} & set(totals):
+            totals[name] = totals[name] * share
+        table = None if self.table is None else np.asarray(self.table)
+        return dataclasses.replace(self, totals=totals, table=table)
+
+    def closed(self, notes: list[str], energy_offset: float, goal: int) -> "Record":
+        """A copy with what the checks of the last state found, for a run of `goal` draws."""
+        notes = self.notes + notes
+        if self.num_samples < goal:
+            notes.append(
+                f"The run was interrupted after {self.num_samples:,} of {goal:,} draws. The result "
+                "holds those."
+            )
+        return dataclasses.replace(self, notes=notes, energy_offset=energy_offset)

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,14 +11,21 @@ import numpy as np
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._methods.method import Method
-from jaxtemper._result import stored, summary
+from jaxtemper._result import judgement, stored, summary
+from jaxtemper._result.alarms import longer
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import to_arviz
+from jaxtemper._result.judgement import Extent
 from jaxtemper._result.observables import column_numbers
 from jaxtemper._result.pool import Measured, Pool, has_drifted, spread
 from jaxtemper._result.record import Record
-from jaxtemper._result.tally import MOMENTS, Tally
+from jaxtemper._result.tally import MANY_CHAINS, MOMENTS, Tally
+from jaxtemper._targets import entry_name
+from jaxtemper._xla import host_driven
+
+_Columns = list[tuple[Measured, Extent]]
+_LEAST_SHIFT = 0.01  # In log Z.
 
 
 class Result:
@@ -60,6 +67,7 @@ class Result:
         """How well the run mixed."""
         return diagnose(self._record, self._pool)
 
+    @host_driven
     def expectation(
         self,
         function_or_name: Callable[[Any], Any] | str,
@@ -67,7 +75,7 @@ class Result:
         *,
         estimator: str = "pooled",
     ) -> Estimate:
-        """The average of an observable at `beta`.
+        """The average of an observable at `beta`, with a warning if it has not mixed.
 
         Args:
             function_or_name: A JAX function from one configuration to a number, an array or a
@@ -77,25 +85,23 @@ class Result:
                 Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
         """
         checks.choice("estimator", estimator, ("pooled", "eta"))
-        betas, record = self._betas(beta), self._record
+        betas, record, pool = self._betas(beta), self._record, self._pool
+        name = function_or_name if isinstance(function_or_name, str) else None
         if estimator == "eta":
-            return self._eta_expectation(function_or_name, betas)
-        weights = self._weights(betas)
-        if isinstance(function_or_name, str) and function_or_name in (record.observables or ()):
-            assert record.observables is not None and record.table is not None
-            numbers = record.observables[function_or_name]
-            used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)])
-            sums: Iterable[np.ndarray] = (
-                self._pool.tally.occupied(record.table[..., MOMENTS + i]) for i in used
-            )
-            numbers = column_numbers(numbers)
-        elif isinstance(function_or_name, str) and function_or_name == "energy":
-            return _estimate([self._pool.mean_energy(weights)], 0, betas)
+            numbers, pairs = self._eta_columns(function_or_name, betas)
+        elif name in (record.observables or ()):
+            numbers, pairs = self._streamed_columns(str(name), self._weights(betas))
+        elif name == "energy":
+            return _estimate([pool.mean_energy(self._weights(betas))], 0, betas)
         else:
-            numbers, values = self._columns(function_or_name)
-            sums = map(self._pool.tally.sums, values)
-        return _estimate([self._pool.mean(column, weights) for column in sums], numbers, betas)
+            numbers, pairs = self._stored_columns(function_or_name, self._weights(betas))
+        found, extents = (list(side) for side in zip(*pairs, strict=True))
+        verdict = judgement.doubt(record, found, extents, pool.tally.counts.shape)
+        if verdict is not None and not np.isnan([column.value for column in found]).any():
+            warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
+        return _estimate(found, numbers, betas)
 
+    @host_driven
     def heat_capacity(self, beta: Any = None) -> Estimate:
         """β² Var(V), without the kinetic energy's part."""
         betas = self._betas(beta)
@@ -103,10 +109,12 @@ class Result:
         found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
         return _estimate([found], 0, betas)
 
+    @host_driven
     def log_normalizer(self, beta: Any = None) -> Estimate:
         """log Z(β) - log Z(coldest rung)."""
         return self._log_ratio(self._betas(beta), self._record.betas[0], 1)
 
+    @host_driven
     def log_evidence(self) -> Estimate:
         """A posterior's log marginal likelihood, log Z(1) - log Z(0)."""
         record = self._record
@@ -121,6 +129,7 @@ class Result:
             )
         return self._log_ratio(self._betas(0.0), 1.0, -1)
 
+    @host_driven
     def free_energy_profile(
         self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None
     ) -> Profile:
@@ -152,6 +161,13 @@ class Result:
             raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
         place = np.digitize(values, edges) - 1 - (values == edges[-1])
         found = [self._pool.mean(tally.sums(place == i), weights) for i in range(len(edges) - 1)]
+        if max(x.persistence[0] for x in found) > 2 * judgement.most_persistence(
+            tally.counts.shape, len(found)
+        ):
+            warn(
+                "The coordinate mixes too slowly: the chains disagree on its profile. "
+                + longer(self._record, 10)
+            )
         mass, stderr = _estimate(found, np.arange(len(found)), betas)
         seen = mass > 1e-200
         safe = np.where(seen, mass, 1)
@@ -159,10 +175,12 @@ class Result:
         stderr = np.where(seen, stderr / safe / betas, np.inf)
         return Profile((edges[1:] + edges[:-1]) / 2, value, stderr)
 
+    @host_driven
     def draws(self, beta: Any = None) -> Any:
         """Unweighted draws at one rung, as a pytree of arrays shaped `(chain, draw, ...)`.
 
         Simulated tempering shares its time among the rungs, so it gives `num_samples / rungs`.
+        Those are resampled from all chains together, since one may have spent little time here.
         """
         self._require_draws("draws()")
         betas = self._betas(beta)
@@ -254,7 +272,14 @@ class Result:
                 "normalising constants. Use more rungs, or more samples."
             )
         stderr = np.maximum(found.stderr, np.sqrt(missing))
-        return _estimate([Measured(sign * found.value, stderr, found.drift)], 0, betas)
+        shift = np.abs(self._record.energy_offset * (betas.ravel() - reference))
+        if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
+            warn(
+                f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which its "
+                'error bar leaves out. Call jax.config.update("jax_enable_x64", True) before any '
+                "array is made, and start from float64."
+            )
+        return _estimate([found._replace(value=sign * found.value, stderr=stderr)], 0, betas)
 
     @property
     def _names(self) -> str:
@@ -274,7 +299,26 @@ class Result:
         self._require_draws("A new function")
         return stored.columns(self._record, fn)
 
-    def _eta_expectation(self, fn: Any, betas: np.ndarray) -> Estimate:
+    def _streamed_columns(self, name: str, weights: np.ndarray) -> tuple[Any, _Columns]:
+        record, pool = self._record, self._pool
+        assert record.observables is not None and record.table is not None
+        used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(record.observables[name])])
+        sums = (pool.tally.occupied(record.table[..., MOMENTS + i]) for i in used)
+        pairs = [(pool.mean(s, weights), Extent.of_sums(s, pool.tally.counts)) for s in sums]
+        return column_numbers(record.observables[name]), pairs
+
+    def _stored_columns(self, fn: Any, weights: np.ndarray) -> tuple[Any, _Columns]:
+        (numbers, columns), pool, pairs = self._columns(fn), self._pool, []
+        for values in columns:
+            found, extent = pool.mean(pool.tally.sums(values), weights), Extent.of_values(values)
+            if self.num_chains < MANY_CHAINS:  # Then the chains' agreement alone shows too little.
+                with np.errstate(all="ignore"):
+                    squares = pool.tally.sums((values - found.value[0]) ** 2).sum((0, 1)) @ weights
+                    extent = extent._replace(variance=squares - (found.value - found.value[0]) ** 2)
+            pairs.append((found, extent))
+        return numbers, pairs
+
+    def _eta_columns(self, fn: Any, betas: np.ndarray) -> tuple[Any, _Columns]:
         self._require_draws('estimator="eta"')
         record, tally = self._record, self._pool.tally
         is_energy = isinstance(fn, str) and fn == "energy"
@@ -283,20 +327,29 @@ class Result:
             eta = stored.eta_column(record, self._rung(beta))
             columns: Any
             numbers, columns = (0, [record.energy]) if is_energy else self._columns(fn)
-            sizes, found = tally.sums(eta).sum(axis=2), []
+            sizes, found, extents = tally.sums(eta).sum(axis=2), [], []
             for values in columns:
                 sums = tally.sums(eta * np.where(eta > 1e-30, values, 0).astype(float)).sum(axis=2)
                 value = sums.sum() / sizes.sum() if np.isfinite(sums).all() else np.nan
                 influence = (sums - value * sizes)[..., None] / sizes.sum()
                 found.append(spread(np.array([value]), influence, tally.counts.sum(axis=2)))
+                extents.append(Extent.of_values(values))
             by_rung.append(found)
         joined = np.concatenate(np.array(by_rung), axis=-1)
-        return _estimate([Measured(*column) for column in joined], numbers, betas)
+        return numbers, [(Measured(*x), e) for x, e in zip(joined, extents, strict=True)]
+
+
+def _column_name(name: str | None, numbers: Any, column: int) -> str:
+    """The entry of a function's result that went into this column."""
+    for path, leaf in jax.tree.leaves_with_path(numbers):
+        if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
+            entry = entry_name("", path, np.shape(leaf), int(places[0]))
+    return f"{name!r}{entry}" if name else f"entry {entry}" if entry else "this function"
 
 
 def _estimate(found: list[Measured], numbers: Any, betas: np.ndarray) -> Estimate:
     """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
-    value, stderr, drift = np.moveaxis(np.array(found), (1, 2), (0, 1))
+    value, stderr, drift, _ = np.moveaxis(np.array(found), (1, 2), (0, 1))
     if np.isnan(value).any():
         warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
     elif has_drifted(drift):

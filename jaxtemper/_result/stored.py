@@ -1,5 +1,6 @@
 """Work on stored draws: a user's function on all of them, η, and unweighted draws."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._errors.faults import warn
-from jaxtemper._result.diagnostics import MOST_WEIGHTS_ERROR
+from jaxtemper._result.alarms import MOST_WEIGHTS_ERROR
 from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
@@ -18,13 +19,21 @@ from jaxtemper._xla import Function, fingerprint, lanes
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 
 _BYTES_AT_ONCE = 2**28
+_FEWEST_EFFECTIVE = 10
+
+
+def _precision_of(arrays: Any) -> Any:
+    """Draws in 64 bits are worked on in 64 bits, wherever they were loaded."""
+    is_wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays))
+    return jax.enable_x64(True) if is_wide else contextlib.nullcontext()
 
 
 def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.ndarray]]:
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
     function = Function.of(fn)
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
-    digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
+    with _precision_of(example):
+        digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
     total = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert record.energy is not None
     width = int(np.clip(_BYTES_AT_ONCE // record.energy.nbytes, 1, total))
@@ -53,7 +62,8 @@ def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarra
     result = None
     for first in range(0, total, length):
         block = slice(min(first, total - length), first + length)
-        values = np.asarray(fn(jax.tree.map(lambda leaf, block=block: leaf[block], arrays)))
+        with _precision_of(arrays):
+            values = np.asarray(fn(jax.tree.map(lambda leaf, block=block: leaf[block], arrays)))
         result = np.empty((total, *values.shape[1:]), values.dtype) if result is None else result
         result[block] = values
     assert result is not None
@@ -121,11 +131,18 @@ def draws_at(record: Record, rung: int) -> Any:
     random = np.random.default_rng(0)
     replica: Any = rung
     if record.log_weights is not None:
-        # One replica serves all rungs, so each chain is resampled along time.
-        running = np.cumsum(eta_column(record, rung)[:, 0].T + 1e-300, axis=1)
-        count = max(1, record.num_samples // len(record.betas))
-        marks = (np.arange(count) + random.random((record.num_chains, 1))) / count * running[:, -1:]
-        draw = np.stack([np.searchsorted(r, m) for r, m in zip(running, marks, strict=True)])
+        # One replica serves all rungs. Resampling each chain by itself would give as many draws to
+        # one that never came near this rung as to any other.
+        eta = eta_column(record, rung)[:, 0].T.ravel()
+        if not eta.sum() ** 2 > _FEWEST_EFFECTIVE * (eta @ eta) or eta.sum() < 1:
+            raise ValueError(
+                f"The chains spent too little time at β = {record.betas[rung]:.4g} to give draws "
+                "there. Run for longer, and let warm-up learn the weights of the rungs."
+            )
+        shape = (record.num_chains, max(1, record.num_samples // len(record.betas)))
+        marks = (np.arange(np.prod(shape)) + random.random()) / np.prod(shape) * eta.sum()
+        chosen = np.minimum(np.searchsorted(np.cumsum(eta), marks), len(eta) - 1)
+        chain, draw = np.divmod(chosen.reshape(shape), record.num_samples)
         replica = 0
     elif not record.has_labels:
         running = np.cumsum(eta_column(record, rung), axis=1)

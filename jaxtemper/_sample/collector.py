@@ -1,6 +1,5 @@
 """Gathers the blocks of the sampling phase into a `Record`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -101,13 +100,7 @@ class Collector:
 
     def finished(self) -> Record:
         """The record as a result needs it."""
-        record, totals = self.record, dict(self.record.totals)
-        # Rates are taken over whole draws, though the sums include the steps after the last.
-        steps = record.num_samples * record.thin
-        for name in {"acceptance_rate", "weights_error"} & set(totals):
-            totals[name] = totals[name] * (steps / (steps + self._steps_past_draw))
-        table = None if record.table is None else np.asarray(record.table)
-        return dataclasses.replace(record, totals=totals, table=table)
+        return self.record.at_step(self._chains.step)
 
     def _show_draws(self) -> None:
         record = self.record
@@ -117,6 +110,9 @@ class Collector:
 
     def _add_totals(self, block: BlockReport) -> None:
         totals, size = self.record.totals, len(self.record.betas)
+        if self.record.heat is not None:
+            heat = block.totals["heat"].astype(np.float64)
+            self.record.heat = self.record.heat + [np.sum(heat**n, axis=-1) for n in range(3)]
         for name in totals:
             values = block.totals[name].astype(np.float64)
             if self.record.is_ordered and len(values) == size:
@@ -160,5 +156,7 @@ def empty_record(chains: Ensemble, thin: int, **facts: Any) -> Record:
         occupancy=np.zeros((min(chains.num_chains, _TRACKED_CHAINS), replicas, size), np.int64),
         paths=np.zeros((0, replicas), np.int16),
         observables=inputs.columns,
+        probe_names=inputs.probes()[1],
+        heat=np.zeros((3, size)) if method._kernel._is_foreign else None,
         **facts,
     )

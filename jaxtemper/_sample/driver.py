@@ -1,18 +1,19 @@
 """One run from start to finish, for every method."""
 
-import functools
+import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxtemper._chains import Monitor, RunInputs, RunPlan
+from jaxtemper._chains import Coordinates, Monitor, RunInputs, RunPlan
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
-from jaxtemper._sample import priors
+from jaxtemper._sample import priors, starts, states
 from jaxtemper._sample.collector import Collector, empty_record
 from jaxtemper._sample.memory import check_memory
-from jaxtemper._sample.states import check_precision, check_start, check_stiffness
+from jaxtemper._sample.precision import check_precision
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint
 from jaxtemper._warmup import ladder
@@ -20,12 +21,12 @@ from jaxtemper._warmup.pilot import first_shape
 from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp, refuse_if_unstable
 from jaxtemper.integrators._langevin import Integrator
 
-_MOST_ATTEMPTS = 100  # To draw a start of finite energy.
 _UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is first taken to rule.
+_PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
 
 
 class Driver:
-    """The steps of a run. `warmup`, `notes`, `record` and `horizon` are its whole state.
+    """The steps of a run. `inputs`, `warmup`, `notes`, `record` and `horizon` are its whole state.
 
     Entering it locks the checkpoint at `path`, if there is one.
     """
@@ -35,7 +36,8 @@ class Driver:
     ) -> None:
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
-        self.warmup = WarmUp(inputs, plan, monitor.should_stop)
+        self._terrain = Terrain(inputs.model, inputs.digest)
+        self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
         self.horizon = plan.num_samples  # The most draws that any call has asked of this run.
@@ -51,13 +53,17 @@ class Driver:
 
     def warm_up(self) -> None:
         """Start or resume the chains, and tune until they have settled."""
-        warmup, monitor = self.warmup, self._monitor
         if not self._resume():
             self._start()
+        warmup, monitor = self.warmup, self._monitor
         if not warmup.stage.is_done:
             monitor.begin("warm-up", warmup.chains.step, self.plan.num_warmup, has_draws=False)
         while not warmup.stage.is_done:
             warmup.run_window()
+            if warmup.stage.window == _PINNED_WINDOW and warmup.stage.settings.scale is not None:
+                states.refuse_if_pinned(
+                    self._terrain, warmup.chains.state(16), warmup.chains.betas[0]
+                )
             self._offer_save()
 
     def draw(self) -> None:
@@ -86,7 +92,7 @@ class Driver:
         record = self._collector.finished()
         if record.num_samples == 0:
             raise KeyboardInterrupt
-        record.notes = record.notes + self._last_notes(record)
+        record = record.closed(*self._last_checks(), self.plan.num_samples)
         return archive.result_of(record, self.warmup.chains.method)
 
     def _start(self) -> None:
@@ -100,21 +106,22 @@ class Driver:
             offset = ladder.prior_offset(energy, 1.0)
         betas = ladder.first_ladder(plan, offset, inputs.model.layout.size)
         check_memory(inputs, plan.method, len(betas), plan.num_chains, plan.num_samples)
-        shape = first_shape(plan, len(betas))
-        position = inputs.starts(*shape)
-        for attempt in range(1, _MOST_ATTEMPTS):
-            self.warmup.start(betas, position)
-            is_outside = check_start(self.warmup.chains.state())
-            if not is_outside.any():
-                return
-            if not callable(inputs.initial_position):
-                break
-            choose = functools.partial(np.where, is_outside)
-            position = jax.tree.map(choose, inputs.starts(*shape, attempt), position)
-        raise ValueError(
-            "The energy at the initial position is infinite: it lies in a wall, outside the prior "
-            "or where the likelihood is zero, or two atoms share a spot. Start where it is finite."
+        start = starts.find_start(inputs, self._terrain, betas, first_shape(plan, len(betas)))
+        self._adopt(start.coordinates, is_plain=False)
+        self.warmup.start(betas, starts.scattered(start, inputs.model.layout), start.scales)
+        trial = self.warmup.chains.state(8)
+        is_sound = starts.agrees_with_vmap(trial, self._terrain, betas[0], start.scales[0])
+        self._adopt(start.coordinates, is_plain=not is_sound)
+        self.warmup.start(betas, start.position, start.scales)
+        starts.check_gradients(self.warmup.chains.state(), inputs.model.layout)
+
+    def _adopt(self, coordinates: Coordinates | None, is_plain: bool, **others: Any) -> None:
+        """Begin anew with what was learned of the target."""
+        model = dataclasses.replace(self.inputs.model, is_plain=is_plain)
+        self.inputs = dataclasses.replace(
+            self.inputs, model=model, coordinates=coordinates, **others
         )
+        self.warmup = WarmUp(self.inputs, self.plan, self._monitor.should_stop)
 
     def _resume(self) -> bool:
         """Go to where the last save left the run; return whether there was one."""
@@ -122,20 +129,35 @@ class Driver:
             return False
         self.notes, self.record = saved["notes"], saved["record"]
         self.horizon = max(self.horizon, saved["horizon"])
+        # Other draws, as after an upgrade, will do if they follow the same prior.
+        if self._checkpoint.has_other_draws and priors.try_draws(self.inputs)[1] != self.notes:
+            raise self._checkpoint.folder.another("its sample_prior drew from another distribution")
+        self._adopt(**saved["learned"])
         self._checkpoint.restore(saved, self.warmup)
+        if self.record is not None:
+            self.record.probe_names = self.inputs.probes()[1]
         return True
 
     def _offer_save(self, *, is_needed: bool = False) -> None:
         if self._checkpoint is not None:
-            facts = {"notes": self.notes, "horizon": self.horizon}
-            self._checkpoint.offer(self.warmup, self.record, facts, is_needed=is_needed)
+            self._checkpoint.offer(self.warmup, self.record, self._facts, is_needed=is_needed)
+
+    def _facts(self) -> dict[str, Any]:
+        inputs = self.inputs
+        learned = {"coordinates": inputs.coordinates, "is_plain": inputs.model.is_plain}
+        return {
+            "notes": self.notes,
+            "horizon": self.horizon,
+            "learned": learned | {"probes_observables": inputs.probes_observables},
+            "closing": self.record and (*self._last_checks(), self.plan.num_samples),
+        }
 
     def _empty_record(self) -> Record:
         chains, model, notes = self.warmup.chains, self.inputs.model, list(self.notes)
         is_proper = True
         if model.is_posterior and not model.can_draw and chains.betas[-1] == 0:
-            inside = jax.tree.map(lambda x: x[..., 0, 0], chains.state(1).position)
-            is_proper = priors.is_proper(self.inputs, inside)
+            inside = states.coldest_points(chains.state(1), model.layout)[:, 0]
+            is_proper = priors.is_proper(self.inputs, self._terrain, inside)
         if not is_proper:
             notes.append(
                 "The prior does not fall off in some direction, so it cannot be normalised and "
@@ -149,17 +171,21 @@ class Driver:
             )
         is_adjusted = not isinstance(chains.method._kernel, Integrator)
         facts = {"notes": notes, "has_proper_prior": is_proper, "is_adjusted": is_adjusted}
-        return empty_record(chains, self.plan.thin, **facts)
+        return empty_record(chains, self.plan.thin, given=self.plan.given, **facts)
 
-    def _last_notes(self, record: Record) -> list[str]:
-        chains = self.warmup.chains
-        state = chains.state(256)
-        notes = check_precision(state, chains.betas, self.warmup.stage.settings.scale)
-        if not record.is_adjusted:
-            notes += check_stiffness(state, chains.betas, chains.method._kernel)
-        if not self._collector.is_done:
-            notes.append(
-                f"The run was interrupted after {record.num_samples:,} of "
-                f"{self.plan.num_samples:,} draws. The result holds those."
-            )
-        return notes
+    def _last_checks(self) -> tuple[list[str], float]:
+        """The warnings that the present state calls for, and the rounding error of its energies."""
+        chains, terrain, scale = self.warmup.chains, self._terrain, self.warmup.stage.settings.scale
+        state, beta, layout = chains.state(256), chains.betas[0], terrain.layout
+        points, width = states.coldest_points(state, layout), np.zeros(layout.size)
+        if scale is not None:
+            width = scale[0]
+        elif layout.is_flat:
+            found = widths(terrain, points[:, 0], beta, np.arange(layout.size)).width
+            width = np.where(np.isnan(found), np.maximum(np.abs(points[:, 0]), 1), found)
+        notes, offset = check_precision(terrain, state, points, width, beta)
+        if layout.is_flat:
+            notes += states.check_frozen(terrain, state, beta)
+        if isinstance(chains.method._kernel, Integrator):
+            notes += states.check_stiffness(state, chains.betas, chains.method._kernel)
+        return notes, offset

@@ -1,6 +1,9 @@
-"""Whether a run's draws or sums fit in memory."""
+"""Whether a run fits in the memory of the host, of its container, and of the devices."""
 
+import contextlib
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -8,33 +11,65 @@ import jax
 from jaxtemper._chains import RunInputs
 from jaxtemper._methods.method import Method
 from jaxtemper._result import tally
+from jaxtemper._xla import chosen_devices
+
+_USABLE = 0.7
+_COPIES = 6  # Of the positions during a step: gradients, momenta and the proposal.
+_ROOT = Path("/")
 
 
 def check_memory(
     inputs: RunInputs, method: Method, size: int, num_chains: int, num_samples: int
 ) -> None:
-    """Refuse a run whose draws or sums would not fit, before anything is allocated."""
-    replicas = method._num_replicas(size)
+    """Refuse a run that would not fit, before anything is allocated."""
+    replicas, layout, devices = method._num_replicas(size), inputs.model.layout, chosen_devices()
+    each = _COPIES * (layout.size + 4) * layout.dtype.itemsize + inputs.bytes_per_replica
+    moving, table = each * replicas * num_chains / jax.process_count(), 0
+    fewer = "Use fewer chains with num_chains=."
     if inputs.observables is None:
         # The analysis adds about three numbers of eight bytes to each stored replica.
-        need = (inputs.bytes_per_replica + 24) * replicas * num_chains * num_samples
+        kept = (inputs.bytes_per_replica + 24) * replicas * num_chains * num_samples
         remedy = "Keep fewer draws with thin= and num_samples=, or only sums with observables=."
     else:
         values = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
         cells = tally.num_spans(num_chains) * tally.num_groups(num_chains) * tally.num_bins(size)
-        need, remedy = 16 * cells * values, "Pass observables with fewer entries."
-    if need > 0.7 * _memory():
-        raise ValueError(
-            f"This run would need {need / 1e9:,.1f} GB for {num_chains:,} chains × {replicas} "
-            f"replicas × {num_samples:,} draws, and the machine has {_memory() / 1e9:.1f} GB. "
-            + remedy
-        )
+        kept, table = 16 * cells * values, 8 * cells * values
+        remedy = "Pass observables with fewer entries."
+    shared = moving if devices[0].platform == "cpu" else 0
+    places = [(*min(_host_limits()), kept + shared, remedy if kept > shared else fewer)]
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        share = moving / len(devices)
+        name = f"the device {devices[0]} has"
+        places.append((limit, name, share + table, remedy if table > share else fewer))
+    for limit, name, need, advice in places:
+        if need > _USABLE * limit:
+            raise ValueError(
+                f"This run would need {need / 1e9:,.1f} GB for {num_chains:,} chains × {replicas} "
+                f"replicas × {num_samples:,} draws, and {name} {limit / 1e9:.1f} GB. {advice}"
+            )
 
 
-def _memory() -> float:
-    total = 2**34
-    if hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    return min(total, int(text)) if text.isdigit() else total
+def _host_limits() -> Iterator[tuple[int, str]]:
+    has_pages = hasattr(os, "sysconf")
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_pages else 2**34
+    yield total, "the machine has"
+    for path in _control_group_files():
+        with contextlib.suppress(OSError, ValueError):
+            yield int(path.read_text()), "this container or job is limited to"
+    if sys.platform != "win32":
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            yield limit, "this process is limited to"
+
+
+def _control_group_files() -> Iterator[Path]:
+    """The limits of this process's group and of each above it, in both versions of cgroups."""
+    lines = ["0::/", "0:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += (_ROOT / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            own = Path(group.lstrip("/"))
+            yield from (_ROOT / "sys/fs/cgroup" / mount / g / name for g in (own, *own.parents))

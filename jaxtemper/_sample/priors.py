@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._chains import CHECK, RunInputs
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.widths import widths
 from jaxtemper._targets import Model
-from jaxtemper._xla import lanes
+from jaxtemper._xla import plain_map
 from jaxtemper.kernels._metropolis import Metropolis
 
 _NUM_MOVES = 24
@@ -27,6 +29,11 @@ def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
     keys = inputs.keys(CHECK, np.arange(count))
     energy, before, held = jax.tree.map(np.asarray, _draw(model, keys, digest))
     is_inside = np.isfinite(before)
+    if model.layout.is_flat and (fixed := np.flatnonzero((held == held[:, :1]).all(1))).size:
+        raise ValueError(
+            f"Every draw of sample_prior has the same {model.layout.names(fixed)}. A parameter "
+            "that a prior of zero width fixes would block every move. Take it out of the position."
+        )
     if is_inside.mean() < 0.99:
         raise ValueError(
             "sample_prior gave draws where log_prior is -inf or NaN. The two must describe the "
@@ -34,7 +41,7 @@ def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
         )
     random, moved, now = np.random.default_rng(inputs.key), held, before
     if model.layout.is_flat:
-        width = _quartiles(held[:, is_inside])[1] / len(held) ** 0.5
+        width = _quartiles(held[:, is_inside].astype(np.float64))[1] / len(held) ** 0.5
     for move in range(1, _NUM_MOVES + 1):
         if model.layout.is_flat:
             noise = random.standard_normal(held.shape, np.float32)
@@ -81,7 +88,7 @@ def _shift(before: np.ndarray, after: np.ndarray) -> float:
 def _draw(model: Model, keys: Array, digest: str) -> Any:
     held = jax.vmap(model.draw, -1, -1)(keys)
     some = jax.tree.map(lambda x: lax.slice_in_dim(x, 0, 256, axis=-1), held)
-    return lanes(model.energy, 1)(some), lanes(model.prior_energy, 1)(held), held
+    return plain_map(model.energy, 1)(some), plain_map(model.prior_energy, 1)(held), held
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -98,34 +105,32 @@ def _propose(model: Model, kernel: Any, held: Any, keys: Array, digest: str) -> 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _prior_energy(model: Model, held: Any, digest: str) -> Array:
-    return lanes(model.prior_energy, 1)(held)
+    return plain_map(model.prior_energy, 1)(held)
 
 
-def is_proper(inputs: RunInputs, inside: Any) -> bool:
-    """Whether the prior falls faster than 1/distance along rays from the held form `inside`.
+def is_proper(inputs: RunInputs, terrain: Terrain, point: np.ndarray) -> bool:
+    """Whether the prior falls faster than 1/distance along rays from `point`.
 
     Under a user's own move, whole numbers are taken for discrete states and stay as they are.
     """
-    leaves, structure = jax.tree.flatten(inside)
-    point = np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=np.float64)
-    free = np.flatnonzero(inputs.model.layout.is_flat | (point != np.round(point)))
+    layout = inputs.model.layout
+    free = np.flatnonzero(layout.is_flat | (point != np.round(point)))
     if not free.size:
         return True
-    axes = free[:: max(1, len(free) // 512)]
-    rays = np.zeros((len(point), len(axes) + 1))
-    rays[axes, np.arange(len(axes))] = rays[free, -1] = 1
+    unit = np.nan_to_num(widths(terrain, point, 0.0, free).reach, nan=1.0)
+    some = np.arange(len(free))[:: max(1, len(free) // 512)]
+    rays = np.zeros((len(point), len(some) + 1))
+    rays[free[some], np.arange(len(some))], rays[free, -1] = unit[some], unit
     rays = np.concatenate([rays, -rays], axis=1)
 
     def energy(distance: float) -> np.ndarray:
-        rows = np.split(point[:, None] + distance * rays, np.cumsum([x.size for x in leaves])[:-1])
-        held = [
-            row.reshape(*leaf.shape, rays.shape[1]).astype(leaf.dtype)
-            for row, leaf in zip(rows, leaves, strict=True)
-        ]
-        tree = jax.tree.unflatten(structure, held)
-        return np.asarray(_prior_energy(inputs.model, tree, inputs.digest))
+        with np.errstate(over="ignore"):
+            held = layout.from_rows(point[:, None] + distance * rays)
+        return np.asarray(_prior_energy(inputs.model, held, inputs.digest))
 
-    here, near, far = energy(0), energy(1e13), energy(1e17)
+    # As many widths out as the type can square.
+    farthest = 1e100 if layout.dtype == np.float64 else 1e17
+    here, near, far = energy(0), energy(farthest / 1e4), energy(farthest)
     # A huge finite penalty, written in place of -inf, is as good as a wall.
     reached = np.isfinite(far) & (near < here + 1e3)
     return not np.any(far[reached] - near[reached] < 1.01 * np.log(1e4))

@@ -1,5 +1,6 @@
 """The request: arguments, key, start and functions, checked before anything is compiled."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,17 +8,18 @@ import numpy as np
 
 from jaxtemper._chains import RunInputs, RunPlan
 from jaxtemper._errors import checks
-from jaxtemper._errors.faults import warn
-from jaxtemper._ladders.betas import check_ends, checked_betas
+from jaxtemper._ladders.betas import check_ends, checked_betas, warn_if_temperatures
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
 from jaxtemper._targets import Model, Posterior, as_position
-from jaxtemper._xla import Function, fingerprint, one_key, wrap_key
+from jaxtemper._xla import Function, NoGradientError, fingerprint, one_key, wrap_key
+from jaxtemper.kernels import random_walk
 
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
 _LADDER_KEYWORDS = ("betas", "beta_max", "beta_min", "num_temperatures", "method")
 PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin")
+_KINDS = {"observables": "Observable", "watch": "The watched"}
 
 
 def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
@@ -25,7 +27,7 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
     betas, beta_max, beta_min, num_temperatures, method = (given[n] for n in _LADDER_KEYWORDS)
     if checks.is_traced((betas, beta_max, beta_min, method, target)):
         raise TypeError("jt.sample cannot run under jit, vmap or grad. Use jt.run there.")
-    method = replica_exchange() if method is None else method
+    is_default, method = method is None, replica_exchange() if method is None else method
     checks.instance("method", method, Method, "jt.replica_exchange(jt.kernels.hmc())")
     is_posterior, ends = isinstance(target, Posterior), None
     if num_temperatures is not None:
@@ -46,12 +48,7 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
                 "num_temperatures, for warm-up to place the rungs; not both."
             )
         betas = checked_betas(betas, allow_zero=is_posterior)
-        if betas[0] == 1 and len(betas) > 1 and np.all(np.diff(betas) > 0):
-            warn(
-                "betas rises from exactly 1, as a list of temperatures would. It is taken as "
-                f"inverse temperatures, so the coldest rung is β = {betas[-1]:.4g}. If they "
-                "are temperatures, pass their reciprocals; if not, list them coldest first."
-            )
+        warn_if_temperatures(betas)
         order = np.argsort(-betas, kind="stable")
         method, betas = method._reordered(order), betas[order]
     num_chains = checks.count("num_chains", given["num_chains"])
@@ -60,7 +57,8 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
     num_samples, thin = (checks.count(name, given[name]) for name in ("num_samples", "thin"))
     if num_samples * thin + (num_warmup or 0) > 2e9:
         raise ValueError("A chain can take at most 2e9 steps. Use more chains and fewer steps.")
-    return RunPlan(method, betas, ends, num_temperatures, num_chains, num_warmup, num_samples, thin)
+    sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
+    return RunPlan(method, betas, ends, *sizes, is_default)
 
 
 def _ends(
@@ -93,7 +91,10 @@ def _has_setting_per_rung(method: Any) -> bool:
     )
 
 
-def check_inputs(key: Any, target: Any, start: Any, method: Method, observables: Any) -> RunInputs:
+def check_inputs(
+    key: Any, target: Any, start: Any, plan: RunPlan, observables: Any, watch: Any
+) -> tuple[RunInputs, RunPlan]:
+    """The inputs, and the plan with a default method that can serve them."""
     raw = np.asarray(one_key(key))
     if start is None:
         raise ValueError(
@@ -102,30 +103,44 @@ def check_inputs(key: Any, target: Any, start: Any, method: Method, observables:
             "latent sites, unconstrained; zeros will do)."
         )
     example = as_position(start(wrap_key(raw)) if callable(start) else start)
-    model = method._model(target, example)
-    if observables is not None:
-        is_named = isinstance(observables, Mapping) and all(isinstance(n, str) for n in observables)
-        if not is_named:
-            raise TypeError(f"observables must be a dict {{name: function}}, not {observables!r}.")
-        for name, fn in observables.items():
-            checks.function(f"Observable {name!r}", fn, "of one configuration")
-        observables = {name: Function.of(observables[name]) for name in sorted(observables)}
-    digest, (shown, values, _) = fingerprint(_user_calls, model, method, observables, example, raw)
+    model = plan.method._model(target, example)
+    functions = checked_functions("observables", observables), checked_functions("watch", watch)
+    try:
+        digest, found = fingerprint(_user_calls, model, plan.method, functions, example, raw)
+    except NoGradientError:
+        if not plan.is_default_method:
+            raise
+        plan = dataclasses.replace(plan, method=replica_exchange(random_walk()))
+        return check_inputs(key, target, start, plan, observables, watch)
+    (observables, watch), (shown, values, watched, _) = functions, found
     columns = None if observables is None else column_numbers(values)
     kept = shown if observables is None else values
     start = start if callable(start) else example
-    kernel = None if model.layout.is_flat else method._kernel
-    return RunInputs(raw, model, start, observables, columns, kept, digest, kernel)
+    kernel = None if model.layout.is_flat else plan.method._kernel
+    return RunInputs(
+        raw, model, start, observables, columns, kept, digest, kernel, watch, watched
+    ), plan
 
 
-def _user_calls(model: Model, method: Method, observables: Any, example: Any, key: Any) -> Any:
+def checked_functions(argument: str, functions: Any) -> dict[str, Function] | None:
+    if functions is None:
+        return None
+    if not (isinstance(functions, Mapping) and all(isinstance(n, str) for n in functions)):
+        raise TypeError(f"{argument} must be a dict {{name: function}}, not {functions!r}.")
+    for name, fn in functions.items():
+        checks.function(f"{_KINDS[argument]} {name!r}", fn, "of one configuration")
+    return {name: Function.of(functions[name]) for name in sorted(functions)}
+
+
+def _user_calls(model: Model, method: Method, functions: Any, example: Any, key: Any) -> Any:
     """Call each of the user's functions once. Any that is malformed raises its error here."""
     held = model.layout.adopt(example, "initial_position")
-    others = [model.energy(held), method._kernel._user_calls(model, held, key)]
-    if model.is_posterior:
-        others.append(model.prior_energy(held))
+    others = [model.with_gradients(held), method._kernel._user_calls(model, held, key)]
     if model.can_draw:
         others.append(model.draw(key))
     shown = model.shown(held)
-    values = {n: observe(f"Observable {n!r}", fn, shown) for n, fn in (observables or {}).items()}
-    return shown, values, others
+    values, watched = (
+        {name: observe(f"{kind} {name!r}", fn, shown) for name, fn in (named or {}).items()}
+        for kind, named in zip(_KINDS.values(), functions, strict=True)
+    )
+    return shown, values, watched, others

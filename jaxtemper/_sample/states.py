@@ -1,57 +1,66 @@
-"""Checks of the chains' state, at the start and at the end of a run."""
+"""Checks of the chains' state: coordinates that cannot move or did not, and too long a step."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxtemper._targets import State
+from jaxtemper._errors.faults import SamplingError
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.widths import pinned, widths
+from jaxtemper._targets import Layout, State
 from jaxtemper.integrators._langevin import Integrator
 
-
-def check_start(state: State) -> np.ndarray:
-    """Refuse a start that is not a number; return which replicas have no probability."""
-    is_outside = state.energy == np.inf
-    energies = [state.energy] + ([] if state.prior_energy is None else [state.prior_energy])
-    if not all(np.all(energy > -np.inf) for energy in energies):
-        raise ValueError(
-            "The energy at the initial position is NaN or -inf, as when two atoms share a spot or "
-            "a log has a negative argument. Start where the target is finite."
-        )
-    for gradient in (state.gradient, state.prior_gradient):
-        if gradient is not None and not np.all(np.isfinite(gradient).all(axis=0) | is_outside):
-            raise ValueError(
-                "The gradient at the initial position is NaN or infinite, as that of a norm or a "
-                "square root is at zero. Move the start a little, or use jt.kernels.random_walk()."
-            )
-    return is_outside
+_FROZEN = 1 / 30  # A spread is at least about the width along the axis, so this is no chance.
+_FEWEST_CHAINS, _FEWEST_REPLICAS = 8, 4  # To measure a spread on the coldest rung, or on any.
+_PINNED = (
+    "cannot move: the target is impossible on both sides of it, as under a prior of zero width, "
+    "and every move is then rejected. Take it out of the position, or start inside the allowed "
+    "region if it lies in a corner."
+)
 
 
-def check_precision(state: State, betas: np.ndarray, scale: Any) -> list[str]:
-    """Warn where rounding is no longer small beside the differences that matter."""
-    blur = betas[0] * float(np.spacing(np.abs(state.energy.min())))
-    if state.prior_energy is not None:
-        blur = max(blur, float(np.spacing(np.median(np.abs(state.prior_energy[0])))))
-    remedy = 'or call jax.config.update("jax_enable_x64", True) and start from float64.'
-    notes = []
-    if blur > 0.02:
-        notes.append(
-            f"The energies are so large that {state.energy.dtype} rounds βV by {blur:.1g}, which "
-            f"distorts the distribution. Subtract a constant from the potential, {remedy}"
-        )
-    if scale is None and state.gradient is None:
-        return notes
-    coldest = state.position[:, 0]
-    width = np.inf if scale is None else scale[0]
-    if coldest.shape[-1] >= 16:
-        # Rounding can also spoil the tuned scale, and an integrator has none.
-        width = np.minimum(width, coldest.std(axis=-1, dtype=np.float64))
-    if np.any((np.median(np.spacing(np.abs(coldest)), -1) > 0.2 * width) & coldest.any(axis=-1)):
-        notes.append(
-            f"A coordinate varies by little more than {state.energy.dtype} can resolve at its "
-            f"distance from zero. Shift it toward zero, {remedy}"
-        )
-    return notes
+def coldest_points(state: State, layout: Layout) -> np.ndarray:
+    """The positions `(coordinate, point)` of the replicas on the colder of the rungs in use."""
+    is_cold = state.rung <= np.quantile(state.rung.min(axis=0), 0.25)
+    return layout.rows(state.position, 2)[:, is_cold].astype(np.float64)
+
+
+def refuse_if_pinned(terrain: Terrain, state: State, beta: float) -> None:
+    if (found := _pinned(terrain, state, beta)).size:
+        raise SamplingError(f"{terrain.layout.names(found)} {_PINNED}")
+
+
+def _pinned(terrain: Terrain, state: State, beta: float) -> np.ndarray:
+    rows = state.position.reshape(len(state.position), -1)
+    still = np.flatnonzero((rows == rows[:, :1]).all(axis=1))
+    return pinned(terrain, rows[:, 0].astype(np.float64), beta, still)
+
+
+def check_frozen(terrain: Terrain, state: State, beta: float) -> list[str]:
+    """Warn of a coordinate whose spread is far under the width that the target has along it."""
+    rows = state.position.reshape(len(state.position), -1).astype(np.float64)
+    is_cold = (state.rung == state.rung.min()).ravel()
+    used = is_cold if is_cold.sum() >= _FEWEST_CHAINS else np.ones_like(is_cold)
+    if used.sum() < _FEWEST_REPLICAS:
+        return []
+    spread, axes = rows[:, used].std(axis=1), np.arange(len(rows))
+    if state.gradient is not None:
+        # Away from walls, the spreads of a coordinate and of its force multiply to 1 or more.
+        pull = beta * state.gradient.astype(np.float64)
+        pull = pull if state.prior_gradient is None else pull + state.prior_gradient
+        with np.errstate(all="ignore"):
+            axes = axes[~(spread * pull.reshape(rows.shape)[:, used].std(axis=1) > 0.1)]
+    for point in rows[:, is_cold].T[:4]:
+        axes = axes[spread[axes] < _FROZEN * widths(terrain, point, beta, axes).width]
+    if not axes.size:
+        return []
+    if (found := _pinned(terrain, state, beta)).size:
+        return [f"{terrain.layout.names(found)} {_PINNED}"]
+    return [
+        f"The chains are frozen in {terrain.layout.names(axes)}: they spread over far less than "
+        "the width that the target has there. Let warm-up tune the default method, for as long as "
+        "it chooses, or rescale the coordinates to like widths."
+    ]
 
 
 def check_stiffness(state: State, betas: np.ndarray, integrator: Integrator) -> list[str]:

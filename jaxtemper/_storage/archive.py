@@ -15,7 +15,7 @@ from jaxtemper._storage import codec
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 1
+FORMAT, VERSION = "jaxtemper result", 2
 CLASSES = (Record, Batches, Grid)
 
 
@@ -35,21 +35,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         write(file, **members)  # type: ignore[arg-type]
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a file that `Result.save` wrote. It needs neither the target nor pickle.
-
-    Dicts, lists and tuples in a position come back as themselves, a named tuple as a new one with
-    the same fields, and any other pytree node as a dict of its children. `method` is `None`.
-
-    Raises:
-        ValueError: If the file is damaged, is no saved result, or has a newer format.
-    """
-    path = Path(path).expanduser()
-    if path.is_dir():
-        raise StorageError(
-            f"{path} is a folder, and jt.load opens a file that Result.save wrote. To open a "
-            "checkpoint, make the same call of jt.sample or jt.sweep again."
-        )
+def read(path: Path) -> Result:
     foreign = StorageError(f"{path} is not a {FORMAT}. Pass a file that Result.save wrote.")
     with path.open("rb") as file:
         if file.read(2) != b"PK":

@@ -6,12 +6,15 @@ entries. The state's appearance is the one moment at which the save takes effect
 
 import dataclasses
 import functools
+import itertools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxtemper._chains import RunInputs, RunPlan, processes
+from jaxtemper._chains import Coordinates, RunInputs, RunPlan, processes
 from jaxtemper._errors import checks
 from jaxtemper._result.record import Record
 from jaxtemper._storage import archive, identity
@@ -21,9 +24,11 @@ from jaxtemper._targets import State
 from jaxtemper._warmup.schedule import WarmUp
 from jaxtemper._warmup.stage import Settings, Stage
 
-FORMAT, VERSION = "jaxtemper checkpoint", 1
-_ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
-_CLASSES = (*archive.CLASSES, Stage, Settings)
+FORMAT, VERSION = "jaxtemper checkpoint", 2
+ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
+CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates)
+# An entry is read whole before it is copied into place, so it is kept to a share of the draws.
+_LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0
 _PATIENCE = 50  # The time between saves, in units of the last one's cost.
 
@@ -40,7 +45,7 @@ class Checkpoint:
     """One run's saves. `folder` must be entered before anything is read or written."""
 
     def __init__(self, path: Any, every: int | None, inputs: RunInputs, plan: RunPlan) -> None:
-        self.folder = Folder(path, FORMAT, VERSION, _ENTRIES, identity.arguments(inputs, plan))
+        self.folder = Folder(path, FORMAT, VERSION, ENTRIES, identity.arguments(inputs, plan))
         self._inputs, self._goal, self._every = inputs, plan.num_samples, every
         self._functions = identity.Functions(inputs, plan)
         self._segments: list[dict[str, Any]] = []  # The entries that hold the draws.
@@ -60,9 +65,14 @@ class Checkpoint:
         return interval - record.num_samples % interval
 
     def offer(
-        self, warmup: WarmUp, record: Record | None, facts: dict[str, Any], *, is_needed: bool
+        self,
+        warmup: WarmUp,
+        record: Record | None,
+        facts: Callable[[], dict[str, Any]],
+        *,
+        is_needed: bool,
     ) -> None:
-        """Save if it is time to. `facts` go into the state as they are."""
+        """Save if it is time to. What `facts` returns goes into the state."""
         step = warmup.chains.step
         if step == self._step:
             return
@@ -76,7 +86,7 @@ class Checkpoint:
             is_due = record.num_samples % -(-self._every // record.thin) == 0
         if is_due:
             began, name = time.monotonic(), f"state-{step:010d}"
-            snapshot = self._snapshot(warmup, record) | facts
+            snapshot = self._snapshot(warmup, record) | facts()
             processes.in_first(functools.partial(self._write, name, snapshot, record), OSError)
             self._state, now = name, time.monotonic()
             self._due = now + max(_LEAST_SECONDS, _PATIENCE * (now - began))
@@ -87,8 +97,10 @@ class Checkpoint:
         state = structure.unflatten(leaves[: structure.num_leaves])
         fields = {n: jax.tree.leaves(x) for n, x in state._asdict().items() if x is not None}
         if record is not None:
-            absent: Any = dict.fromkeys(("energy", "label", "position", "observables"))
-            record = dataclasses.replace(record, **absent)
+            # In place of each leaf of the draws, its number among them.
+            numbers = itertools.count()
+            form = jax.tree.map(lambda _: np.array(next(numbers)), record.position)
+            record = dataclasses.replace(record, energy=None, label=None, position=form)
         return {
             "step": chains.step,
             "betas": chains.betas,
@@ -104,13 +116,15 @@ class Checkpoint:
         # A killed save may have left draws under the name that this one needs.
         folder.keep_only([*(s["entry"] for s in self._segments), self._state or ""])
         start = self._segments[-1]["stop"] if self._segments else 0
-        if record is not None and record.energy is not None and record.num_samples > start:
-            stop = record.num_samples
-            entry = f"draws-{start:010d}-{stop:010d}"
+        while record is not None and record.energy is not None and record.num_samples > start:
             arrays = jax.tree.leaves((record.energy, record.label, record.position))
+            fewest = -(-_LEAST_ENTRY_BYTES // sum(array[0].nbytes for array in arrays))
+            stop = min(record.num_samples, start + max(fewest, self._goal // _ENTRIES_IN_A_RUN))
+            entry = f"draws-{start:010d}-{stop:010d}"
             checksum = folder.write(entry, [array[start:stop] for array in arrays])
             self._segments += [{"entry": entry, "start": start, "stop": stop, "sha256": checksum}]
-        folder.write(name, snapshot | {"draws": self._segments}, _CLASSES)
+            start = stop
+        folder.write(name, snapshot | {"draws": self._segments}, CLASSES)
         folder.keep_only([*(s["entry"] for s in self._segments), name])
 
     def read(self) -> dict[str, Any] | None:
@@ -139,11 +153,9 @@ class Checkpoint:
         folder, entries = self.folder, self.folder.entries()
         if not entries:
             return None
-        # The names sort by kind and then by step. A state is always saved before any draws.
-        if not entries[-1].startswith("state-"):
-            raise StorageError(f"{folder.path} is damaged: its state is missing. {REMEDY}")
-        saved = folder.read(entries[-1], _CLASSES)
-        difference = self._functions.difference(saved["functions"], saved["chains"]["position"])
+        saved = last_state(folder)
+        witnesses, beta = saved["chains"]["position"], saved["betas"][0]
+        difference = self._functions.difference(saved["functions"], witnesses, beta)
         if difference is not None:
             raise folder.another(difference)
         self._state, self._segments, record = entries[-1], saved["draws"], saved["record"]
@@ -161,11 +173,30 @@ class Checkpoint:
     def read_draws(self, record: Record) -> None:
         """Fill the record's arrays with the saved draws."""
 
-        def fill() -> None:
-            arrays = jax.tree.leaves((record.energy, record.label, record.position))
-            for segment in self._segments:
-                parts = self.folder.read(segment["entry"], checksum=segment["sha256"])
-                for array, part in zip(arrays, parts, strict=True):
-                    array[segment["start"] : segment["stop"]] = part
+        arrays = jax.tree.leaves((record.energy, record.label, record.position))
+        processes.together(lambda: fill(self.folder, self._segments, arrays), StorageError)
 
-        processes.together(fill, StorageError)
+    @property
+    def has_other_draws(self) -> bool:
+        return self._functions.has_other_draws
+
+
+def last_state(folder: Folder) -> dict[str, Any]:
+    """The state in a folder that has entries, in the present format."""
+    # The names sort by kind and then by step. A state is always saved before any draws.
+    if not (name := folder.entries()[-1]).startswith("state-"):
+        raise StorageError(f"{folder.path} is damaged: its state is missing. {REMEDY}")
+    saved = folder.read(name, CLASSES)
+    if "learned" not in saved:  # Format 1.
+        size = sum(leaf[..., 0, 0].size for leaf in saved["chains"]["position"])
+        learned = {"coordinates": Coordinates.plain(size), "is_plain": False}
+        saved |= {"learned": learned | {"probes_observables": False}, "closing": None}
+    return saved
+
+
+def fill(folder: Folder, segments: list[dict[str, Any]], arrays: list[np.ndarray]) -> None:
+    """Copy the draws in these entries into `arrays`."""
+    for segment in segments:
+        parts = folder.read(segment["entry"], checksum=segment["sha256"])
+        for array in arrays:
+            array[segment["start"] : segment["stop"]] = parts.pop(0)

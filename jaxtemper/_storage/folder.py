@@ -4,11 +4,10 @@ import contextlib
 import functools
 import hashlib
 import json
+import math
 import os
 import re
 import shutil
-import sys
-import tempfile
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,6 +19,7 @@ import numpy as np
 from jaxtemper._chains import processes
 from jaxtemper._errors.faults import require
 from jaxtemper._storage import codec
+from jaxtemper._storage.claim import CLAIM, Claim
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import UNFINISHED, flush, reading, replacing
 
@@ -30,7 +30,7 @@ _LITTER = re.compile(r"\.DS_Store|\.ipynb_checkpoints|\.nfs\w+|Thumbs\.db")
 
 
 class Folder:
-    """Entering it checks and locks it, and writes nothing. Only process 0 ever writes.
+    """Entering it checks and claims it, and changes nothing. Only process 0 ever writes.
 
     Args:
         path: Where it is, or will be.
@@ -50,6 +50,7 @@ class Folder:
         self._form, self._version, self._pattern = form, version, pattern
         self._arguments = json.loads(json.dumps(arguments))
         self._exits = contextlib.ExitStack()
+        self._claimed: Claim | None = None
 
     def __enter__(self) -> "Folder":
         with self._exits:
@@ -64,6 +65,13 @@ class Folder:
     def entries(self) -> list[str]:
         return [name for name in self._names() if re.fullmatch(self._pattern, name)]
 
+    def header(self) -> dict[str, Any]:
+        """The identity file, if it is of a known format."""
+        with reading(self.path / IDENTITY, REMEDY):
+            header = json.loads((self.path / IDENTITY).read_bytes())
+            codec.check_format(header, self._form, self._version, self.path)
+            return header | {"arguments": dict(header["arguments"])}
+
     def another(self, difference: str) -> StorageError:
         return StorageError(
             f"{self.path} holds the checkpoint of another run: {difference}. Nothing was changed. "
@@ -72,7 +80,7 @@ class Folder:
 
     def sign(self) -> None:
         """Write the identity file. Until then a call that failed early leaves nothing to clear."""
-        if not (self.path / IDENTITY).exists():
+        if not (self.path / IDENTITY).exists() or self.header()["version"] < self._version:
             header = {"format": self._form, "version": self._version, "arguments": self._arguments}
             with replacing(self.path / IDENTITY) as file:
                 file.write(json.dumps(header, indent=1).encode() + b"\n")
@@ -85,14 +93,18 @@ class Folder:
         members = {str(number): array for number, array in enumerate(arrays)}
         members |= {"tree": text, "sha256": np.frombuffer(checksum, np.uint8)}
         temporary = self.path / (UNFINISHED + uuid.uuid4().hex)
+        self._confirm()
         try:
             self.sign()
             temporary.mkdir()
-            _checkpointer().save(temporary / name, members)
+            _checkpointer().save(_local(temporary / name), members)
             for path in temporary.rglob("*"):
                 flush(path)
+            self._confirm()
             (temporary / name).rename(self.path / name)
             flush(self.path)
+        except StorageError:
+            raise
         except Exception as error:
             raise OSError(
                 f"Could not save to {self.path} ({str(error)[:200]}). Any earlier save is whole. "
@@ -104,7 +116,7 @@ class Folder:
 
     def read(self, name: str, classes: Sequence[type] = (), checksum: str | None = None) -> Any:
         with reading(self.path / name, REMEDY):
-            members = dict(_checkpointer().restore(self.path / name))
+            members = dict(_checkpointer().restore(_local(self.path / name)))
             text, saved = members.pop("tree"), members.pop("sha256").tobytes()
             arrays = [np.asarray(members[str(number)]) for number in range(len(members))]
             if _checksum([text, *arrays]) != saved or checksum not in (None, saved.hex()):
@@ -113,6 +125,7 @@ class Folder:
 
     def keep_only(self, names: Sequence[str]) -> None:
         """Delete the other entries, and what a killed save left behind."""
+        self._confirm()
         for name in set(self.entries()) - set(names):
             # Renamed first, so that a kill cannot leave half an entry under a good name.
             (self.path / name).rename(self.path / (UNFINISHED + uuid.uuid4().hex))
@@ -124,29 +137,25 @@ class Folder:
 
     def _names(self) -> list[str]:
         names = os.listdir(self.path) if self.path.is_dir() else []
-        return sorted(n for n in names if not n.startswith(UNFINISHED) and not _LITTER.fullmatch(n))
+        return sorted(
+            n for n in names if not n.startswith((UNFINISHED, CLAIM)) and not _LITTER.fullmatch(n)
+        )
 
     def _claim(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise StorageError(f"checkpoint must be a folder, but {self.path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
-        if not self._names():
-            # Better to learn of a read-only disk now than at the first save.
-            tempfile.TemporaryFile(prefix=UNFINISHED, dir=self.path).close()
-        if sys.platform != "win32":
-            import fcntl
+        try:
+            self._claimed = self._exits.enter_context(Claim(self.path))
+        except OSError:
+            # A finished run may be read from a disk that is full or read-only.
+            if not self._names():
+                raise
 
-            descriptor = os.open(self.path, os.O_RDONLY)
-            self._exits.callback(os.close, descriptor)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise StorageError(
-                    f"{self.path} is in use by a run that is still going. Wait for it, or pass "
-                    "another folder."
-                ) from None
-            except OSError:
-                pass  # Some cluster file systems have no locks.
+    def _confirm(self) -> None:
+        if self._claimed is None:
+            raise OSError(f"Could not save to {self.path}, which cannot be written to.")
+        self._claimed.confirm()
 
     def _check(self) -> None:
         names = self._names()
@@ -159,14 +168,27 @@ class Folder:
                     "Nothing was changed. Pass a new or empty folder."
                 )
             return
-        with reading(self.path / IDENTITY, REMEDY):
-            header = json.loads((self.path / IDENTITY).read_bytes())
-            codec.check_format(header, self._form, self._version, self.path)
-            saved = dict(header["arguments"])
+        saved = self.header()["arguments"]
         for name in self._arguments | saved:
             old, new = saved.get(name), self._arguments.get(name)
-            if old != new:
+            if not _is_equal(old, new):
                 raise self.another(f"its {name} was {old!s:.300}, and is now {new!s:.300}")
+
+
+def _is_equal(old: Any, new: Any) -> bool:
+    """Another release or machine may round the last bits of a setting in float32 differently."""
+    if isinstance(old, float) and isinstance(new, float):
+        return math.isclose(old, new, rel_tol=1e-6)
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_is_equal(old[name], new[name]) for name in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_is_equal, old, new))
+    return bool(old == new)
+
+
+def _local(path: Path) -> str:
+    """Orbax reads /gs/a as gs://a, and likewise for other clouds. The root is its own parent."""
+    return f"/..{path}" if os.name == "posix" and len(path.parts[1]) <= 3 else str(path)
 
 
 def _checksum(arrays: list[np.ndarray]) -> bytes:

@@ -1,8 +1,7 @@
 """What makes two calls the same run.
 
-Arguments are compared as plain data. A function is compared in two ways. Its traced program
-shows any change, but only to a JAX that traces as the first one did. Its values at saved
-positions, the witnesses, can be compared anywhere.
+Arguments are compared as plain data. A function is judged by its values at saved positions, the
+witnesses, so that it may be traced by another release or get data that differ in the last bit.
 """
 
 import dataclasses
@@ -18,9 +17,12 @@ import numpy as np
 
 from jaxtemper._chains import CHECK, RunInputs, RunPlan
 from jaxtemper._targets import Model
-from jaxtemper._xla import Function, fingerprint, wrap_key
+from jaxtemper._xla import Function, plain_map, wrap_key
 
-_NUM_WITNESSES = 64
+_NUM_WITNESSES = 256
+_DENSITIES = ("potential", "log_likelihood", "log_prior")
+_HARMLESS = 1e-4  # A change in log density that no run could detect.
+_MOST_NOISE = 0.05  # In log density: the most that is ever put down to the last bits.
 
 
 def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
@@ -39,6 +41,7 @@ def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
         "num_warmup": plan.num_warmup,
         "thin": plan.thin,
         "observables": None if inputs.observables is None else _shapes(inputs.kept),
+        "watch": None if inputs.watch is None else _shapes(inputs.watched),
     }
 
 
@@ -85,60 +88,95 @@ def held_position(inputs: RunInputs, leaves: list[np.ndarray]) -> Any:
 
 
 class Functions:
-    """The user's functions and start, as evidence to save or to compare."""
+    """The user's functions and start, as evidence to save or to compare.
+
+    Attributes:
+        has_other_draws: `sample_prior` gave other values than were saved. Its distribution may
+            still be the same, which is for the caller to check.
+    """
 
     def __init__(self, inputs: RunInputs, plan: RunPlan) -> None:
-        self._inputs = inputs
-        self._parts = (inputs.model, plan.method._kernel, inputs.observables)
+        self._inputs, self.has_other_draws = inputs, False
+        self._parts = (inputs.model, plan.method._kernel, inputs.observables, inputs.watch)
         self._start = jax.tree.leaves(inputs.starts(1, 2))
-        example = held_position(inputs, [leaf[..., 0, 0] for leaf in self._start])
-        self._programs = {
-            name: fingerprint(call, example, inputs.key)[0]
-            for name, call in _calls(*self._parts).items()
-        }
-        # Programs also hold the package's own wrappers, and depend on JAX's configuration.
-        unpack = inputs.model.layout.unpack
-        canary = fingerprint(lambda x: (unpack(x), jnp.arange(2.0).sum()), example)[0]
-        self._tracer = f"jax {jax.__version__}, jaxtemper {_release()}, {canary}"
 
     def evidence(self, position: list[np.ndarray]) -> dict[str, Any]:
         """What to save beside the chains, whose `position` has these leaves."""
-        return {
-            "start": self._start,
-            "tracer": self._tracer,
-            "programs": self._programs,
-            "values": self._values(position),
-        }
+        values = self._values(self._parts, position)
+        return {"start": self._start, "software": _software(), "values": values}
 
-    def difference(self, saved: dict[str, Any], position: list[np.ndarray]) -> str | None:
+    def difference(
+        self, saved: dict[str, Any], position: list[np.ndarray], beta: float
+    ) -> str | None:
         """What differs from the run that saved this evidence at these positions, if anything."""
-        if not _agree(saved["start"], self._start, 8):
-            return "it began at another initial_position"
-        values = self._values(position)
-        for name in values | saved["values"]:
-            if not _agree(saved["values"].get(name, []), values.get(name, []), 256):
+        values, old = self._values(self._parts, position), saved["values"]
+        # With other software a key may give other numbers, so what draws any cannot be compared.
+        software = saved.get("software") or saved["tracer"].partition(",")[0]
+        is_upgraded = software not in (_software(), f"jax {jax.__version__}")
+        for name in values | old:
+            before, now = old.get(name, []), values.get(name, [])
+            now = [x[: len(before[0])] for x in now] if before else now  # Format 1 saved fewer.
+            allowed = (
+                self._allowed(name, position, beta)[: len(now[0])]
+                if name in _DENSITIES and now
+                else 0.0
+            )
+            if _agree(before, now, 256, allowed) or (name == "kernel" and is_upgraded):
+                continue
+            if name != "sample_prior" or not (before and now):
                 return f"its {name} gave other values"
-            if saved["tracer"] == self._tracer and saved["programs"][name] != self._programs[name]:
-                return f"the code or the data of its {name} has changed"
+            self.has_other_draws = True
+        is_excused = callable(self._inputs.initial_position) and (
+            is_upgraded or self.has_other_draws
+        )
+        if not (is_excused or _agree(saved["start"], self._start, 8, 0.0)):
+            return "it began at another initial_position"
         return None
 
-    def _values(self, position: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
+    def _allowed(self, name: str, position: list[np.ndarray], beta: float) -> np.ndarray:
+        """How far the last bits of the data, or of the arithmetic, can move a density's values."""
+        random, unit = np.random.default_rng(0), 1.0 if name == "log_prior" else 1 / beta
+
+        def nudged(leaf: Any) -> Any:
+            if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
+                return leaf
+            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            return np.nextafter(leaf, leaf * random.choice([0, 2], leaf.shape).astype(leaf.dtype))
+
+        with np.errstate(all="ignore"):
+            tries = [
+                self._values(*jax.tree.map(nudged, (self._parts, position)))[name][0]
+                for _ in range(4)
+            ]
+            noise = np.nan_to_num(np.ptp(np.array(tries, np.float64), axis=0), posinf=0)
+        return np.clip(
+            8 * np.maximum(noise, np.median(noise)), _HARMLESS * unit, _MOST_NOISE * unit
+        )
+
+    def _values(self, parts: Any, position: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
         replicas, chains = position[0].shape[-2:]
         index, inputs = np.arange(_NUM_WITNESSES), self._inputs
         some = [leaf[..., index % replicas, index // replicas % chains] for leaf in position]
         keys = inputs.keys(CHECK, index)
-        found = _witness(self._parts, held_position(inputs, some), keys, inputs.digest)
-        return {name: list(map(np.asarray, jax.tree.leaves(x))) for name, x in found.items()}
+        found = _witness(parts, held_position(inputs, some), keys, inputs.digest)
+        return {
+            name: [np.moveaxis(np.asarray(x), -1, 0) for x in jax.tree.leaves(values)]
+            for name, values in found.items()
+        }
 
 
-def _release() -> str:
+def _software() -> str:
+    """What decides the numbers that a key gives."""
     try:
-        return metadata.version("jaxtemper")
+        numpyro = metadata.version("numpyro")
     except metadata.PackageNotFoundError:
-        return "not installed"
+        numpyro = "none"
+    return f"jax {jax.__version__}, numpyro {numpyro}, {jax.threefry_partitionable.value}"
 
 
-def _calls(model: Model, kernel: Any, observables: Any) -> dict[str, Callable[[Any, Any], Any]]:
+def _calls(
+    model: Model, kernel: Any, observables: Any, watch: Any
+) -> dict[str, Callable[..., Any]]:
     """Each function of the user's, as one of a held configuration and a raw key."""
 
     def of_position(fn: Any) -> Callable[[Any, Any], Any]:
@@ -154,19 +192,20 @@ def _calls(model: Model, kernel: Any, observables: Any) -> dict[str, Callable[[A
         calls["sample_prior"] = lambda held, key: target.sample_prior(wrap_key(key))
     if not model.layout.is_flat:
         calls["kernel"] = functools.partial(kernel._user_calls, model)
-    for name, fn in (observables or {}).items():
-        calls[f"observable {name!r}"] = lambda held, key, fn=fn: fn(model.shown(held))  # type: ignore[misc]
+    for kind, functions in (("observable", observables), ("watched", watch)):
+        for name, fn in (functions or {}).items():
+            calls[f"{kind} {name!r}"] = lambda held, key, fn=fn: fn(model.shown(held))  # type: ignore[misc]
     return calls
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _witness(parts: Any, held: Any, keys: Any, digest: str) -> dict[str, Any]:
     with jax.default_matmul_precision("highest"):
-        return {name: jax.vmap(call, -1)(held, keys) for name, call in _calls(*parts).items()}
+        return {name: plain_map(call, 1)(held, keys) for name, call in _calls(*parts).items()}
 
 
-def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float) -> bool:
-    """Whether the arrays differ by no more than so many roundings of a typical value."""
+def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float, allowed: Any) -> bool:
+    """Whether the arrays differ by at most so many roundings of a typical value, and `allowed`."""
     if [x.shape for x in old] != [x.shape for x in new]:
         return False
     for a, b in zip(old, new, strict=True):
@@ -174,6 +213,12 @@ def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float) -> bo
         tolerance = roundings * max((float(jnp.finfo(kind).eps) for kind in kinds), default=0)
         a, b = a.astype(np.float64), b.astype(np.float64)
         typical = np.median(np.abs(a[np.isfinite(a)])) if np.isfinite(a).any() else 0
-        if not np.allclose(a, b, tolerance, tolerance * typical, equal_nan=True):
+        if not np.allclose(
+            a,
+            b,
+            tolerance,
+            tolerance * typical + np.reshape(allowed, np.shape(allowed) and a.shape),
+            equal_nan=True,
+        ):
             return False
     return True

@@ -4,11 +4,10 @@ import dataclasses
 import inspect
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxtemper import integrators, kernels, swaps, weights
 from jaxtemper._methods.infinite_swap import InfiniteSwap, infinite_swap
@@ -16,11 +15,9 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
-from jaxtemper._targets import Posterior, as_target
-from jaxtemper._xla import Function
+from jaxtemper._sweep import binding
 from jaxtemper.weights._hmm import Hmm
 
-_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform")
 _METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
 _BUILDERS = {
     name: getattr(module, name)
@@ -32,13 +29,22 @@ _BUILDERS = {
 @dataclasses.dataclass(frozen=True)
 class Axis:
     name: str  # As the user wrote it.
-    owner: str  # "sample", "method" or "target".
+    owner: str  # "sample", "method", or "target" for the user's functions.
     field: str
     labels: list[Any]
     values: list[Any]
 
 
-def axes_of(grid: Any, target: Any, arguments: dict[str, Any]) -> list[Axis]:
+class UserFunctions(NamedTuple):
+    """What a point needs of the user's, but for the moves, which lie in the method."""
+
+    target: Any
+    start: Any = None
+    observables: Any = None
+    watch: Any = None
+
+
+def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> list[Axis]:
     """Check `grid`. `arguments` are those of `jt.sample` that an axis may replace."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise TypeError(f'grid must be a dict such as {{"beta_min": [0.1, 0.2]}}, not {grid!r}.')
@@ -48,20 +54,28 @@ def axes_of(grid: Any, target: Any, arguments: dict[str, Any]) -> list[Axis]:
     if not all(isinstance(method, Method) for method in methods):
         raise TypeError(f"method must be something like jt.replica_exchange(), not {methods!r}.")
     fields = [{name for part in _parts(m) for name in _fields(part)} for m in methods]
-    functions = _functions(target).values()
+    others = [
+        functions.start,
+        *(functions.observables or {}).values(),
+        *(functions.watch or {}).values(),
+    ]
+    elsewhere = set().union(*map(binding.names_of, others), *map(binding.move_names, methods))
     known = {
         "sample": set(arguments),
         "method": set.intersection(*fields),
-        "target": {name for fn in functions for name in _keywords(fn)},
+        "target": binding.target_names(functions.target),
     }
     axes: list[Axis] = []
     for name, (labels, values) in listed.items():
         prefix, _, field = name.rpartition(".")
         owners = [o for o, names in known.items() if field in names and prefix in ("", o)]
+        if not owners and field in elsewhere and prefix in ("", "target"):
+            owners = ["target"]
         if len(owners) > 1:
             choices = " or ".join(f'"{owner}.{field}"' for owner in owners)
             raise ValueError(f"The axis {name!r} has two meanings. Write {choices}.")
         if not owners:
+            known["other functions"] = elsewhere
             choices = "; ".join(f"{o}: {', '.join(sorted(n)) or 'none'}" for o, n in known.items())
             raise ValueError(f"Nothing here is named {name!r}. An axis may be one of: {choices}.")
         if any((axis.owner, axis.field) == (owners[0], field) for axis in axes):
@@ -71,20 +85,25 @@ def axes_of(grid: Any, target: Any, arguments: dict[str, Any]) -> list[Axis]:
 
 
 def at_point(
-    axes: list[Axis], index: tuple[int, ...], target: Any, arguments: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
-    """The target and the arguments at one point."""
+    axes: list[Axis], index: tuple[int, ...], functions: UserFunctions, arguments: dict[str, Any]
+) -> tuple[UserFunctions, dict[str, Any]]:
+    """The user's functions and the arguments at one point."""
     chosen: dict[str, dict[str, Any]] = {"sample": {}, "method": {}, "target": {}}
+    values = {}  # A prefix such as "method." keeps an axis from the functions.
     for axis, place in zip(axes, index, strict=True):
         chosen[axis.owner][axis.field] = axis.values[place]
+        if axis.owner == "target" or axis.name == axis.field:
+            values[axis.field] = axis.values[place]
     arguments = arguments | chosen["sample"]
     if chosen["method"]:
         method = arguments["method"] or replica_exchange()
         arguments["method"] = _rebuilt(_unfixed(method, chosen["method"]), chosen["method"])
-    if chosen["target"]:
-        bound = {name: _bound(fn, chosen["target"]) for name, fn in _functions(target).items()}
-        target = Posterior(**bound) if isinstance(target, Posterior) else bound["potential"]
-    return target, arguments
+    arguments["method"] = binding.bound_method(arguments["method"], values)
+    target = binding.bound_target(functions.target, chosen["target"])
+    is_prior = functions.start is getattr(functions.target, "sample_prior", False)
+    start = target.sample_prior if is_prior else binding.bound(functions.start, values)
+    named = (x and {n: binding.bound(fn, values) for n, fn in x.items()} for x in functions[2:])
+    return UserFunctions(target, start, *named), arguments
 
 
 def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
@@ -111,31 +130,6 @@ def _bare(value: Any) -> Any:
         # Through text, so that a float32 0.1 can be selected as 0.1.
         return float(str(np.asarray(value))) if value.dtype == np.float32 else value.item()
     return value
-
-
-def _functions(target: Any) -> dict[str, Function]:
-    target = as_target(target)
-    if not isinstance(target, Posterior):
-        return {"potential": target}
-    return {name: getattr(target, name) for name in _DENSITIES if getattr(target, name)}
-
-
-def _keywords(fn: Function) -> list[str]:
-    """The parameters that can be given by name, after the configuration."""
-    try:
-        parameters = list(inspect.signature(fn.original).parameters.values())
-    except (TypeError, ValueError):
-        return []
-    return [p.name for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-
-
-def _bound(fn: Function, values: dict[str, Any]) -> Any:
-    own = {name: values[name] for name in _keywords(fn) if name in values}
-    return Partial(_call, fn, own) if own else fn
-
-
-def _call(fn: Function, keywords: dict[str, Any], x: Any) -> Any:
-    return fn.original(x, **keywords)
 
 
 def _parts(part: Any) -> Iterator[Any]:

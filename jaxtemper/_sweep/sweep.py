@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._chains import Monitor
-from jaxtemper._errors import checks
 from jaxtemper._errors.faults import TemperingWarning, require, warn
 from jaxtemper._methods.method import Method
 from jaxtemper._sample.driver import Driver
-from jaxtemper._sample.request import PLAN_KEYWORDS, check_inputs, check_plan
+from jaxtemper._sample.request import PLAN_KEYWORDS, check_inputs, check_plan, checked_functions
 from jaxtemper._storage.checkpoint import checked_interval
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.sweeps import point_folders
 from jaxtemper._sweep import dataset
-from jaxtemper._sweep.axes import at_point, axes_of
+from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
 from jaxtemper._targets import Posterior
+from jaxtemper._xla import host_driven
 
 _Index = tuple[int, ...]
 
 
+@host_driven
 def sweep(
     key: Any,
     target: Any,
@@ -44,6 +45,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
+    watch: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -55,8 +57,10 @@ def sweep(
     Args:
         grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
             `key` or an argument from `betas` to `thin`; a setting of the method or of one of its
-            parts, such as `step_size` or `swap_rate`; or a keyword parameter of the target's
-            functions. Write `"target.scale"` or `"method.scale"` if a name has two meanings.
+            parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
+            reaches each that has one of its name: the target, a kernel's `step` or `propose`, the
+            observables, `watch` and the start. Write `"target.scale"` or `"method.scale"` if a
+            name has two meanings.
         observables: `{name: function}`. Each gives the variables `name` and `name_stderr`.
         beta: Where the estimates are taken: one β or a list. By default, each coldest rung.
         checkpoint: A folder to save to. The same call again resumes. More values on an axis, or a
@@ -72,16 +76,20 @@ def sweep(
     """
     arguments = {name: x for name, x in locals().items() if name in ("key", *PLAN_KEYWORDS)}
     xarray = require("xarray", "sweep")
-    axes, every = axes_of(grid, target, arguments), checked_interval(checkpoint, checkpoint_every)
     observables = {} if observables is None else observables
-    checks.instance("observables", observables, Mapping, "{name: function}")
+    named = checked_functions("observables", observables), checked_functions("watch", watch)
+    functions = UserFunctions(target, initial_position, *named)
+    axes, every = (
+        axes_of(grid, functions, arguments),
+        checked_interval(checkpoint, checkpoint_every),
+    )
     beta = _checked_beta(beta, isinstance(target, Posterior))
     dataset.check_names(axes, observables, beta is not None)
     # Every point's arguments are checked before the first is compiled.
     calls, places = {}, {}
     for index in np.ndindex(*(len(axis.values) for axis in axes)):
-        bound, given = at_point(axes, index, target, arguments)
-        calls[index] = (given["key"], bound, check_plan(bound, given))
+        bound, given = at_point(axes, index, functions, arguments)
+        calls[index] = (given["key"], bound, check_plan(bound.target, given))
         pairs = zip(axes, index, strict=True)
         places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
     points: dict[_Index, dataset.PointSummary] = {}
@@ -92,7 +100,9 @@ def sweep(
             key, bound, plan = calls[index]
             try:
                 with _collected_warnings() as messages:
-                    inputs = check_inputs(key, bound, initial_position, plan.method, observables)
+                    inputs, plan = check_inputs(
+                        key, bound.target, bound.start, plan, bound.observables, bound.watch
+                    )
                     with Driver(inputs, plan, monitor, folder, every) as driver:
                         driver.warm_up()
                         driver.draw()

@@ -86,3 +86,42 @@ class Layout:
                     "Give the initial position the type that the moves produce."
                 )
         return self.pack(jax.tree.unflatten(structure, [x.astype(dtype) for x, dtype in pairs]))
+
+    def name(self, index: int) -> str:
+        """A coordinate as the user would index it, such as `x['theta'][3]`."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        leaf = int(np.searchsorted(ends, index, side="right")) - 1
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return entry_name("x", paths[leaf][0], self.shapes[leaf], index - ends[leaf])
+
+    def names(self, indices: Any) -> str:
+        """The first few of some coordinates, for a message."""
+        more = f" and {len(indices) - 3:,} more" if len(indices) > 3 else ""
+        return ", ".join(map(self.name, indices[:3])) + more
+
+    def rows(self, held: Any, num_axes: int, xp: Any = np) -> Any:
+        """Any held form that ends in `num_axes` axes, as one array with a row for each number."""
+        leaves = jax.tree.leaves(held)
+        ends = leaves[0].shape[leaves[0].ndim - num_axes :]
+        return xp.concatenate([x.reshape(-1, *ends).astype(self.dtype) for x in leaves if x.size])
+
+    def from_rows(self, rows: Any) -> Any:
+        """The inverse of `rows`."""
+        if self.is_flat:
+            return rows.astype(self.dtype)
+        leaves = jax.tree.leaves(dataclasses.replace(self, is_flat=True).unpack(rows))
+        return self.structure.unflatten(
+            [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
+        )
+
+    @property
+    def is_real(self) -> np.ndarray:
+        """For each coordinate, whether it is held as a float."""
+        kinds = [jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes]
+        return np.repeat(kinds, list(map(math.prod, self.shapes)))
+
+
+def entry_name(root: str, path: Any, shape: tuple[int, ...], index: int) -> str:
+    """One number in a pytree that is called `root`."""
+    place = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
+    return root + jax.tree_util.keystr(path) + (f"[{place}]" if place else "")

@@ -3,14 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtemper._targets.layout import Layout
 from jaxtemper._targets.posterior import Posterior, scalar_call
 from jaxtemper._targets.state import Info, State, select
-from jaxtemper._xla import Purpose, Stream, each_replica, lanes, materialize, part, static, wrap_key
+from jaxtemper._xla import (
+    Purpose,
+    Stream,
+    each_replica,
+    lanes,
+    materialize,
+    part,
+    plain_map,
+    static,
+    value_and_gradient,
+    wrap_key,
+)
 
 
 @part
@@ -20,6 +30,7 @@ class Model:
     target: Any
     layout: Layout = static()
     has_gradient: bool = static()
+    is_plain: bool = static(False)  # `lanes` differed from `vmap` on the user's functions.
 
     @property
     def is_posterior(self) -> bool:
@@ -39,6 +50,11 @@ class Model:
     def prior_energy(self, held: Any) -> Array:
         position = self.layout.unpack(held)
         return -scalar_call("log_prior", self.target.log_prior, position, self.layout.dtype)
+
+    def with_gradients(self, held: Any) -> list[Any]:
+        """All that a run computes of one configuration, custom derivatives included."""
+        energies = [self.energy] + [self.prior_energy] * self.is_posterior
+        return [(value_and_gradient(fn) if self.has_gradient else fn)(held) for fn in energies]
 
     def starts(self, position: Any, keys: Any) -> Any:
         """The held form of `position`, or of its draws, for raw keys `(2, replica, chain)`."""
@@ -80,8 +96,12 @@ class Model:
 
     def _everywhere(self, fn: Callable[[Any], Array], position: Any) -> tuple[Array, Any]:
         if self.has_gradient:
-            return lanes(jax.value_and_grad(fn))(position)
-        return lanes(fn)(position), None
+            return self.mapped(value_and_gradient(fn))(position)
+        return self.mapped(fn)(position), None
+
+    def mapped(self, fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
+        """A user's function on many configurations, whose axes come last."""
+        return (plain_map if self.is_plain else lanes)(fn, num_axes)
 
     def redraw(self, stream: Stream, state: State, mask: Array) -> tuple[State, Info]:
         """Give the replica under `mask`, at most one in a chain, a fresh draw from the prior."""
@@ -90,7 +110,7 @@ class Model:
         return select(mask & ~bad, fresh, state), Info(is_invalid=mask & bad)
 
 
-def is_invalid(state: State) -> Array:
+def is_invalid(state: State) -> Any:
     """Where an energy is NaN or -inf."""
     bad = ~(state.energy > -jnp.inf)
     return bad if state.prior_energy is None else bad | ~(state.prior_energy > -jnp.inf)

@@ -15,6 +15,11 @@ _CONTRACT = (
     "must take one configuration and return one real number, computed with jax.numpy "
     "(not NumPy or math, and with jnp.where in place of `if`)"
 )
+_CALLBACK = (
+    "To keep a function f that is written in NumPy, pass `lambda x: jax.pure_callback(lambda x: "
+    "np.float32(f(x)), jax.ShapeDtypeStruct((), np.float32), x)`, with np.float64 under "
+    "jax_enable_x64. It has no gradient, so jt.sample then moves by jt.kernels.random_walk()."
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -33,6 +38,10 @@ class Posterior:
     >>> float(posterior.log_likelihood(0.0))
     -2.0
     """
+
+    # For a posterior made from another library's model: the maker, and the model with its
+    # arguments, from which a sweep makes it anew.
+    _recipe: Any = None
 
     def __init__(
         self,
@@ -77,7 +86,7 @@ def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) 
         with jax.default_matmul_precision("highest"):
             value = fn(position)
     except jax.errors.JAXTypeError as error:
-        raise TypeError(f"{name} {_CONTRACT}. JAX could not trace it; see above.") from error
+        raise TypeError(f"{name} {_CONTRACT}. JAX could not trace it. {_CALLBACK}") from error
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         raise TypeError(f"{name} {_CONTRACT}, but it returned a {type(value).__name__}.")
     if jnp.size(value) != 1 or jnp.iscomplexobj(value):
@@ -85,4 +94,5 @@ def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) 
             f"{name} {_CONTRACT}, but it returned {jnp.result_type(value)} of shape "
             f"{jnp.shape(value)}. Sum over its terms."
         )
-    return jnp.reshape(jnp.asarray(value), ()).astype(dtype)
+    with np.errstate(over="ignore"):
+        return jnp.reshape(jnp.asarray(value), ()).astype(dtype)

@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtemper._targets.state import State
+
+_IMPOSSIBLE = 1e60  # No rung but β = 0 gives this βV any weight, and its fourth power is finite.
 
 
 def temper(beta: Any, energy: Array) -> Array:
@@ -32,6 +34,14 @@ def swap_log_ratio(beta: Array, energy: Array, other_beta: Array, other_energy: 
     return (beta - other_beta) * (energy - other_energy)
 
 
-def bounded(energy: Array) -> Array:
-    """Energies with +inf made large but finite, so that differences are defined."""
-    return jnp.where(energy > 1e30, 1e30, energy)
+def bounded(energy: Array, betas: Array) -> Array:
+    """Energies with +inf made large but finite, so that sums of a few, times β, are defined."""
+    most = jnp.minimum(1e30 / lax.stop_gradient(betas[0]), jnp.finfo(energy.dtype).max / 8)
+    return jnp.where(energy > most, most, energy)
+
+
+def reported(energy: Array, betas: Array) -> Array:
+    """Energies for the estimators: a -1e300 that was written for -inf is taken as meant."""
+    if energy.dtype != jnp.float64:
+        return energy
+    return jnp.where(betas[0] * energy > _IMPOSSIBLE, jnp.inf, energy)

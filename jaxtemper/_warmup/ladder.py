@@ -115,7 +115,7 @@ def spread(energy: np.ndarray) -> float:
 
 def prior_offset(energy: np.ndarray, beta_max: float) -> float:
     """About the β below which the likelihood no longer matters, from energies of prior draws."""
-    return 1 / np.clip(spread(energy), 1 / beta_max, 1e30)
+    return 1 / np.clip(spread(energy), 1 / beta_max, 1e30 / beta_max)
 
 
 def survey(betas: np.ndarray, energy: np.ndarray) -> Survey:

@@ -14,7 +14,6 @@ from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter
 from jaxtemper.kernels._kernel import Scaled
 
-_RANGE = (1e-15, 1e15)  # The square of a scale must fit in float32.
 _BOLD_WINDOWS, _BOLD_REACH, _REACH = 4, 30, 3  # Chains from one start spread fast only at first.
 _LONGEST_STEP = 3  # In units of the scale. A leapfrog step is unstable past 2.
 _IN_STEP = 0.7  # The correlation of position and force in a coordinate that slides downhill.
@@ -24,9 +23,9 @@ _BENDS = (1e-2, 1e4)  # A second difference outside these says only which way th
 
 class Metric(Adapter):
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
         if isinstance(kernel, Scaled) and kernel.step_size is None and kernel.scale is None:
-            stage.settings.scale = np.ones(shape)
+            stage.settings.scale = widths
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         if is_late and self.settings.scale is not None and not self.window.is_last:
@@ -43,9 +42,15 @@ class Metric(Adapter):
         else:
             state = jax.tree.map(lambda *x: np.concatenate(x, -1), *(self.seen * 2)[-2:])
             settings.scale, factor = scales_from_energies(window.chains, state, old)
+        settings.scale = np.clip(settings.scale, *_range(window.chains.model.layout.dtype))
         settings.step_size = np.minimum(settings.step_size * factor, _LONGEST_STEP)
         change = np.median(np.ptp(np.log(settings.scale / old), axis=1)) / 2
         return change < MOST_CALM_CHANGE or window.is_overdue
+
+
+def _range(dtype: Any) -> tuple[float, float]:
+    """The scales whose reciprocals fit in `dtype`, and whose squares fit in float64."""
+    return (1e-120, 1e120) if dtype == np.float64 else (1e-35, 1e35)
 
 
 def scales_from_forces(
@@ -61,9 +66,9 @@ def scales_from_forces(
     pull = np.concatenate([s.gradient for s in states], axis=-1) * betas[:, None]
     if states[0].prior_gradient is not None:
         pull = pull + np.concatenate([s.prior_gradient for s in states], axis=-1)
-    pull = np.where(np.isfinite(pull), pull, 0)
+    pull = np.where(np.abs(pull) < 1e150, pull, 0)
     offset = position - position.mean(axis=-1, keepdims=True)
-    spread, stiffness = np.sqrt(np.mean(offset**2, axis=-1)).T, pull.std(axis=-1).T + 1e-100
+    spread, stiffness = np.sqrt(np.mean(offset**2, axis=-1)).T, pull.std(axis=-1).T + 1e-30 / old
     # At equilibrium position and force have covariance 1. Far more, with the two in step, means
     # that the replicas are still sliding downhill, which inflates the force's variance as much.
     covariance = np.mean(offset * pull, axis=-1).T
@@ -73,7 +78,6 @@ def scales_from_forces(
     # A coordinate that stood still while others moved took steps below the rounding error.
     moved = spread > _ROUNDING * np.abs(position[..., 0]).T
     new = np.where(moved, new, old * np.where(moved.any(axis=1, keepdims=True), _BOLD_REACH, 1))
-    new = np.clip(new, *_RANGE)
 
     def stiffest(scale: np.ndarray) -> np.ndarray:
         return np.linalg.norm(scale * np.maximum(stiffness, 0.3 / new), ord=4, axis=1)
@@ -92,7 +96,7 @@ def scales_from_energies(
         bends = np.asarray(_second_differences(model, state, *arguments, digest), np.float64)
         # One wall in reach counts as a firm bend, and the mean ignores no stiff mode.
         bend = np.clip(np.nan_to_num(np.abs(bends), nan=3, posinf=3), 0, _BENDS[1]).mean(axis=-1).T
-        scale = np.clip(scale / np.sqrt(np.maximum(bend, _BENDS[0])), *_RANGE)
+        scale = np.clip(scale / np.sqrt(np.maximum(bend, _BENDS[0])), *_range(dtype))
     return scale, np.sqrt(np.mean((old / scale) ** 2, axis=1))
 
 

@@ -43,13 +43,13 @@ class WarmUp:
         self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0)
         self.chains: Ensemble
 
-    def start(self, betas: np.ndarray, position: Any) -> None:
+    def start(self, betas: np.ndarray, position: Any, widths: np.ndarray) -> None:
         """Launch the chains from `position`, which ends in `(replica, chain)`."""
-        kernel, shape = self._untuned._kernel, (len(betas), self._inputs.model.layout.size)
+        kernel = self._untuned._kernel
         if isinstance(kernel, Scaled):
-            check_shapes(kernel.step_size, kernel.scale, *shape)
+            check_shapes(kernel.step_size, kernel.scale, *widths.shape)
         for adapter in ADAPTERS:
-            adapter.init(self._plan, self.stage, kernel, shape)
+            adapter.init(self._plan, self.stage, kernel, widths)
         self.launch(betas, position, in_order(*jax.tree.leaves(position)[0].shape[-2:]), 0)
 
     def launch(self, betas: np.ndarray, position: Any, rung: np.ndarray, step: int) -> None:
@@ -137,12 +137,12 @@ class WarmUp:
         stage, chains = self.stage, self.chains
         if stage.window < _FEWEST_WINDOWS or not stage.calm_windows:
             return False
-        is_still = stage.history.drift((0.25, 0.5)) < _MOST_DRIFT
+        is_still = stage.history.drift((0.25, 0.5))[0] < _MOST_DRIFT
         if has_pilot(self._plan) and not stage.is_pilot:
             return is_still  # The pilot has already weighed the modes.
         has_mixed = len(chains.betas) == 1 or stage.round_trips >= _ROUND_TRIPS * chains.num_chains
         is_hopeless = chains.step > _HOPELESS_STEPS and stage.round_trips == 0
-        return is_still and (has_mixed or is_hopeless) and stage.history.r_hat() < _MOST_R_HAT
+        return is_still and (has_mixed or is_hopeless) and stage.history.r_hat().max() < _MOST_R_HAT
 
     def _finish_stage(self) -> None:
         old, chains = self.stage, self.chains

@@ -22,9 +22,9 @@ _RANGE = (1e-30, 1e30)  # Inside that of float32.
 
 class Step(Adapter):
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
         if isinstance(kernel, Scaled) and kernel.step_size is None:
-            stage.settings.step_size = np.full(shape[0], UNTUNED_STEP_SIZE)
+            stage.settings.step_size = np.full(len(widths), UNTUNED_STEP_SIZE)
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         window, settings = self.window, self.settings

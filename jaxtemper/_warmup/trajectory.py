@@ -20,7 +20,7 @@ _LOG_CHANGE = (-0.5, 0.7)  # In one window, so that the step sizes can follow.
 
 class Trajectory(Adapter):
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
         if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None:
             stage.settings.num_leapfrog_steps = _FEWEST
 

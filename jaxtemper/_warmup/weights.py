@@ -26,7 +26,7 @@ class Band(Adapter):
     """The cheapest weights whose measured truncation error is within tolerance."""
 
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
         if plan.num_warmup is not None and plan.num_warmup < _FEWEST_STEPS:
             stage.band = _SAFEST_BAND
 

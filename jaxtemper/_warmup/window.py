@@ -47,8 +47,8 @@ class Adapter:
         self.seen: list[Any] = []  # What `update` keeps for `final`.
 
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, shape: tuple[int, int]) -> None:
-        """Put the first value into `stage`, given the numbers of rungs and of coordinates."""
+    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
+        """Put the first value into `stage`, given the widths `(rung, coordinate)` at the start."""
 
     @staticmethod
     def applied(method: Any, stage: Stage, size: int) -> Any:

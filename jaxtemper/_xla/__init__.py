@@ -1,9 +1,11 @@
 """Array tools that exist for XLA's sake. Each equals a plain form, and is tested against it."""
 
-from jaxtemper._xla.cpu import CPU_OPTIONS, aligned_empty, thread_pool, tiling
-from jaxtemper._xla.fingerprint import fingerprint
+from jaxtemper._xla.cpu import CPU_OPTIONS, aligned_empty, quick_jit, thread_pool, tiling
+from jaxtemper._xla.fingerprint import calls_python, fingerprint
 from jaxtemper._xla.fusion import materialize, reduce_axis
+from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
-from jaxtemper._xla.lanes import each_replica, lanes
+from jaxtemper._xla.lanes import each_replica, is_same, lanes, plain_map
 from jaxtemper._xla.pytrees import Function, part, static
+from jaxtemper._xla.settings import callers_rules, chosen_devices, host_driven, standard_promotion
 from jaxtemper._xla.streams import Purpose, Stream, indices, one_key, raw_keys, threefry, wrap_key

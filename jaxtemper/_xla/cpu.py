@@ -3,9 +3,11 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 # At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
@@ -42,3 +44,8 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def quick_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a program that runs only a few times, so that compiling is its main cost."""
+    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)

@@ -5,7 +5,10 @@ would keep the old value in silence after the global changed. Passing this diges
 argument makes it compile again exactly when that happens.
 """
 
+import enum
 import hashlib
+import itertools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +17,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+_CALLS_PYTHON = "+python"
+_serial = itertools.count()
+# An address may be used again once its function is gone, so each callback gets a number.
+_callbacks: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
 
 def fingerprint(fn: Callable[..., Any], *args: Any) -> tuple[str, Any]:
-    """Trace `fn(*args)` afresh; return a digest of it and the shapes of its result."""
+    """Trace `fn(*args)` afresh; return a digest of it and the shapes of its result.
+
+    A custom derivative counts only where `fn` takes that derivative.
+    """
     closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
     digest = hashlib.blake2b(digest_size=16)
-    _absorb(digest, closed)
-    return digest.hexdigest(), shapes
+    has_callback = _absorb(digest, closed)
+    return digest.hexdigest() + _CALLS_PYTHON * has_callback, shapes
 
 
-def _absorb(digest: Any, program: Any) -> None:
-    jaxpr = getattr(program, "jaxpr", program)
+def calls_python(digest: str) -> bool:
+    """Whether the function with this digest calls back to Python while it runs."""
+    return digest.endswith(_CALLS_PYTHON)
+
+
+def _absorb(digest: Any, program: Any) -> bool:
+    """Add a program to the digest, and return whether it holds a callback."""
+    jaxpr, has_callback = getattr(program, "jaxpr", program), False
     for constant in getattr(program, "consts", ()):
         _absorb_array(digest, constant)
     numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
@@ -39,15 +56,34 @@ def _absorb(digest: Any, program: Any) -> None:
     for eqn in jaxpr.eqns:
         digest.update(eqn.primitive.name.encode())
         absorb_inputs(eqn.invars)
-        for value in eqn.params.values():
-            for item in value if isinstance(value, tuple) else (value,):
-                if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-                    _absorb(digest, item)
-                elif isinstance(item, int | float | str | tuple | np.dtype | np.generic):
-                    digest.update(repr(item).encode())
+        for name, value in eqn.params.items():
+            if name == "callback":
+                value, has_callback = _number(value), True
+            has_callback |= _absorb_setting(digest, value)
         for var in eqn.outvars:
             numbers[var] = len(numbers)
     absorb_inputs(jaxpr.outvars)
+    return has_callback
+
+
+def _absorb_setting(digest: Any, value: Any) -> bool:
+    digest.update(b";")
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _absorb(digest, value)
+    if isinstance(value, tuple | list):
+        return any([_absorb_setting(digest, item) for item in (len(value), *value)])
+    if isinstance(value, np.ndarray | jax.Array):
+        _absorb_array(digest, value)
+    elif isinstance(value, int | float | complex | str | bytes | enum.Enum | np.dtype | np.generic):
+        digest.update(repr(value).encode())
+    return False
+
+
+def _number(callback: Any) -> int:
+    try:
+        return _callbacks.setdefault(getattr(callback, "callback_func", callback), next(_serial))
+    except TypeError:  # A ufunc takes no weak reference.
+        return next(_serial)
 
 
 def _absorb_array(digest: Any, value: Any) -> None:

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 _LONGEST_UNROLLED = 32
+_PLAIN: dict[Any, Any] = {lax.add: lax.reduce_sum, lax.max: lax.reduce_max, lax.min: lax.reduce_min}
 
 
 def materialize(tree: Any) -> Any:
@@ -51,8 +52,7 @@ def reduce_axis(
     """
     length = values.shape[axis]
     if not 0 < length <= _LONGEST_UNROLLED:
-        plain: dict[Any, Any] = {lax.add: jnp.sum, lax.max: jnp.max, lax.min: jnp.min}
-        return plain[combine](values, axis).astype(values.dtype)
+        return _PLAIN[combine](values, (axis % values.ndim,))
     # The transpose of a split is one concatenation, where slices would give a padded copy each.
     rows = lax.split(values, [1] * length, axis % values.ndim)
     total = lax.squeeze(functools.reduce(combine, rows), (axis,))

@@ -3,9 +3,10 @@
 `jax.vmap` moves the batch to the front at the first broadcast or reshape. The coordinates of one
 configuration then lie innermost, and there are too few of them to fill a vector unit. Here the
 function is traced once and replayed with the batch innermost. An operation without a rule below
-goes through `jax.vmap`, so the result is always that of `jax.vmap(fn, in_axes=-1, out_axes=-1)`.
+goes through `jax.vmap`, and so does a whole function that has effects or that a rule fails on.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -42,10 +43,52 @@ def lanes(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
         example = jax.tree.map(lambda leaf: leaf[(..., *[0] * num_axes)], args)
         # The wrapper is new each time, so JAX cannot answer from a trace with stale globals.
         closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*example)
-        outputs = _replay(closed, [(leaf, True) for leaf in leaves], size)
-        return jax.tree.unflatten(jax.tree.structure(shapes), [_widen(v, size) for v in outputs])
+        if not closed.effects:
+            with contextlib.suppress(Exception):
+                inputs = [(leaf, True) for leaf in leaves]
+                outputs = [_widen(value, size) for value in _replay(closed, inputs, size)]
+                expected = [((*x.shape, *size), x.dtype) for x in jax.tree.leaves(shapes)]
+                if [(x.shape, x.dtype) for x in outputs] == expected:
+                    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return plain_map(fn, num_axes)(*args)
 
     return mapped
+
+
+def plain_map(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
+    """`lanes` by `jax.vmap`, or by a loop where there is no rule for it, as for a bare callback."""
+
+    def looped(inner: Callable[..., Any], *args: Any) -> Any:
+        rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), args)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(lambda a: inner(*a), rows))
+
+    def mapped(*args: Any) -> Any:
+        batched = one_by_one = fn
+        for _ in range(num_axes):
+            batched, one_by_one = jax.vmap(batched, -1, -1), functools.partial(looped, one_by_one)
+        try:
+            return batched(*args)
+        except NotImplementedError:
+            return one_by_one(*args)
+
+    return mapped
+
+
+def is_same(fast: Any, plain: Any, floor: Any = 0.0) -> bool:
+    """Whether two forms gave the same values, but for the order of their sums.
+
+    Each row, along the last axis, is judged by its own largest finite value, or by `floor`.
+    """
+    for a, b in zip(jax.tree.leaves(fast), jax.tree.leaves(plain), strict=True):
+        a, b, eps = (
+            np.asarray(a, float),
+            np.asarray(b, float),
+            jnp.finfo(jnp.result_type(b, 0.0)).eps,
+        )
+        size = np.where(np.isfinite(b), np.abs(b), 0).max(-1, keepdims=True)
+        if not np.allclose(a, b, 0, float(eps) ** 0.5 * np.maximum(size, floor), equal_nan=True):
+            return False
+    return True
 
 
 _Shape = tuple[int, ...]
@@ -167,4 +210,4 @@ def _is_inner_product(eqn: Any, values: list[_Value]) -> bool:
 
 def each_replica(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function that draws random numbers over the axes `(replica, chain)`."""
-    return jax.vmap(jax.vmap(fn, -1, -1), -1, -1)
+    return plain_map(fn, 2)

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from jaxtemper._xla.settings import callers_rules
+
 _T = TypeVar("_T")
 
 
@@ -79,4 +81,5 @@ class Function:
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
     def __call__(self, *args: Any) -> Any:
-        return self.original(*args)
+        with callers_rules():
+            return self.original(*args)

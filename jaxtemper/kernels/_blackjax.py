@@ -1,18 +1,22 @@
 """BlackJAX's samplers as kernels."""
 
-import inspect
+import dataclasses
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State, temper
+from jaxtemper._targets import Info, Model, State, parameters_of, temper
 from jaxtemper._xla import Function, Purpose, Stream, each_replica, part, static, wrap_key
 from jaxtemper.kernels._kernel import Kernel, Scaled, checked_settings
 from jaxtemper.kernels._metropolis import keep_if_valid
+from jaxtemper.kernels._trial import require_exact
 
+_TESTED = ("nuts", "hmc", "mala")
 _LURE = 200.0  # The log density of an invalid point, above that of the start.
 
 
@@ -20,6 +24,7 @@ _LURE = 200.0  # The log density of an invalid point, above that of the start.
 class Blackjax(Scaled):
     _name = "from_blackjax"
     _target_acceptance = 0.8
+    _is_foreign = True
     step_size: Any
     scale: Any
     algorithm: Function
@@ -27,7 +32,28 @@ class Blackjax(Scaled):
     takes_step_size: bool = static()
     takes_mass: bool = static()
 
+    @property
+    def _is_known(self) -> bool:
+        """Whether the package's own tests cover this sampler, so that it needs no trial."""
+        known = [getattr(sys.modules.get("blackjax"), name, None) for name in _TESTED]
+        is_plain = all(isinstance(value, int) for _, value in self.parameters)
+        return is_plain and any(self.algorithm.original is sampler for sampler in known)
+
+    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
+        if self._is_known:
+            return None
+        untuned = dataclasses.replace(self, step_size=None, scale=None)
+        state = model.evaluate(State(None), held[:, None, None])
+        return untuned._step(Stream(key[:, None], 0), model, state, jnp.ones((1, 1), held.dtype))
+
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        if not self._is_known:
+            require_exact(
+                dataclasses.replace(self, step_size=None, scale=None), len(state.position)
+            )
+        return self._step(stream, model, state, betas)
+
+    def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         def move(start: Any, here: Any, key: Any, beta: Any, step: Any, scale: Any) -> Any:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
@@ -43,14 +69,17 @@ class Blackjax(Scaled):
                 value = jnp.where(value < jnp.inf, value, here + _LURE)
                 return value + jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * (z - fixed))
 
-            settings = dict(self.parameters)
+            settings = {n: np.array(x) if isinstance(x, _Array) else x for n, x in self.parameters}
             if self.takes_step_size:
                 settings["step_size"] = step
             if self.takes_mass:
                 settings["inverse_mass_matrix"] = jnp.ones_like(start)
             sampler = self.algorithm.original(log_density, **settings)
             origin = start / scale
-            new, info = sampler.step(wrap_key(key), sampler.init(origin))
+            key, extra = wrap_key(key), []
+            if _init_draws(self.algorithm.original):
+                key, *extra = jax.random.split(key)
+            new, info = sampler.step(key, sampler.init(origin, *extra))
             if not hasattr(info, "acceptance_rate"):
                 raise TypeError(
                     "This BlackJAX sampler reports no acceptance_rate, so it may not be exact. "
@@ -76,10 +105,28 @@ class Blackjax(Scaled):
         return moved, info._replace(acceptance_rate=rate, is_divergent=divergent)
 
 
+def _init_draws(algorithm: Any) -> bool:
+    found = parameters_of(getattr(algorithm, "init", None))
+    return any(p.name in ("rng_key", "random_generator_arg") for p in found)
+
+
+class _Array(tuple[Any, ...]):
+    """An array as nested tuples, which can be compared and so can shape a compiled program."""
+
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        if not isinstance(value, np.ndarray | jax.Array):
+            return value
+        return cls(map(cls.of, np.asarray(value))) if value.ndim else value.item()
+
+
 def from_blackjax(
     algorithm: Any, *, step_size: Any = None, scale: Any = None, **parameters: Any
 ) -> Kernel:
     """Use a reversible BlackJAX sampler, such as `blackjax.nuts`, `hmc` or `mala`, on every rung.
+
+    Any sampler but these three is first tried on a known distribution, and refused with a
+    `TypeError` if it does not keep that.
 
     Args:
         algorithm: Called as `algorithm(log_density, step_size=..., **parameters)`.
@@ -93,10 +140,19 @@ def from_blackjax(
     checks.function("algorithm", algorithm, "such as blackjax.nuts")
     if "inverse_mass_matrix" in parameters:
         raise ValueError("Pass scale=, the root of a diagonal inverse_mass_matrix, in its place.")
-    names = inspect.signature(getattr(algorithm, "differentiable", algorithm)).parameters
+    found = parameters_of(getattr(algorithm, "differentiable", algorithm))
+    names, supplied = [p.name for p in found], {"step_size", "inverse_mass_matrix", *parameters}
+    if hasattr(algorithm, "differentiable") and names[0] != "logdensity_fn":
+        raise TypeError(
+            f"This BlackJAX algorithm takes {names[0]} and not a log density, so it is no local "
+            "move. Use one such as blackjax.nuts, or wrap a move in jt.kernels.custom."
+        )
+    needed = [p.name for p in found[1:] if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    if missing := [name for name in needed if name not in supplied]:
+        raise TypeError(f"This sampler needs {', '.join(missing)}. Pass each as a keyword.")
     step_size, scale = checked_settings(step_size, scale)
     if "step_size" not in names:
         step_size = 1.0
-    settings = tuple(sorted(parameters.items()))
+    settings = tuple((name, _Array.of(parameters[name])) for name in sorted(parameters))
     takes = "step_size" in names, "inverse_mass_matrix" in names
     return Blackjax(step_size, scale, Function.of(algorithm), settings, *takes)

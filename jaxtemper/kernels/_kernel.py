@@ -19,6 +19,7 @@ class Kernel:
     _is_flat: ClassVar[bool] = True
     _has_gradient: ClassVar[bool] = True
     _has_acceptance: ClassVar[bool] = True
+    _is_foreign: ClassVar[bool] = False  # Its exactness rests on someone else's code.
 
     @property
     def _time(self) -> Any:

@@ -31,6 +31,7 @@ class RandomWalk(Scaled):
 class Metropolis(Kernel):
     _name = "metropolis"
     _is_flat = False
+    _is_foreign = True
     _has_gradient = False
     propose: Function
 
@@ -55,6 +56,7 @@ class Metropolis(Kernel):
 class Custom(Kernel):
     _name = "custom"
     _is_flat = False
+    _is_foreign = True
     _has_gradient = False
     _has_acceptance = False
     step: Function
@@ -101,7 +103,7 @@ def custom(step: Callable[[Array, Any, Array], Any]) -> Kernel:
 
     Args:
         step: `step(key, x, beta) -> y`. It must leave the target at `beta` invariant, which
-            nothing here can check.
+            `jt.sample` checks only by the energy that it adds or takes on average.
     """
     checks.function("step", step, "(key, x, beta) -> y")
     return Custom(Function.of(step))

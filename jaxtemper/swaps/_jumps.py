@@ -40,7 +40,7 @@ def transpositions(size: int, pairs: str) -> tuple[np.ndarray, np.ndarray]:
 def swap_log_rates(energy: Array, betas: Array, rates: str, pairs: str) -> Array:
     """log h for each pair, `(pair, chain)`, from the energies in rung order."""
     colder, hotter = transpositions(len(energy), pairs)
-    energy = bounded(energy)
+    energy = bounded(energy, betas)
     ratio = swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
     return LOG_RATES[rates](ratio)
 

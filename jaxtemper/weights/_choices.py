@@ -53,10 +53,10 @@ class Weights:
         width = self._width(size)
         hottest: Any
         if width is None:
-            eta, log_permanent = _permanent.subset_sums(bounded(ordered), betas)
+            eta, log_permanent = _permanent.subset_sums(bounded(ordered, betas), betas)
             mean_beta, hottest, error = reduce_axis(eta * betas, axis=1), eta[:, -1], 0 * eta[:, 0]
         else:
-            band, log_permanent, error = _permanent.band_sums(bounded(ordered), betas, width)
+            band, log_permanent, error = _permanent.band_sums(bounded(ordered, betas), betas, width)
             nearby = _permanent.shifted(betas, width)
             mean_beta = materialize(sum(part * nearby[d - width] for d, part in enumerate(band)))
             is_last = np.arange(size)[:, None] - width + np.arange(len(band)) == size - 1

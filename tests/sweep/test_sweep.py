@@ -134,10 +134,10 @@ def test_stored_sweeps_open(fixture, tmp_path):
 
 
 def at_last_point(grid, method=None, target=cases.potential):
-    arguments = {"method": method}
-    found = axes.axes_of(grid, target, arguments)
-    target, arguments = axes.at_point(found, (-1,) * len(grid), target, arguments)
-    return target, arguments["method"]
+    arguments, functions = {"method": method}, axes.UserFunctions(target)
+    found = axes.axes_of(grid, functions, arguments)
+    functions, arguments = axes.at_point(found, (-1,) * len(grid), functions, arguments)
+    return functions.target, arguments["method"]
 
 
 @pytest.mark.quick

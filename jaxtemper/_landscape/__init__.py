@@ -1,0 +1,1 @@
+"""What a target shows at points chosen by the host: widths, symmetries, rounding."""

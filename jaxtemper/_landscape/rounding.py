@@ -1,0 +1,108 @@
+"""How much of the target's value is rounding: noise in its terms, and error in its data."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxtemper._landscape.terrain import Terrain, energies, evaluate, height
+from jaxtemper._targets import Model, State
+from jaxtemper._xla import calls_python
+
+_NUM_LINES, _LINE_LENGTH = 8, 12
+_STEP = 0.01  # In widths. The fourth difference of a smooth function is then 1e-8.
+
+
+class Discrepancy(NamedTuple):
+    """How two evaluations of a target differ over some points."""
+
+    spread: float  # Of the log density, which distorts the distribution.
+    offset: float  # Of the energy, which shifts ratios of normalising constants.
+
+
+def noise(terrain: Terrain, points: np.ndarray, width: np.ndarray, beta: float) -> float:
+    """The noise in the log density, from fourth differences along lines (Moré and Wild 2011)."""
+    points = points[:, np.arange(_NUM_LINES) % points.shape[1]]
+    direction = np.random.default_rng(0).standard_normal(points.shape) / len(points) ** 0.5
+    step = _STEP * width[:, None] * direction
+    # On this grid the points of a line are held exactly.
+    grid = terrain.spacing(np.abs(points) + _LINE_LENGTH * np.abs(step))
+    points, step = (np.round(x / grid) * grid for x in (points, step))
+    lines = points[..., None] + step[..., None] * np.arange(_LINE_LENGTH)
+    heights = terrain.height(lines.reshape(len(points), -1), beta).reshape(_NUM_LINES, -1)
+    differences = np.diff(heights[np.isfinite(heights).all(1)], 4)
+    return float(np.median(np.sqrt(np.mean(differences**2, 1) / 70))) if differences.size else 0.0
+
+
+def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discrepancy | None:
+    """The error of a float32 target; `None` if it cannot be evaluated as it is in float64."""
+    if terrain.layout.dtype == np.float64 or calls_python(terrain.digest):
+        return None
+    points = points.astype(terrain.layout.dtype)
+    rough, layout = terrain.state(points), terrain.layout
+    dtypes = tuple(np.dtype(float) if _is_float(dtype) else dtype for dtype in layout.dtypes)
+    layout = dataclasses.replace(layout, dtype=np.dtype(float), dtypes=dtypes)
+
+    def widened(leaf: Any) -> Any:
+        return np.asarray(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
+
+    model = Model(jax.tree.map(widened, terrain.model.target), layout, False, True)
+    try:
+        with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device("cpu"):
+            warnings.simplefilter("ignore")
+            arguments = (model, layout.from_rows(points[:, None]), terrain.digest)
+            # Random numbers from a fixed key are other ones in float64.
+            if _draws(evaluate.trace(*arguments).jaxpr):  # type: ignore[attr-defined]
+                return None
+            fine = jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
+    except Exception:  # Such as a loop whose carry is declared float32.
+        return None
+    return _discrepancy(rough, fine, beta)
+
+
+def under_jitter(terrain: Terrain, points: np.ndarray, beta: float, array: np.ndarray) -> float:
+    """How much the log density would change if the float32 data `array` were rounded anew."""
+    model = dataclasses.replace(terrain.model, has_gradient=False)
+    held = terrain.layout.from_rows(points[:, None])
+    closed, shapes = jax.make_jaxpr(functools.partial(energies, model), return_shape=True)(held)
+    away = np.where(np.random.default_rng(0).random(array.shape) < 0.5, np.inf, -np.inf)
+    other = np.nextafter(array, away.astype(array.dtype))
+    consts = [other if np.array_equal(const, array) else const for const in closed.consts]
+
+    @jax.jit
+    def run(consts: list[Any]) -> State:
+        found = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*jax.tree.leaves(held))
+        return jax.tree.unflatten(jax.tree.structure(shapes), [x[0] for x in found])
+
+    states = (jax.tree.map(np.asarray, run(list(x))) for x in (closed.consts, consts))
+    # A rounding error is uniform within half a step.
+    return _discrepancy(next(states), next(states), beta).spread / 12**0.5
+
+
+def _discrepancy(first: State, second: State, beta: float) -> Discrepancy:
+    heights = np.stack([height(first, beta), height(second, beta)])
+    is_finite = np.isfinite(heights).all(0)
+    if not is_finite.any():
+        return Discrepancy(0.0, 0.0)
+    # Quartiles, because a point at a jump of the target may fall on either side of it.
+    lower, upper = np.quantile(np.diff(heights[:, is_finite], axis=0), [0.25, 0.75])
+    offset = np.median(first.energy[is_finite].astype(float) - second.energy[is_finite])
+    return Discrepancy(float(upper - lower) / 1.35, float(offset))
+
+
+def _is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def _draws(program: Any) -> bool:
+    for eqn in getattr(program, "jaxpr", program).eqns:
+        settings = jax.tree.leaves(list(eqn.params.values()))
+        inner = [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
+        if eqn.primitive.name.startswith("random_") or any(map(_draws, inner)):
+            return True
+    return False

@@ -1,0 +1,219 @@
+"""Free and periodic directions, found by trying them.
+
+Chains wander along such a direction without end, and no average that is defined depends on it. So
+the checks look at coordinates that these moves leave unchanged. Discrete symmetries are left in
+view, since mirror images are modes that a user wants weighed.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from jaxtemper._chains import Coordinates, spaced
+from jaxtemper._landscape.terrain import MOST_WITH_GRADIENT, Terrain, shifted
+from jaxtemper._landscape.widths import Widths
+
+_NUM_POINTS = 16
+_TOLERANCE = 0.02  # In the log density. A weaker dependence is as good as none.
+_HIGHEST_PERIODIC = 3e4  # A coordinate that climbs above this wherever it goes is confined.
+_SCAN = 2048  # Quarter reaches. A period is about 2π √(amplitude) widths.
+_MOST_FAILED_SCANS = 3
+_USUAL_PERIODS = (2 * np.pi, 360.0)  # For a coordinate too weakly held to show its own.
+
+
+def invariant_coordinates(
+    terrain: Terrain, point: np.ndarray, beta: float, found: Widths
+) -> Coordinates:
+    """The probes for a target whose widths at `point` are `found`."""
+    layout = terrain.layout
+    trial = _Trial(terrain, point, beta, found)
+    if len(trial.heights) < _NUM_POINTS / 2:
+        return Coordinates.plain(layout.size)
+    atoms = next((group for group in _atoms(terrain) if trial.can_turn(group)), None)
+    rest = np.setdiff1d(np.arange(layout.size), [] if atoms is None else atoms)
+    pivots, drifts = _echelon(trial.drifts(rest), trial.unit)
+    index = np.setdiff1d(rest, pivots)
+    index = index[spaced(len(index))]
+    is_held = ~layout.is_real | np.isfinite(found.width)
+    index = np.array([i for i in index if is_held[i] or not trial.can_drift(trial.axis(i))], int)
+    return Coordinates.of(index, pivots, drifts[:, index].T, trial.periods(index), atoms)
+
+
+def _leaves(terrain: Terrain) -> list[np.ndarray]:
+    """The coordinates' numbers, shaped as each real leaf; and all of them, if there are several."""
+    layout = terrain.layout
+    parts = np.split(
+        np.arange(layout.size), np.cumsum([np.prod(s, dtype=int) for s in layout.shapes])
+    )
+    leaves = [part.reshape(shape) for part, shape in zip(parts, layout.shapes, strict=False)]
+    leaves = [leaf for leaf in leaves if leaf.size > 1 and layout.is_real[leaf.flat[0]]]
+    return [np.flatnonzero(layout.is_real)] * (len(layout.shapes) > 1) + leaves[:8]
+
+
+def _atoms(terrain: Terrain) -> Iterator[np.ndarray]:
+    """The ways `(atom, axis)` in which coordinates may be points in space or in the plane."""
+    for leaf in _leaves(terrain):
+        for dimension in (3, 2):
+            if leaf.size % dimension == 0 and leaf.size > dimension:
+                if leaf.ndim == 1 or leaf.shape[-1] == dimension:
+                    yield leaf.reshape(-1, dimension)
+                if leaf.ndim == 1 or leaf.shape[0] == dimension:
+                    yield leaf.reshape(dimension, -1).T
+
+
+def _echelon(directions: list[np.ndarray], unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis in which each direction is 1 at its own pivot, and 0 at the others."""
+    pivots: list[int] = []
+    rows = np.zeros((0, len(unit)))
+    for direction in directions:
+        left = direction - direction[pivots] @ rows
+        size = np.abs(left / unit)
+        if size.max() > 1e-3 * np.abs(direction / unit).max():
+            pivots.append(int(np.argmax(size > size.max() / 10)))
+            left = left / left[pivots[-1]]
+            rows = np.vstack([rows - rows[:, pivots[-1:]] * left, left])
+    return np.array(pivots, int), rows
+
+
+class _Trial:
+    """Some points near a start, on which a move is tried."""
+
+    def __init__(self, terrain: Terrain, point: np.ndarray, beta: float, found: Widths) -> None:
+        self._terrain, self._point, self._beta, self._reach = terrain, point, beta, found.reach
+        self._random, self.unit = np.random.default_rng(0), np.nan_to_num(found.reach, nan=1.0)
+        points = self._scattered(_NUM_POINTS)
+        points[:, 0] = point
+        heights = terrain.height(points, beta)
+        self._points, self.heights = points[:, heights < np.inf], heights[heights < np.inf]
+
+    def _scattered(self, count: int) -> np.ndarray:
+        noise = self._random.standard_normal((len(self.unit), count)) * np.geomspace(0.3, 2, count)
+        return self._point[:, None] + (self.unit * self._terrain.layout.is_real)[:, None] * noise
+
+    def axis(self, index: int | np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(self.unit)), index).astype(float)
+
+    def _is_level(self, change: np.ndarray, moved: np.ndarray) -> bool:
+        """Whether `change` is no more than the rounding of the points `moved` accounts for."""
+        terrain, above = self._terrain, self.heights - self.heights.min()
+        blur = np.linalg.norm(terrain.spacing(moved) / self.unit[:, None], axis=0)
+        allowed = np.minimum(1e-3 + 3 * blur, 0.1) * (1 + above)
+        is_level = np.abs(change) < _TOLERANCE + allowed + 32 * terrain.eps * np.abs(self.heights)
+        return bool(is_level[0] and is_level.mean() > 0.85)
+
+    def _change(self, moved: np.ndarray) -> np.ndarray:
+        return self._terrain.height(moved, self._beta) - self.heights
+
+    def _keeps(self, moved: np.ndarray) -> bool:
+        return self._is_level(self._change(moved), moved)
+
+    def can_turn(self, atoms: np.ndarray) -> bool:
+        """Whether the atoms may turn together. Independent ones need no help from the probes."""
+        spin = self._random.standard_normal((atoms.shape[1],) * 2)
+        spin = (spin - spin.T) * 2 / np.linalg.norm(spin - spin.T)
+        turned, first, second, both = (self._points.copy() for _ in range(4))
+        turned[atoms] = linalg.expm(spin) @ self._points[atoms]
+        if not self._keeps(turned):
+            return False
+        push = self.unit[:, None] * self._random.standard_normal(turned.shape)
+        for points, some in ((first, atoms[::2]), (second, atoms[1::2]), (both, atoms)):
+            points[some] += push[some]
+        with np.errstate(invalid="ignore"):
+            coupling = self._change(both) - self._change(first) - self._change(second)
+        return not self._is_level(coupling, both)
+
+    def can_drift(self, direction: np.ndarray) -> bool:
+        """Tried as far out as rounding allows, so that a long ridge is not taken for free."""
+        step = (direction / np.abs(direction / self.unit).max())[:, None]
+        is_exact = np.isin(np.abs(direction), (0, 1)).all()
+        farthest = (2e-3 if is_exact else 4e-5) / max(self._terrain.eps, 1e-12)
+        return all(self._keeps(self._points + d * step) for d in (2.7, -41.3, farthest))
+
+    def drifts(self, among: np.ndarray) -> list[np.ndarray]:
+        """Directions in which the target is flat: whole arrays or axes, and what forces show."""
+        terrain, guesses = self._terrain, []
+        if terrain.model.is_posterior:
+            # Such a posterior cannot be normalised, unless the direction is one of angles.
+            among = among[np.isfinite(self.periods(among[spaced(len(among))])).any() & (among >= 0)]
+        groups = _leaves(terrain) + [axis for atoms in _atoms(terrain) for axis in atoms.T]
+        guesses = [self.axis(group) for group in groups if np.isin(group, among).all()]
+        if terrain.model.has_gradient and 1 < len(among) <= len(self.unit) <= MOST_WITH_GRADIENT:
+            guesses += self._forceless(among)
+        return [guess for guess in guesses if guess.any() and self.can_drift(guess)]
+
+    def _forceless(self, among: np.ndarray) -> list[np.ndarray]:
+        """The directions in which no force was ever felt."""
+        state = self._terrain.state(self._scattered(len(among) + 32), with_gradient=True)
+        pull = self._beta * state.gradient.astype(float)
+        pull = pull if state.prior_gradient is None else pull + state.prior_gradient
+        pull = (pull * self.unit[:, None])[among][:, (np.abs(pull) < 1e100).all(0)]
+        pull = pull / (np.abs(pull).max(0, initial=0) + 1e-100)
+        if pull.shape[1] < len(among) + 8:
+            return []
+        found = linalg.null_space(pull.T, 100 * self._terrain.eps)
+        directions = np.zeros((found.shape[1], len(self.unit)))
+        directions[:, among] = found.T * self.unit[among]
+        rows = _echelon(list(directions), self.unit)[1]
+        size = np.abs(rows / self.unit)
+        rows = np.where(size < 1e-3 * size.max(1, keepdims=True), 0, rows)
+        return list(np.where(np.abs(np.abs(rows) - 1) < 1e-3, np.sign(rows), rows)[:16])
+
+    def periods(self, index: np.ndarray) -> np.ndarray:
+        """The period of each of these coordinates, or infinity."""
+        periods, known, failures = np.full(len(index), np.inf), list[float](), 0
+        for place in self._unconfined(index):
+            axis, is_held = index[place], np.isfinite(self._reach[index[place]])
+            period = next((p for p in known if self._repeats(axis, p)), None)
+            if period is None and is_held and failures < _MOST_FAILED_SCANS:
+                period = self._scan(axis)
+                failures += period is None
+            if period is None and not is_held:
+                period = next((p for p in _USUAL_PERIODS if self._repeats(axis, p)), None)
+            if period is not None:
+                periods[place], known = period, [period, *(p for p in known[:3] if p != period)]
+        return periods
+
+    def _unconfined(self, index: np.ndarray) -> np.ndarray:
+        places = np.flatnonzero(self._terrain.layout.is_real[index])
+        for distance in (1e3, 3e4, 1e6):
+            if not places.size:
+                break
+            axes = np.repeat(index[places], 4)
+            steps = distance * self.unit[axes] * np.tile([1, 1.31, 1.73, 2.23], len(places))
+            rise = self._terrain.height(shifted(self._point, axes, steps), self._beta)
+            places = places[rise.reshape(-1, 4).min(1) < self.heights[0] + _HIGHEST_PERIODIC]
+        return places
+
+    def _along(self, axis: int, distance: float) -> np.ndarray:
+        return shifted(self._points, np.full(len(self.heights), axis), distance)
+
+    def _repeats(self, axis: int, period: float) -> bool:
+        """A dependence that is too short to show, or that has died out, repeats at any distance."""
+        is_long = period > self.unit[axis] or np.isnan(self._reach[axis])
+        return is_long and all(self._keeps(self._along(axis, n * period)) for n in (1, -7, 30))
+
+    def _scan(self, axis: int) -> float | None:
+        """The shortest distance that brings the heights of three points back at once."""
+        step, mismatch = self.unit[axis] / 4, np.zeros(_SCAN)
+        distances = step * np.arange(1, _SCAN + 1)
+        for which in np.argsort(self.heights)[:3]:
+            for part in np.split(np.arange(_SCAN), _SCAN // 128):
+                moved = shifted(self._points[:, which], np.full(len(part), axis), distances[part])
+                mismatch[part] += (
+                    self._terrain.height(moved, self._beta) - self.heights[which]
+                ) ** 2
+        before, middle, after = mismatch[:-2], mismatch[1:-1], mismatch[2:]
+        is_dip = (middle <= np.minimum(before, after)) & (middle < np.maximum(before, after) / 3)
+        for period in distances[1:-1][is_dip][:8]:
+            for turns in (1, 1, 1, 8, 64):
+                low, here, high = (
+                    np.minimum(self._change(self._along(axis, turns * period + d)), 1e30)
+                    for d in (-step / 2, 0, step / 2)
+                )
+                slope = (high - low) / step
+                newton = np.median(here[slope != 0] / slope[slope != 0]) if slope.any() else 0
+                period -= np.clip(newton, -step, step) / turns
+            if self._repeats(axis, period):
+                return float(period)
+        return None

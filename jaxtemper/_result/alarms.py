@@ -1,0 +1,217 @@
+"""The warnings that follow from a run's diagnostics.
+
+Each names its cause, and a remedy that changes only what the user passed or may add.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxtemper._result.estimate import as_normal
+from jaxtemper._result.pool import Pool, has_drifted
+from jaxtemper._result.record import Record
+from jaxtemper._result.tally import MANY_CHAINS
+
+MOST_DRIFT = 3.9
+MOST_R_HAT = 1.1
+# The spread of many chains is itself the error bar, so each of them may be shorter.
+_MOST_R_HAT_OF_MANY = 1.2
+LEAST_OVERLAP = 0.02
+MOST_WEIGHTS_ERROR = 1e-3
+_LEAST_EFFECTIVE_SIZE = 50
+# Moves that diffuse meet a region at a rate of about its mass / √τ, and an error bar is about
+# √(τ / moves). So with under this × √moves such meetings, the lost mass is far inside it.
+_HARMLESS_INVALID = 0.05
+_UNACCEPTED = ("Propose smaller changes.", "Give warm-up more steps, or start elsewhere.")
+_MOST_HEAT = 5.5  # As a normal deviate.
+
+
+def every(record: Record, pool: Pool, found: Any) -> list[str]:
+    """`found` is the run's `Diagnostics`."""
+    return [w for check in (_faults, _ladder, _mixing) for w in check(record, pool, found)]
+
+
+def _advice(record: Record, setting: str, if_given: str, if_not: str) -> str:
+    return if_given if record.given is None or setting in record.given else if_not
+
+
+def _probe(record: Record, index: Any) -> str:
+    if record.probe_names is None:
+        return f"coordinate {index - 1} of those checked" if index else "the energy"
+    return record.probe_names[index]
+
+
+def _where(record: Record, counts: np.ndarray) -> str:
+    rung = int(np.argmax(counts))
+    return f"most of them at rung {rung} (β = {record.betas[rung]:.4g})"
+
+
+def _faults(record: Record, pool: Pool, found: Any) -> Iterator[str]:
+    steps = record.num_samples * record.thin * record.num_chains
+    if found.num_invalid.max() > _HARMLESS_INVALID * math.sqrt(steps):
+        remedy = "Return +inf there if that is meant, or else mend the potential"
+        if record.is_posterior:
+            remedy = (
+                "Return -inf there from log_likelihood if the data rule it out, and the evidence "
+                "will count the lost prior; or else mend the model"
+            )
+        yield (
+            f"{found.num_invalid.sum():,} moves met a NaN or -inf energy and were rejected, "
+            f"{_where(record, found.num_invalid)}. That region was treated as a wall. {remedy}"
+            + ("." if record.is_adjusted else " or its gradient, or lower step_size.")
+        )
+    if not record.is_adjusted:
+        if found.num_divergent.any():
+            yield (
+                f"{found.num_divergent.sum():,} steps blew up and were undone, "
+                f"{_where(record, found.num_divergent)}, so the averages are biased. "
+                "Lower step_size, or use the default method."
+            )
+        if record.totals["hit_wall"].max() > 0.1 * steps:
+            yield (
+                "Over a tenth of the steps on a rung ended at infinite energy and were undone. "
+                "An integrator treats a wall only approximately: lower step_size."
+            )
+    elif found.num_divergent[0] > 0.1 * steps:
+        yield (
+            f"{found.num_divergent[0] / steps:.0%} of the trajectories at the coldest rung "
+            "diverged, so narrow regions may be missed. "
+            + _advice(record, "step_size", "Lower step_size, or reparametrise", "Reparametrise")
+            + " so that no coordinate's width depends much on another's."
+        )
+    if found.acceptance_rate is not None and found.acceptance_rate[0] < 1e-3:
+        yield (
+            f"The local move was accepted at a rate of {found.acceptance_rate[0]:.1g} at the "
+            "coldest rung. "
+            + _advice(record, "step_size", "Lower step_size.", _UNACCEPTED[record.heat is None])
+        )
+    if found.num_capped:
+        yield (
+            f"The jump process stopped at max_events in {found.num_capped:,} steps, which biases "
+            f"it. {_advice(record, 'max_events', 'Raise max_events, lower', 'Lower')} the rate, "
+            'or use rates="metropolis".'
+        )
+    if found.weights_error > MOST_WEIGHTS_ERROR:
+        yield (
+            f"The band is too narrow for this ladder: η is off by about {found.weights_error:.1g}, "
+            f"which biases the averages. Use {_advice(record, 'width', 'a larger width, ', '')}"
+            "fewer rungs, or weights=jt.weights.hmm(swap_rate), which has no band."
+        )
+
+
+def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
+    size = len(record.betas)
+    if pool.coarseness() > 0.01:
+        yield (
+            "The energies moved far from where warm-up left them, so the histogram behind the "
+            "estimates is too coarse. Raise num_warmup."
+        )
+    if size == 1:
+        return
+    gap = int(np.argmin(found.overlap))
+    if found.overlap[gap] < LEAST_OVERLAP:
+        distance = 2 * special.erfcinv(np.maximum(found.overlap, 1e-6)).sum()
+        more = f"num_temperatures={max(size + 1, math.ceil(distance / 1.2) + 1)}"
+        ends = f"beta_max={record.betas[0]:.4g}, beta_min={record.betas[-1]:.4g}"
+        placed = f"In place of betas pass {ends}, {more}, so that warm-up places the rungs."
+        remedy = _advice(record, "betas", placed, f"Use at least {more}.")
+        if pool.tally.energy[-1] == np.inf and pool.histograms[-1, -1] > 0.9:
+            remedy = "The likelihood is zero on most of the prior: narrow the prior."
+        yield (
+            f"Rungs {gap} and {gap + 1} (β = {record.betas[gap]:.4g} and "
+            f"{record.betas[gap + 1]:.4g}) do not overlap: they would swap at a rate of "
+            f"{found.overlap[gap]:.1g}. {remedy}"
+        )
+    visits = pool.counts @ pool.shares / pool.counts.sum()
+    if record.log_weights is not None and visits.min() * size < 0.01:
+        yield (
+            f"Rung {np.argmin(visits)} had a share of only {visits.min():.1g} of the time. "
+            + _advice(
+                record,
+                "log_weights",
+                "Leave out log_weights, so that warm-up learns them.",
+                f"Let warm-up learn the weights for longer, with {_more_warmup(record)}.",
+            )
+        )
+    wanted = max(3, record.num_chains / 2)
+    if found.round_trips < wanted:
+        factor = min(10, 3 * wanted / max(found.round_trips, 1e-9))
+        yield (
+            f"The replicas made {found.round_trips} round trips between the hottest and the "
+            f"coldest rung in {record.num_chains} chains, too few to weigh the modes. "
+            f"{longer(record, factor)}"
+        )
+
+
+def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
+    # The probes watch only the coldest replica, but the pooled estimator rests on all.
+    (drift, sizes), batches, is_hot = pool.energy_mixing(), record.batches, record.betas[-1] == 0
+    if found.drift > MOST_DRIFT:
+        yield (
+            f"The averages drift, most of all {_probe(record, batches.drift()[1])}: early and late "
+            f"draws differ by {found.drift:.1f} standard errors, so the run had not settled and "
+            f"its error bars are too small. Use about {_more_warmup(record)}."
+        )
+    elif has_drifted(drift):
+        rung = int(np.argmax(drift))
+        yield (
+            f"The energies at rung {rung} (β = {record.betas[rung]:.4g}) drift by "
+            f"{drift[rung]:.1f} standard errors, so the run had not settled. Use about "
+            f"{_more_warmup(record)}{'' if is_hot else ', or a hottest rung that is less hot'}."
+        )
+    else:
+        yield from _heat(record)
+    if found.r_hat > (MOST_R_HAT if record.num_chains < MANY_CHAINS else _MOST_R_HAT_OF_MANY):
+        yield (
+            f"The chains disagree on {_probe(record, batches.r_hat().argmax())} (R-hat = "
+            f"{found.r_hat:.3g}). {longer(record, min(100, 20 * (min(found.r_hat, 9) ** 2 - 1)))}"
+            + ("" if is_hot else " If that does not help, make the hottest rung hotter.")
+            + " If that quantity does not matter, name those that do in watch=."
+        )
+    elif math.isnan(found.r_hat):
+        yield "Fewer than 4 draws in a chain cannot show whether it has mixed. Raise num_samples."
+    elif found.effective_sample_size < _LEAST_EFFECTIVE_SIZE:
+        yield (
+            f"The effective sample size is only {found.effective_sample_size:.0f}, for "
+            f"{_probe(record, batches.effective_size().argmin())}, too few for the error bars to "
+            f"be trusted. {longer(record, 10)}"
+        )
+    elif sizes.min() < max(20, 3 * record.num_chains):
+        rung = int(np.argmin(sizes))
+        yield (
+            f"The energy at rung {rung} (β = {record.betas[rung]:.4g}) changes too slowly to show "
+            f"that it has settled: its effective sample size is {sizes[rung]:.0f} in "
+            f"{record.num_chains} chains. {longer(record, 10)}"
+        )
+
+
+def _heat(record: Record) -> Iterator[str]:
+    """A move that keeps its rung's distribution neither adds energy nor takes it, on average.
+
+    One that keeps another distribution works against the swaps, and shows as a steady flow.
+    """
+    if record.heat is None or record.heat[0, 0] < 8:
+        return
+    count, total, squares = record.heat
+    variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+    flow = as_normal(total / np.sqrt(count * (variance + 1e-4)), count[0] - 1)
+    if flow.max() > _MOST_HEAT:
+        rung = int(np.argmax(flow))
+        yield (
+            f"The kernel does not keep the target: at rung {rung} (β = {record.betas[rung]:.4g}) "
+            f"it steadily {'raises' if total[rung] > 0 else 'lowers'} the energy, by "
+            f"{flow[rung]:.0f} standard errors. Give it the same parameters as the target, and "
+            "check its use of beta or its log ratio."
+        )
+
+
+def _more_warmup(record: Record) -> str:
+    return f"num_warmup={2 * (record.num_warmup + record.num_samples * record.thin)}"
+
+
+def longer(record: Record, factor: float) -> str:
+    rounded = float(f"{record.num_samples * factor:.1g}")
+    return f"Run for longer, with about num_samples={rounded:.0f}."

@@ -1,0 +1,101 @@
+"""Warnings of rounding: in the energy, in a coordinate, inside the target and in its data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxtemper._landscape import data, rounding
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._targets import State
+
+_MOST_BLUR = 0.02  # The step between neighbouring values of βV.
+_MOST_NOISE = 0.1  # In the log density. It biases log Z by half its square.
+_MOST_TILT = 0.03  # A smooth error of this size moves a mean by as many standard deviations.
+_MOST_OFFSET = 0.3  # In log Z. A smaller one is left for `log_evidence` to weigh.
+_NUM_POINTS = 64
+
+
+def check_precision(
+    terrain: Terrain, state: State, points: np.ndarray, width: np.ndarray, beta: float
+) -> tuple[list[str], float]:
+    """The warnings, and the error that rounding puts into every energy alike.
+
+    `points` are cold positions `(coordinate, point)`, and `width` is each coordinate's there.
+    """
+    notes = list(_magnitudes(terrain, state, points, width, beta))
+    noise, count = 0.0, points.shape[1]
+    if terrain.layout.is_flat:
+        noise = rounding.noise(terrain, points, width, beta)
+        jitter = np.random.default_rng(0).standard_normal((len(points), _NUM_POINTS))
+        jitter *= (np.arange(_NUM_POINTS) >= count) * min(1, 4 / len(points) ** 0.5)
+        points = points[:, np.arange(_NUM_POINTS) % count] + width[:, None] * jitter
+    spread, offset = rounding.against_float64(terrain, points, beta) or (0.0, 0.0)
+    is_tilted = spread > min(_MOST_NOISE, max(_MOST_TILT, 2 * noise))
+    is_shifted = terrain.model.is_posterior and abs(offset) > _MOST_OFFSET
+    if terrain.layout.dtype != np.float64 and (note := _data(terrain, points, beta, is_tilted)):
+        notes.insert(0, note)
+    elif not notes and (is_tilted or is_shifted or noise > _MOST_NOISE):
+        error = max(spread, noise, abs(offset) * is_shifted)
+        notes.append(
+            f"Rounding inside the target changes its log density by about {error:.1g}, as when "
+            "large terms cancel, which biases the estimates. Rewrite it so that its terms are "
+            f"small{_or_x64(terrain)}"
+        )
+    return notes, offset
+
+
+def _or_x64(terrain: Terrain) -> str:
+    if terrain.layout.dtype == np.float64:
+        return "."
+    return (
+        ', or call jax.config.update("jax_enable_x64", True) before any array is made, and start '
+        "from float64."
+    )
+
+
+def _magnitudes(
+    terrain: Terrain, state: State, points: np.ndarray, width: np.ndarray, beta: float
+) -> Iterator[str]:
+    layout, name = (
+        terrain.layout,
+        "log_likelihood" if terrain.model.is_posterior else "the potential",
+    )
+    blurs = {name: beta * float(np.spacing(np.abs(state.energy.min())))}
+    if state.prior_energy is not None:
+        blurs["log_prior"] = float(np.spacing(np.median(np.abs(state.prior_energy[0]))))
+    name = max(blurs, key=blurs.__getitem__)
+    if blurs[name] > _MOST_BLUR:
+        yield (
+            f"The energies are so large that {layout.dtype} rounds βV by {blurs[name]:.1g}, which "
+            f"distorts the distribution. Leave the constant out of {name}{_or_x64(terrain)}"
+        )
+    if layout.is_flat:
+        if points.shape[1] >= 16:
+            width = np.minimum(width, points.std(axis=1))  # Rounding can also spoil a tuned scale.
+        is_coarse = (np.median(terrain.spacing(points), 1) > 0.2 * width) & points.any(axis=1)
+        if is_coarse.any():
+            yield (
+                f"A coordinate, {layout.names(np.flatnonzero(is_coarse))}, varies by little more "
+                f"than {layout.dtype} can resolve at its distance from zero. Shift it toward "
+                f"zero{_or_x64(terrain)}"
+            )
+
+
+def _data(terrain: Terrain, points: np.ndarray, beta: float, is_tilted: bool) -> str | None:
+    """The array whose rounding matters, if one does."""
+    arrays = data.named_arrays(terrain.model.target)
+    remedy = f"Subtract a typical value from it while it is still in 64 bits{_or_x64(terrain)}"
+    shares = {name: data.rounding_share(array) for name, array in arrays.items() if is_tilted}
+    if max(shares.values(), default=0) > 1e-6:
+        name = max(shares, key=shares.__getitem__)
+        return f"{data.what_rounding_did(name, arrays[name])} That changes the answer. {remedy}"
+    for name in [name for name, array in arrays.items() if data.is_coarse(array)][:3]:
+        array = arrays[name]
+        if rounding.under_jitter(terrain, points, beta, array) > _MOST_TILT:
+            return (
+                f"The float32 array `{name}` of shape {array.shape} holds values in steps of "
+                f"{np.spacing(np.abs(array).max()):.2g}, where their spread is "
+                f"{np.std(array, dtype=float):.2g}. Rounding them to those steps changes the "
+                f"answer. {remedy}"
+            )
+    return None

@@ -1,0 +1,93 @@
+"""Giving an axis's value to each of the user's functions that has a parameter of its name."""
+
+import functools
+from typing import Any
+
+from jax.tree_util import Partial
+
+from jaxtemper._methods.method import Method
+from jaxtemper._methods.replica_exchange import ReplicaExchange
+from jaxtemper._targets import Posterior, as_target, named_arguments, parameters_of
+from jaxtemper._xla import Function
+
+_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform")
+_MOVES = {"step": 3, "propose": 2}  # The arguments that the library passes to each.
+
+
+def names_of(fn: Any, num_passed: int = 1) -> set[str]:
+    """The parameters of `fn` but for its first `num_passed`, and those that a partial has bound."""
+    fn = fn.original if isinstance(fn, Function) else fn
+    if not callable(fn):
+        return set()
+    found = parameters_of(fn)
+    if found and found[0].kind == found[0].VAR_POSITIONAL:
+        num_passed = 1
+    names = {
+        p.name for p in found[num_passed:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
+    while isinstance(fn, functools.partial):
+        names |= {*named_arguments(fn.func, fn.args), *fn.keywords}
+        fn = fn.func
+    return {name for name in names if name.isidentifier()}
+
+
+def bound(fn: Any, values: dict[str, Any], num_passed: int = 1) -> Any:
+    """`fn` with those of `values` that it has a name for. They are traced, as in any `Partial`."""
+    own = {name: values[name] for name in sorted(names_of(fn, num_passed)) if name in values}
+    if not own:
+        return fn
+    fn = fn.original if isinstance(fn, Function) else fn
+    return Partial(_call, Function.of(fn), own)
+
+
+def _call(fn: Function, values: dict[str, Any], *args: Any) -> Any:
+    return _replaced(fn.original, values, args, {})
+
+
+def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, Any]) -> Any:
+    """Call `fn`, with `values` in place of what partials have bound by position or by name."""
+    if not isinstance(fn, functools.partial):
+        return fn(*args, **keywords | values)
+    given = named_arguments(fn.func, fn.args)
+    args = (*(values.get(name, value) for name, value in given.items()), *args)
+    rest = {name: value for name, value in values.items() if name not in given}
+    return _replaced(fn.func, rest, args, fn.keywords | keywords)
+
+
+def target_names(target: Any) -> set[str]:
+    if (recipe := getattr(target, "_recipe", None)) is not None:
+        return names_of(recipe[1], 0) | set(recipe[3])
+    return set().union(*map(names_of, _functions(target).values()))
+
+
+def bound_target(target: Any, values: dict[str, Any]) -> Any:
+    if not target_names(target) & set(values):
+        return target
+    if (recipe := getattr(target, "_recipe", None)) is not None:
+        build, model, args, keywords = recipe
+        own = {name: x for name, x in values.items() if name in target_names(target)}
+        args = [own.pop(name, value) for name, value in named_arguments(model, args).items()]
+        return build(model, *args, **keywords | own)
+    functions = {name: bound(fn, values) for name, fn in _functions(target).items()}
+    return Posterior(**functions) if isinstance(target, Posterior) else functions["potential"]
+
+
+def _functions(target: Any) -> dict[str, Function]:
+    target = as_target(target)
+    if not isinstance(target, Posterior):
+        return {"potential": target}
+    return {name: getattr(target, name) for name in _DENSITIES if getattr(target, name)}
+
+
+def _moves(method: Method | None) -> dict[str, Function]:
+    kernel = method.kernel if isinstance(method, ReplicaExchange) else None
+    return {name: getattr(kernel, name) for name in _MOVES if hasattr(kernel, name)}
+
+
+def move_names(method: Method | None) -> set[str]:
+    return set().union(*(names_of(fn, _MOVES[name]) for name, fn in _moves(method).items()))
+
+
+def bound_method(method: Any, values: dict[str, Any]) -> Any:
+    moves = {n: Function.of(bound(fn, values, _MOVES[n])) for n, fn in _moves(method).items()}
+    return method._with_kernel(**moves) if moves else method

@@ -1,0 +1,86 @@
+"""Living with the caller's JAX configuration. Each change here ends with the call that made it."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_STANDARD = ("allow", "standard")
+_promotion = contextvars.ContextVar[tuple[Any, Any] | None]("the caller's promotion", default=None)
+_devices = contextvars.ContextVar[list[Any] | None]("the caller's devices", default=None)
+
+
+@contextlib.contextmanager
+def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextlib.contextmanager
+def _promoting(rank: Any, dtype: Any) -> Iterator[None]:
+    with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
+        yield
+
+
+def standard_promotion(fn: _F) -> _F:
+    """Run `fn` with NumPy's broadcasting and JAX's usual casts, which the package relies on."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        found = jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
+        if found == _STANDARD:
+            return fn(*args, **kwargs)
+        with _holding(_promotion, found), _promoting(*_STANDARD):
+            return fn(*args, **kwargs)
+
+    return cast(_F, wrapped)
+
+
+@contextlib.contextmanager
+def callers_rules() -> Iterator[None]:
+    """For a user's function: strict promotion, where it was asked for, still guards it."""
+    found = _promotion.get()
+    rules = contextlib.nullcontext() if found is None else _promoting(*found)
+    # A -1e300 that stands for -inf overflows to just that in float32.
+    with rules, np.errstate(over="ignore"):
+        yield
+
+
+def host_driven(fn: _F) -> _F:
+    """For a call that drives compiled programs from the host.
+
+    Such a call places its own arrays, copies them to and fro, and meets NaN on purpose. So it
+    takes only the devices from a mesh, and suspends the guards against the rest.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for context in (jax.debug_nans, jax.debug_infs, jax.disable_jit, jax.debug_key_reuse):
+                stack.enter_context(context(False))
+            stack.enter_context(jax.transfer_guard("allow"))
+            stack.enter_context(np.errstate(all="warn", under="ignore"))
+            if not jax.sharding.get_abstract_mesh().empty:
+                chosen = jax.sharding.get_mesh().local_devices
+                stack.enter_context(_holding(_devices, chosen))
+                stack.enter_context(jax.set_mesh(None))
+                stack.enter_context(jax.default_device(chosen[0]))
+            return fn(*args, **kwargs)
+
+    return standard_promotion(cast(_F, wrapped))
+
+
+def chosen_devices() -> list[Any]:
+    """This process's devices: those of the caller's mesh, or the default one, or else all."""
+    default = jax.default_device.value
+    if default is None or isinstance(default, str):
+        return jax.local_devices(backend=default)
+    return _devices.get() or [default]
