@@ -13,7 +13,7 @@ import numpy as np
 from jaxtemper._targets import Posterior, call_with, named_arguments
 from jaxtemper._xla import Function
 
-_DEEPEST = 8  # Functions within functions.
+_DEEPEST, _MOST_OBJECTS = 10, 2000
 _LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals are not the user's.
 
 
@@ -22,15 +22,18 @@ def named_arrays(target: Any) -> dict[str, np.ndarray]:
     parts = (target.log_likelihood, target.log_prior) if isinstance(target, Posterior) else target
     found: dict[str, np.ndarray] = {}
     for name, value in _walk("", parts, {}, 0):
-        found.setdefault(name, np.asarray(value))
+        with contextlib.suppress(
+            RuntimeError, TypeError
+        ):  # It was deleted, or lies on other hosts.
+            found.setdefault(name, np.asarray(value))
     return found
 
 
 def _walk(name: str, value: Any, seen: dict[int, Any], depth: int) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, np.ndarray | np.generic | jax.Array | float):
-        if isinstance(value, float) or getattr(value.dtype, "kind", "") in ("f", "i", "u"):
+    if isinstance(value, np.ndarray | jax.Array):
+        if value.size > 1 and getattr(value.dtype, "kind", "") in ("f", "i", "u"):
             yield name, value
-    elif depth < _DEEPEST and id(value) not in seen:
+    elif depth < _DEEPEST and len(seen) < _MOST_OBJECTS and id(value) not in seen:
         seen[id(value)] = value  # Kept alive, so that no later object has its address.
         for inner_name, inner in _members(name, value):
             yield from _walk(inner_name, inner, seen, depth + 1)
@@ -71,6 +74,11 @@ def rounding_share(array: np.ndarray) -> float:
 
 def what_rounding_did(name: str, array: np.ndarray) -> str:
     exact, rough = _both(array)
+    if array.dtype == np.float32:
+        return (
+            f"Rounding to float32 left the array `{name}` of shape {array.shape} in steps of "
+            f"{np.spacing(np.abs(array).max()):.2g}, where its spread is {np.std(exact):.2g}."
+        )
     return (
         f"Rounding the {array.dtype} array `{name}` of shape {array.shape} to 32 bits moved its "
         f"values by up to {np.abs(rough - exact).max():.2g}, where their spread is "
@@ -84,11 +92,12 @@ def is_coarse(array: np.ndarray) -> bool:
     if array.dtype != np.float32 or array.size < 2 or not np.isfinite(array).all():
         return False
     spread, step = np.std(array, dtype=float), np.spacing(np.abs(array).max())
-    return bool(0 < spread < 3000 * float(step) and (array.view(np.int32) % 2).any())
+    return bool(0 < spread < 3000 * float(step) and (array.ravel().view(np.int32) % 2).any())
 
 
 def _both(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values of ordinary size, as they are and as a float32 program meets them."""
+    array = array.ravel()[:: 1 + array.size // 2**20]
     array = array[np.abs(array.astype(float)) < 1e38]
     narrow = array.astype(f"{array.dtype.kind}4") if array.dtype.itemsize == 8 else array
     return array.astype(float), narrow.astype(np.float32).astype(float)

@@ -66,13 +66,17 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
 
 
 def under_jitter(terrain: Terrain, points: np.ndarray, beta: float, array: np.ndarray) -> float:
-    """How much the log density would change if the float32 data `array` were rounded anew."""
+    """How much the log density would change if `array` were rounded to float32 anew."""
     model = dataclasses.replace(terrain.model, has_gradient=False)
     held = terrain.layout.from_rows(points[:, None])
     closed, shapes = jax.make_jaxpr(functools.partial(energies, model), return_shape=True)(held)
+    array = array.astype(np.float32)
     away = np.where(np.random.default_rng(0).random(array.shape) < 0.5, np.inf, -np.inf)
     other = np.nextafter(array, away.astype(array.dtype))
-    consts = [other if np.array_equal(const, array) else const for const in closed.consts]
+    is_it = [x.dtype == np.float32 and np.array_equal(x, array) for x in closed.consts]
+    if not any(is_it):
+        return 0.0
+    consts = [other if found else x for found, x in zip(is_it, closed.consts, strict=True)]
 
     @jax.jit
     def run(consts: list[Any]) -> State:
@@ -103,6 +107,6 @@ def _draws(program: Any) -> bool:
     for eqn in getattr(program, "jaxpr", program).eqns:
         settings = jax.tree.leaves(list(eqn.params.values()))
         inner = [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
-        if eqn.primitive.name.startswith("random_") or any(map(_draws, inner)):
+        if eqn.primitive.name in ("random_bits", "random_gamma") or any(map(_draws, inner)):
             return True
     return False

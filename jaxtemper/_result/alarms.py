@@ -26,6 +26,7 @@ _LEAST_EFFECTIVE_SIZE = 50
 # √(τ / moves). So with under this × √moves such meetings, the lost mass is far inside it.
 _HARMLESS_INVALID = 0.05
 _UNACCEPTED = ("Propose smaller changes.", "Give warm-up more steps, or start elsewhere.")
+_ENOUGH_BRIDGES = 300
 _MOST_HEAT = 5.5  # As a normal deviate.
 
 
@@ -111,14 +112,17 @@ def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         )
     if size == 1:
         return
-    gap = int(np.argmin(found.overlap))
+    is_mostly_zero = pool.tally.energy[-1] == np.inf and pool.histograms[-1, -1] > 0.9
+    # No rung can narrow the step to a prior that is mostly ruled out, but enough draws bridge it.
+    is_bridged = is_mostly_zero and size > 2 and pool.bridging_draws()[-1] > _ENOUGH_BRIDGES
+    gap = int(np.argmin(found.overlap[: size - 1 - is_bridged]))
     if found.overlap[gap] < LEAST_OVERLAP:
         distance = 2 * special.erfcinv(np.maximum(found.overlap, 1e-6)).sum()
         more = f"num_temperatures={max(size + 1, math.ceil(distance / 1.2) + 1)}"
         ends = f"beta_max={record.betas[0]:.4g}, beta_min={record.betas[-1]:.4g}"
         placed = f"In place of betas pass {ends}, {more}, so that warm-up places the rungs."
         remedy = _advice(record, "betas", placed, f"Use at least {more}.")
-        if pool.tally.energy[-1] == np.inf and pool.histograms[-1, -1] > 0.9:
+        if is_mostly_zero and gap == size - 2:
             remedy = "The likelihood is zero on most of the prior: narrow the prior."
         yield (
             f"Rungs {gap} and {gap + 1} (β = {record.betas[gap]:.4g} and "

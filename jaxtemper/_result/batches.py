@@ -83,7 +83,7 @@ class Batches:
         return sizes
 
     def drift(self, prefixes: tuple[float, ...] = (0.125, 0.25, 0.5)) -> tuple[float, int]:
-        """How far early draws lie from the later half, as a normal deviate; and the worst probe.
+        """How far early draws lie from the later half, as a normal deviate, and where.
 
         It is corrected for the number of comparisons, so a settled run seldom passes 3.
         """

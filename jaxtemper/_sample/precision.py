@@ -13,6 +13,8 @@ _MOST_NOISE = 0.1  # In the log density. It biases log Z by half its square.
 _MOST_TILT = 0.03  # A smooth error of this size moves a mean by as many standard deviations.
 _MOST_OFFSET = 0.3  # In log Z. A smaller one is left for `log_evidence` to weigh.
 _NUM_POINTS = 64
+# An array's rounding error over its spread: worth a trial of its own, and more than any array has.
+_SUSPECT_SHARE, _LEAST_SHARE = 1e-4, 1e-6
 
 
 def check_precision(
@@ -29,10 +31,11 @@ def check_precision(
         jitter = np.random.default_rng(0).standard_normal((len(points), _NUM_POINTS))
         jitter *= (np.arange(_NUM_POINTS) >= count) * min(1, 4 / len(points) ** 0.5)
         points = points[:, np.arange(_NUM_POINTS) % count] + width[:, None] * jitter
-    spread, offset = rounding.against_float64(terrain, points, beta) or (0.0, 0.0)
+    # Without float64 to compare with, the noise must also stand for an offset, which is larger.
+    spread, offset = rounding.against_float64(terrain, points, beta) or (3 * noise, 0.0)
     is_tilted = spread > min(_MOST_NOISE, max(_MOST_TILT, 2 * noise))
     is_shifted = terrain.model.is_posterior and abs(offset) > _MOST_OFFSET
-    if terrain.layout.dtype != np.float64 and (note := _data(terrain, points, beta, is_tilted)):
+    if note := _data(terrain, points, beta, is_tilted):
         notes.insert(0, note)
     elif not notes and (is_tilted or is_shifted or noise > _MOST_NOISE):
         error = max(spread, noise, abs(offset) * is_shifted)
@@ -85,17 +88,19 @@ def _data(terrain: Terrain, points: np.ndarray, beta: float, is_tilted: bool) ->
     """The array whose rounding matters, if one does."""
     arrays = data.named_arrays(terrain.model.target)
     remedy = f"Subtract a typical value from it while it is still in 64 bits{_or_x64(terrain)}"
-    shares = {name: data.rounding_share(array) for name, array in arrays.items() if is_tilted}
-    if max(shares.values(), default=0) > 1e-6:
-        name = max(shares, key=shares.__getitem__)
+    shares = {name: data.rounding_share(array) for name, array in arrays.items()}
+    ranked = sorted(shares, key=shares.__getitem__, reverse=True)
+    # JAX may keep using a NumPy array's 32-bit copy under x64, where no comparison shows the loss.
+    suspects = [n for n in ranked if shares[n] > _SUSPECT_SHARE or data.is_coarse(arrays[n])]
+    for name in suspects[:3]:
+        if rounding.under_jitter(terrain, points, beta, arrays[name]) > _MOST_TILT:
+            return f"{data.what_rounding_did(name, arrays[name])} That changes the answer. {remedy}"
+    if (
+        is_tilted
+        and terrain.layout.dtype != np.float64
+        and ranked
+        and shares[ranked[0]] > _LEAST_SHARE
+    ):
+        name = ranked[0]
         return f"{data.what_rounding_did(name, arrays[name])} That changes the answer. {remedy}"
-    for name in [name for name, array in arrays.items() if data.is_coarse(array)][:3]:
-        array = arrays[name]
-        if rounding.under_jitter(terrain, points, beta, array) > _MOST_TILT:
-            return (
-                f"The float32 array `{name}` of shape {array.shape} holds values in steps of "
-                f"{np.spacing(np.abs(array).max()):.2g}, where their spread is "
-                f"{np.std(array, dtype=float):.2g}. Rounding them to those steps changes the "
-                f"answer. {remedy}"
-            )
     return None

@@ -14,6 +14,7 @@ from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter
 from jaxtemper.kernels._kernel import Scaled
 
+_MOST_GROWTH = 1e15  # Over the width at the start.
 _BOLD_WINDOWS, _BOLD_REACH, _REACH = 4, 30, 3  # Chains from one start spread fast only at first.
 _LONGEST_STEP = 3  # In units of the scale. A leapfrog step is unstable past 2.
 _IN_STEP = 0.7  # The correlation of position and force in a coordinate that slides downhill.
@@ -25,7 +26,7 @@ class Metric(Adapter):
     @staticmethod
     def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
         if isinstance(kernel, Scaled) and kernel.step_size is None and kernel.scale is None:
-            stage.settings.scale = widths
+            stage.settings.scale, stage.most_scale = widths, _MOST_GROWTH * widths.max(axis=0)
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         if is_late and self.settings.scale is not None and not self.window.is_last:
@@ -42,7 +43,8 @@ class Metric(Adapter):
         else:
             state = jax.tree.map(lambda *x: np.concatenate(x, -1), *(self.seen * 2)[-2:])
             settings.scale, factor = scales_from_energies(window.chains, state, old)
-        settings.scale = np.clip(settings.scale, *_range(window.chains.model.layout.dtype))
+        least, most = _range(window.chains.model.layout.dtype)
+        settings.scale = np.clip(settings.scale, least, np.minimum(window.stage.most_scale, most))
         settings.step_size = np.minimum(settings.step_size * factor, _LONGEST_STEP)
         change = np.median(np.ptp(np.log(settings.scale / old), axis=1)) / 2
         return change < MOST_CALM_CHANGE or window.is_overdue

@@ -51,5 +51,6 @@ class Stage:
     is_capped: bool = False
     band: int = FIRST_BAND
     log_weights: Any = None
+    most_scale: Any = 1e15  # For each coordinate. One that feels no force would grow without end.
     settings: Settings = dataclasses.field(default_factory=Settings)
     history: Batches = dataclasses.field(default_factory=Batches.empty)

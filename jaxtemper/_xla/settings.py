@@ -67,7 +67,7 @@ def host_driven(fn: _F) -> _F:
             for context in (jax.debug_nans, jax.debug_infs, jax.disable_jit, jax.debug_key_reuse):
                 stack.enter_context(context(False))
             stack.enter_context(jax.transfer_guard("allow"))
-            stack.enter_context(np.errstate(all="warn", under="ignore"))
+            stack.enter_context(np.errstate(all="warn", under="ignore", over="ignore"))
             if not jax.sharding.get_abstract_mesh().empty:
                 chosen = jax.sharding.get_mesh().local_devices
                 stack.enter_context(_holding(_devices, chosen))

@@ -48,9 +48,11 @@ class Blackjax(Scaled):
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         if not self._is_known:
-            require_exact(
-                dataclasses.replace(self, step_size=None, scale=None), len(state.position)
-            )
+            # A fault shows best in few dimensions, but a setting may have the position's size.
+            is_any_size = all(isinstance(value, int | float) for _, value in self.parameters)
+            is_any_size &= hasattr(self.algorithm.original, "differentiable")
+            dimension = min(2, len(state.position)) if is_any_size else len(state.position)
+            require_exact(dataclasses.replace(self, step_size=None, scale=None), dimension)
         return self._step(stream, model, state, betas)
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:

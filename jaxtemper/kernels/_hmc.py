@@ -12,6 +12,7 @@ from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
 _UNTUNED_COUNT = 5  # Of leapfrog steps.
 _DIVERGENCE = 1000.0
+_PENALTY = 1e6  # A rise of this size that no force announced is a wall, written as a large number.
 
 
 @part
@@ -67,14 +68,14 @@ def _trajectory(
     heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
     moved, info = accept(stream, new, state, betas, -heating)
     error = heating + rise(new, state, betas)
-    divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < jnp.inf))
+    divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < _PENALTY))
     jump = (new.position - state.position) * (1 / scale)
     rate = info.acceptance_rate
     growth = rate * (2 * count) * step * reduce_axis(jump * momentum)
     return moved, info._replace(
         is_divergent=divergent,
         is_invalid=info.is_invalid & ~divergent,
-        hit_wall=info.hit_wall & ~divergent,
+        hit_wall=(error >= _PENALTY) & ~divergent,
         squared_jump=jnp.where(rate > 0, rate * reduce_axis(jump * jump), 0),
         jump_growth=jnp.where(rate > 0, growth, 0),
     )

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxtemper._targets import Layout, Model, State
 from jaxtemper._xla import Function, Stream, host_driven
 
-_STEP_SIZES = np.geomspace(0.05, 1.6, 4)
-_NUM_STEPS = 8
+_STEP_SIZES = np.array([0.2, 0.8, 1.3, 2.0])
+_NUM_STEPS = 48
 _MOST_SHIFT = 5.5  # In standard errors.
 
 
@@ -42,11 +42,11 @@ def _potential(x: Array) -> Array:
 @functools.lru_cache(maxsize=64)
 @host_driven
 def _shift(structure: Any, leaves: tuple[Any, ...], dimension: int, is_x64: bool) -> float:
-    """The largest change in a moment of exact draws after a few steps, in standard errors."""
+    """The largest error in a moment of chains that start from exact draws, in standard errors."""
     kernel = jax.tree.unflatten(structure, leaves)
     kernel = dataclasses.replace(kernel, step_size=_STEP_SIZES / dimension**0.25)
-    count, random = int(np.clip(2**14 // dimension, 64, 4096)), np.random.default_rng(0)
-    before = random.gumbel(1, 1, (dimension, len(_STEP_SIZES), count))
+    count, random = int(np.clip(2**13 // dimension, 64, 2048)), np.random.default_rng(0)
+    start = random.gumbel(1, 1, (dimension, len(_STEP_SIZES), count))
     keys = random.integers(2**32, size=(2, count), dtype=np.uint32)
 
     @jax.jit
@@ -54,13 +54,13 @@ def _shift(structure: Any, leaves: tuple[Any, ...], dimension: int, is_x64: bool
         model = Model(Function.of(_potential), Layout.of(position[:, 0, 0], True), True)
         betas = jnp.ones((len(_STEP_SIZES), 1), position.dtype)
 
-        def step(index: Array, state: State) -> State:
-            return kernel._step(Stream(keys, index), model, state, betas)[0]
+        def step(state: State, index: Array) -> tuple[State, Array]:
+            state = kernel._step(Stream(keys, index), model, state, betas)[0]
+            uniform = jnp.exp(-jnp.exp(1 - state.position))  # The distribution function.
+            return state, jnp.stack([uniform - 1 / 2, (uniform - 1 / 2) ** 2 - 1 / 12]).mean(1)
 
-        return lax.fori_loop(0, _NUM_STEPS, step, model.evaluate(State(None), position)).position
+        return lax.scan(step, model.evaluate(State(None), position), jnp.arange(_NUM_STEPS))[1]
 
     with jax.enable_x64(is_x64):
-        after = np.asarray(run(before, keys), np.float64)
-    old, new = np.tanh((before - 1.4) / 2), np.tanh((after - 1.4) / 2)
-    change = np.stack([new - old, new**2 - old**2]).mean(axis=1)
-    return float(np.max(np.abs(change.sum(-1)) / np.sqrt((change**2).sum(-1) + 1e-9)))
+        errors = np.asarray(run(start, keys), np.float64).mean(0)
+    return float(np.max(np.abs(errors.sum(-1)) / np.sqrt((errors**2).sum(-1))))
