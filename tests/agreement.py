@@ -14,11 +14,16 @@ def assert_agrees(estimate, truth, most_error, *, bias=0.0):
     assert np.all(np.abs(value - truth) <= 4.5 * stderr + bias), f"{estimate}, but truth is {truth}"
 
 
-def doubted(*args, **options):
-    """`jt.sample` for a run that may warn. Returns the result and all warnings as one text."""
+def heard(fn, *args, **options):
+    """Call a function that may warn. Returns its value and the library's warnings as one text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
-        result = jt.sample(*args, **options)
-    said = [str(w.message) for w in caught if w.category is jt.TemperingWarning]
-    assert set(result.diagnostics.warnings) <= set(said)
-    return result, "\n".join(said)
+        value = fn(*args, **options)
+    return value, "\n".join(str(w.message) for w in caught if w.category is jt.TemperingWarning)
+
+
+def doubted(*args, **options):
+    """`heard` for `jt.sample`."""
+    result, said = heard(jt.sample, *args, **options)
+    assert all(message in said for message in result.diagnostics.warnings)
+    return result, said

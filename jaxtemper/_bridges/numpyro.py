@@ -52,7 +52,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
     if shapes is None:
         call = ModelCall.fixed(model, args, kwargs)
         shapes, can_draw = _survey(call)
-    if can_draw and not checks.is_traced(call):
+    if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
         _check_boundaries(call)
     call = ModelCall(call.bound, shapes)
     posterior = Posterior(

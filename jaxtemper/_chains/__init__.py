@@ -2,5 +2,6 @@
 
 from jaxtemper._chains.ensemble import BlockReport, Ensemble
 from jaxtemper._chains.inputs import CHECK, RunInputs, RunPlan
+from jaxtemper._chains.loop import kept_of
 from jaxtemper._chains.monitor import Monitor
 from jaxtemper._chains.probes import Coordinates, spaced

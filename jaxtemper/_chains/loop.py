@@ -47,11 +47,20 @@ def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Ar
     return flattened(values) if values else jnp.zeros(0, model.layout.dtype)
 
 
+def kept_of(model: Model, observables: Any, held: Any) -> Any:
+    """What is kept of one configuration: itself, or the observables as one vector."""
+    return (
+        model.shown(held)
+        if observables is None
+        else _values("Observable", observables, model, held)
+    )
+
+
 def _draw(setup: Setup, state: State) -> dict[str, Any]:
-    """What is kept of each replica: its configuration, or the observables as one vector."""
-    model, label = setup.model, state.replica if setup.method._is_ordered else state.rung
-    keep = functools.partial(_values, "Observable", setup.observables, model)
-    kept = model.mapped(model.shown if setup.observables is None else keep)(state.position)
+    label = state.replica if setup.method._is_ordered else state.rung
+    kept = setup.model.mapped(functools.partial(kept_of, setup.model, setup.observables))(
+        state.position
+    )
     energy = reported(state.energy, setup.betas)
     return {"energy": energy, "label": label.astype(jnp.int16), "kept": kept}
 

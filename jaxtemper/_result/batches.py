@@ -63,7 +63,7 @@ class Batches:
         return np.sqrt(within + between + floor) / np.sqrt(within + floor)
 
     def effective_size(self) -> np.ndarray:
-        """The effective sample size of each probe; infinite for one that stays while others move."""
+        """The effective sample size of each probe; infinite for one that alone stays put."""
         whole, chains = self.joined(), self.mean.shape[-1]
         draws, cells = self.size.sum() * chains, len(self) * chains
         variance = whole.squares[0].sum(-1) / draws + whole.mean[0].var(-1)

@@ -97,7 +97,9 @@ class Result:
             numbers, pairs = self._stored_columns(function_or_name, self._weights(betas))
         found, extents = (list(side) for side in zip(*pairs, strict=True))
         verdict = judgement.doubt(record, found, extents, pool.tally.counts.shape)
-        if verdict is not None and not np.isnan([column.value for column in found]).any():
+        # Outside the ladder, and for a NaN, another warning has the better remedy.
+        is_inside = np.all((betas >= record.betas[-1] / 2) & (betas <= 2 * record.betas[0]))
+        if verdict is not None and is_inside and not np.isnan([x.value for x in found]).any():
             warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
         return _estimate(found, numbers, betas)
 
@@ -161,7 +163,7 @@ class Result:
             raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
         place = np.digitize(values, edges) - 1 - (values == edges[-1])
         found = [self._pool.mean(tally.sums(place == i), weights) for i in range(len(edges) - 1)]
-        if max(x.persistence[0] for x in found) > 2 * judgement.most_persistence(
+        if max(x.persistence[0] for x in found) > judgement.most_persistence(
             tally.counts.shape, len(found)
         ):
             warn(

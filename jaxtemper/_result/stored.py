@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxtemper._errors.faults import warn
 from jaxtemper._result.alarms import MOST_WEIGHTS_ERROR
 from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
-from jaxtemper._xla import Function, fingerprint, lanes
+from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, plain_map
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 
 _BYTES_AT_ONCE = 2**28
@@ -34,6 +35,8 @@ def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
     with _precision_of(example):
         digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
+        some = jax.tree.map(lambda leaf: leaf[-1, ..., :2, :4], record.position)
+        is_plain = not lanes_agree(Partial(_vector, function), some, digest)
     total = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert record.energy is not None
     width = int(np.clip(_BYTES_AT_ONCE // record.energy.nbytes, 1, total))
@@ -42,16 +45,24 @@ def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.
     def each() -> Iterator[np.ndarray]:
         for first in range(0, total, width):
             start = min(first, total - width)
-            call = functools.partial(_columns, function, start, width=width, digest=digest)
+            call = functools.partial(
+                _columns, function, start, width=width, digest=digest, is_plain=is_plain
+            )
             values = in_blocks(call, record.position, 2**24 // per_draw)
             yield from np.moveaxis(values, 1, 0)[first - start :]
 
     return column_numbers(shapes), each()
 
 
-@functools.partial(jax.jit, static_argnames=("width", "digest"))
-def _columns(fn: Function, start: Any, position: Any, *, width: int, digest: str) -> Array:
-    every = lanes(lambda x: flattened(observe("An observable", fn, x)))
+def _vector(fn: Function, position: Any) -> Array:
+    return flattened(observe("An observable", fn, position))
+
+
+@functools.partial(jax.jit, static_argnames=("width", "digest", "is_plain"))
+def _columns(
+    fn: Function, start: Any, position: Any, *, width: int, digest: str, is_plain: bool
+) -> Array:
+    every = (plain_map if is_plain else lanes)(functools.partial(_vector, fn))
     return lax.map(lambda x: lax.dynamic_slice_in_dim(every(x), start, width), position)
 
 

@@ -110,7 +110,7 @@ class Driver:
         self._adopt(start.coordinates, is_plain=False)
         self.warmup.start(betas, starts.scattered(start, inputs.model.layout), start.scales)
         trial = self.warmup.chains.state(8)
-        is_sound = starts.agrees_with_vmap(trial, self._terrain, betas[0], start.scales[0])
+        is_sound = starts.agrees_with_vmap(inputs, self._terrain, trial, betas[0], start.scales[0])
         self._adopt(start.coordinates, is_plain=not is_sound)
         self.warmup.start(betas, start.position, start.scales)
         starts.check_gradients(self.warmup.chains.state(), inputs.model.layout)

@@ -128,6 +128,9 @@ def is_proper(inputs: RunInputs, terrain: Terrain, point: np.ndarray) -> bool:
             held = layout.from_rows(point[:, None] + distance * rays)
         return np.asarray(_prior_energy(inputs.model, held, inputs.digest))
 
+    # Where a flat prior only overflows to NaN, that is no edge to measure from.
+    is_overflow = np.isnan(energy(4.0))
+    rays[:, is_overflow] = np.sign(rays[:, is_overflow])
     # As many widths out as the type can square.
     farthest = 1e100 if layout.dtype == np.float64 else 1e17
     here, near, far = energy(0), energy(farthest / 1e4), energy(farthest)

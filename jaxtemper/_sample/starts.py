@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxtemper._chains import Coordinates, RunInputs
+from jaxtemper._chains import Coordinates, RunInputs, kept_of
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain, height
 from jaxtemper._landscape.widths import Widths, first_scales, widths
 from jaxtemper._targets import Layout, State, is_invalid
-from jaxtemper._xla import is_same
+from jaxtemper._xla import is_same, lanes_agree
 
 _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
 
@@ -117,8 +118,16 @@ def scattered(start: Start, layout: Layout) -> Any:
     return start.position + (0.1 * start.scales[0]).astype(layout.dtype)[:, None, None] * noise
 
 
-def agrees_with_vmap(state: State, terrain: Terrain, beta: float, scale: np.ndarray) -> bool:
-    """Whether the energies and gradients in `state`, which `lanes` gave, are the plain ones."""
+def agrees_with_vmap(
+    inputs: RunInputs, terrain: Terrain, state: State, beta: float, scale: np.ndarray
+) -> bool:
+    """Whether `lanes` gave `state` the plain energies and gradients, and keeps the plain values."""
+    model, some = inputs.model, jax.tree.map(lambda x: x[..., :2, :4], state.position)
+    has_more = inputs.observables or (model.is_posterior and model.target.transform)
+    if has_more and not lanes_agree(
+        Partial(kept_of, model, inputs.observables), some, inputs.digest
+    ):
+        return False
     rows = terrain.layout.rows(state.position, 2)
     plain = terrain.state(rows.reshape(len(rows), -1).astype(float), with_gradient=True)
     floors = {"energy": 1 / beta, "gradient": 1 / (beta * scale[:, None])}

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxtemper._xla.cpu import quick_jit
 from jaxtemper._xla.fusion import reduce_axis
 
 _ELEMENTWISE = frozenset(
@@ -211,3 +212,16 @@ def _is_inner_product(eqn: Any, values: list[_Value]) -> bool:
 def each_replica(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function that draws random numbers over the axes `(replica, chain)`."""
     return plain_map(fn, 2)
+
+
+def lanes_agree(fn: Any, args: Any, digest: str) -> bool:
+    """Whether `lanes` gives what `vmap` does for `fn`, a callable pytree with this fingerprint."""
+    found = jax.tree.map(np.asarray, _both(fn, args, digest))
+    return is_same(
+        *jax.tree.map(lambda x: x.reshape(*x.shape[:-2], math.prod(x.shape[-2:])), found)
+    )
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def _both(fn: Any, args: Any, digest: str) -> Any:
+    return lanes(fn)(args), plain_map(fn)(args)

@@ -11,6 +11,7 @@ from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._targets import Posterior, as_position, as_target, scalar_call
+from jaxtemper._xla import standard_promotion
 from jaxtemper.weights._choices import Weights, default_weights
 
 _TOLERATED_ERROR = 1e-2
@@ -32,6 +33,7 @@ class SwapWeights(NamedTuple):
     error: Array
 
 
+@standard_promotion
 def swap_weights(energies: Any, betas: Any, *, weights: Weights | None = None) -> SwapWeights:
     """Sum over the ways to give N replicas with these energies the N rungs.
 
@@ -63,6 +65,7 @@ def _swap_weights(energies: Array, betas: Array, weights: Weights) -> SwapWeight
     return jax.tree.map(lambda leaf: jnp.where(broken, jnp.nan, leaf[..., 0]), result)
 
 
+@standard_promotion
 def mixture_potential(
     potential: Any, betas: Any, *, weights: Weights | None = None
 ) -> Callable[[Any], Array]:

@@ -38,7 +38,8 @@ def test_streaming_gives_what_stored_draws_give(streamed):
             assert np.all(np.abs(value - other) < 0.05 * others)
             np.testing.assert_allclose(error, others, rtol=0.05)
     assert streamed.diagnostics.round_trips == stored.diagnostics.round_trips > 0
-    assert streamed.diagnostics.r_hat == pytest.approx(stored.diagnostics.r_hat, rel=1e-4)
+    r_hats = [result._record.batches.r_hat()[:3] for result in (streamed, stored)]
+    np.testing.assert_allclose(*r_hats, rtol=1e-4)  # The stream has its observables after these.
     np.testing.assert_allclose(streamed.diagnostics.overlap, stored.diagnostics.overlap, 1e-2)
 
 

@@ -201,17 +201,19 @@ def batched(series, count=64):
 def test_mixing_diagnostics_on_series_with_known_answers(chains):
     series = autoregression(0.8, chains)
     settled = batched(series)
-    assert 0.5 < settled.effective_size() / (4096 * chains / 9) < 1.5
-    assert settled.r_hat() < 1.02 and settled.drift() < 3
+    assert 0.5 < settled.effective_size().min() / (4096 * chains / 9) < 1.5
+    assert settled.r_hat().max() < 1.02 and settled.drift()[0] < 3
     transient = 12 / chains**0.5 * np.exp(-np.arange(4096) / 200)[:, None, None]
-    assert batched(series + transient).drift() > 3.9
+    assert batched(series + transient).drift()[0] > 3.9
     # Halves that lie ±1 from their mean have R-hat² = 1 + n / (n - 1), for n halves.
     parted = batched(series + np.repeat([-1, 1], 2048)[:, None, None])
-    assert parted.r_hat() == pytest.approx((1 + 2 * chains / (2 * chains - 1)) ** 0.5, rel=0.15)
+    assert parted.r_hat().max() == pytest.approx(
+        (1 + 2 * chains / (2 * chains - 1)) ** 0.5, rel=0.15
+    )
 
 
 def test_one_slow_chain_has_a_small_effective_size():
-    assert batched(autoregression(0.995, 1, probes=1)).effective_size() < 30  # It is 10.
+    assert batched(autoregression(0.995, 1, probes=1)).effective_size().min() < 30  # It is 10.
 
 
 def test_error_bar_of_one_chain_allows_for_correlation_between_batches():

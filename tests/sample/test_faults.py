@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_agrees, doubted
+from agreement import assert_agrees, doubted, heard
 from wells import BIAS, EVERY_METHOD, LADDER, METHODS, doubt, run, square, well
 
 import jaxtemper as jt
@@ -180,11 +180,10 @@ def test_too_short_a_warm_up_is_reported_or_harmless():
     options = {"beta_min": 0.1, "num_temperatures": 8, "num_chains": 256, "num_samples": 300}
     result, said = doubted(0, system.potential, system.initial_position, num_warmup=40, **options)
     assert "drift" in said and "num_warmup=" in said
-    with pytest.warns(jt.TemperingWarning, match="This average drifts"):
-        result.expectation(system.observable)
+    assert "This average drifts" in heard(result.expectation, system.observable)[1]
     result, said = doubted(0, system.potential, system.initial_position, num_warmup=300, **options)
     if "drift" not in said:
-        assert_agrees(result.expectation(system.observable), system.exact(1.0), 0.005)
+        assert_agrees(heard(result.expectation, system.observable)[0], system.exact(1.0), 0.005)
 
 
 @pytest.mark.parametrize("beta", [0.01, 300.0])

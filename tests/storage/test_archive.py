@@ -126,7 +126,12 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     path.write_text("x,y\n1,2\n")
     with pytest.raises(ValueError, match="not a jaxtemper result"):
         jt.load(path)
-    with pytest.raises(ValueError, match="same call"):
-        jt.load(VERSIONS[-1] / "sampling")
+    for name, message in (
+        ("sweep", "same call"),
+        ("warm-up", "no draws yet"),
+        (".", "no checkpoint"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jt.load(VERSIONS[-1] / name)
     with pytest.raises(FileNotFoundError):
         jt.load(tmp_path / "absent")

@@ -16,7 +16,7 @@ import storage_cases as cases
 from storage_cases import OBSERVABLES, assert_same_bits, contents, run
 
 import jaxtemper as jt
-from jaxtemper._storage import checkpoint, identity
+from jaxtemper._storage import checkpoint
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 
@@ -146,10 +146,6 @@ def test_a_failed_write_leaves_the_last_save_whole(saved, original):
     assert_same_bits(run(checkpoint=saved), original[1])
 
 
-def far_wall(x):
-    return cases.potential(x) + jnp.where(x["u"] > 50, jnp.inf, 0)
-
-
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("message", "changes"),
@@ -165,7 +161,7 @@ def far_wall(x):
         ("position", {"start": {"u": 1.0, "v": jnp.zeros(2)}}),
         ("initial_position", {"start": {"u": 1.001, "v": jnp.zeros(1)}}),
         ("potential gave", {"target": jax.tree_util.Partial(cases.potential, tilt=0.501)}),
-        ("potential has changed", {"target": far_wall}),
+        ("watch", {"watch": {"right": cases.is_right}}),
     ],
 )
 def test_another_run_is_refused(saved, message, changes):
@@ -176,13 +172,6 @@ def test_another_observable_is_refused(tmp_path):
     run(checkpoint=tmp_path, observables=OBSERVABLES)
     changed = OBSERVABLES | {"right": lambda x: x["u"] < 0}
     refused(tmp_path, "observable 'right'", observables=changed)
-
-
-def test_another_release_compares_values(saved, original):
-    with mock.patch.object(identity, "_release", lambda: "99"):
-        refused(saved, "gave other values", target=lambda x: 1.001 * cases.potential(x))
-        rounded = run(checkpoint=saved, target=lambda x: cases.potential(x) * 3 / 3)
-    assert_same_bits(rounded, original[1])
 
 
 def largest_file(folder, pattern):

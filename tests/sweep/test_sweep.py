@@ -73,11 +73,13 @@ def test_a_point_is_the_run_of_sample_and_keeps_its_warnings():
 def test_steps_and_rates_share_a_program_and_one_may_blow_up():
     method = jt.replica_exchange(jt.integrators.baoab(1.0), jt.swaps.jump_process(1.0))
     fixed = {"betas": [1.0, 0.5, 0.2], "beta_min": None, "num_temperatures": None}
-    programs = loop.compiled("cpu")[1]._cache_size()
-    with pytest.warns(jt.TemperingWarning):
+    with (
+        pytest.warns(jt.TemperingWarning),
+        mock.patch.object(loop, "_advance", wraps=loop._advance) as traced,
+    ):
         grid = {"step_size": [5.0, 0.05], "swap_rate": [0.1, 10]}
         table = sweep(grid, method=method, num_samples=1000, **fixed)
-    assert loop.compiled("cpu")[1]._cache_size() == programs + 1
+    assert traced.call_count == 1
     assert table["has_failed"].values.tolist() == [[True, True], [False, False]]
     assert "step_size" in table["message"][0, 0].item()
     assert table["round_trips"][1, 1] > 5 * table["round_trips"][1, 0]
