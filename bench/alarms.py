@@ -4,7 +4,6 @@ The first table asks for a rare indicator from runs that are too short for it, o
 enough. The second counts the warnings of runs that are sound.
 """
 
-import sys
 import warnings
 
 import jax
@@ -148,6 +147,10 @@ def healthy(num_keys: int = 20) -> None:
     print(table(["Problem", "Runs that warned", "The first warning"], rows), flush=True)
 
 
+def main() -> None:
+    rare()
+    healthy()
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("rare", "healthy"):
-        {"rare": rare, "healthy": healthy}[part]()
+    main()

@@ -13,8 +13,8 @@ from jaxtemper._result.record import Record
 _FEWEST_EVENTS = 25
 _NEGLIGIBLE = 1e-6  # Of a quantity's range. A probability below it is zero for most purposes.
 _FEWEST_DRAWS = 30  # The effective sample size below which few chains show no trustworthy error.
-# A free diffusion has a persistence above 6. With ten correlation times in a run it is about 2.5.
-_MOST_PERSISTENCE, _CHANCE = 6.0, 1e-4
+# A free diffusion has a persistence near 10. With ten correlation times in a run it is about 2.5.
+_MOST_PERSISTENCE, _CHANCE = 8.0, 1e-4
 _ENOUGH_TO_RULE_OUT = 1000  # Effective draws. An event that none shows is then rarer than 0.3%.
 
 
