@@ -86,7 +86,8 @@ class RunPlan:
         """Those of the settings that a remedy may name which the user passed."""
         parts = [self, self.method, self.method._kernel]
         parts += [getattr(self.method, name, None) for name in ("swaps", "weights")]
-        names = ("betas", "num_temperatures", "step_size", "log_weights", "width", "max_events")
+        names = ["betas", "num_temperatures", "num_warmup"]
+        names += ["step_size", "log_weights", "width", "max_events"]
         return [n for n in names if any(getattr(part, n, None) is not None for part in parts)]
 
     @property

@@ -121,7 +121,7 @@ class _Trial:
             points[some] += push[some]
         with np.errstate(invalid="ignore"):
             coupling = self._change(both) - self._change(first) - self._change(second)
-        return not self._is_level(coupling, both)
+        return not self._is_level(np.where(np.isfinite(coupling), coupling, 0), both)
 
     def can_drift(self, direction: np.ndarray) -> bool:
         """Tried as far out as rounding allows, so that a long ridge is not taken for free."""

@@ -17,8 +17,9 @@ from jaxtemper._result.tally import MANY_CHAINS
 
 MOST_DRIFT = 3.9
 MOST_R_HAT = 1.1
-# The spread of many chains is itself the error bar, so each of them may be shorter.
-_MOST_R_HAT_OF_MANY = 1.2
+# The spread of many chains is itself the error bar, so each of them may be shorter. But then only
+# warm-up can have lost the start: it must have chosen its own length, or be this many runs long.
+_MOST_R_HAT_OF_MANY, _LONG_WARM_UP = 1.2, 3
 LEAST_OVERLAP = 0.02
 MOST_WEIGHTS_ERROR = 1e-3
 _LEAST_EFFECTIVE_SIZE = 50
@@ -168,7 +169,7 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         )
     else:
         yield from _heat(record)
-    if found.r_hat > (MOST_R_HAT if record.num_chains < MANY_CHAINS else _MOST_R_HAT_OF_MANY):
+    if found.r_hat > _most_r_hat(record):
         yield (
             f"The chains disagree on {_probe(record, batches.r_hat().argmax())} (R-hat = "
             f"{found.r_hat:.3g}). {longer(record, min(100, 20 * (min(found.r_hat, 9) ** 2 - 1)))}"
@@ -190,6 +191,12 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
             f"that it has settled: its effective sample size is {sizes[rung]:.0f} in "
             f"{record.num_chains} chains. {longer(record, 10)}"
         )
+
+
+def _most_r_hat(record: Record) -> float:
+    is_short = record.num_warmup < _LONG_WARM_UP * record.num_samples * record.thin
+    may_remember = is_short and "num_warmup" in (record.given or ())
+    return MOST_R_HAT if may_remember or record.num_chains < MANY_CHAINS else _MOST_R_HAT_OF_MANY
 
 
 def _heat(record: Record) -> Iterator[str]:

@@ -26,9 +26,15 @@ def names_of(fn: Any, num_passed: int = 1) -> set[str]:
         p.name for p in found[num_passed:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
     }
     while isinstance(fn, functools.partial):
-        names |= {*named_arguments(fn.func, fn.args), *fn.keywords}
-        fn = fn.func
+        names |= {*named_arguments(_inner(fn), fn.args), *fn.keywords}
+        fn = _inner(fn)
     return {name for name in names if name.isidentifier()}
+
+
+def _inner(fn: functools.partial) -> Any:
+    """What a partial calls. JAX's `Partial` puts a wrapper around another partial."""
+    wrapped = getattr(fn.func, "fun", None)
+    return wrapped if isinstance(wrapped, functools.partial) else fn.func
 
 
 def bound(fn: Any, values: dict[str, Any], num_passed: int = 1) -> Any:
@@ -48,10 +54,10 @@ def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, An
     """Call `fn`, with `values` in place of what partials have bound by position or by name."""
     if not isinstance(fn, functools.partial):
         return fn(*args, **keywords | values)
-    given = named_arguments(fn.func, fn.args)
+    given = named_arguments(_inner(fn), fn.args)
     args = (*(values.get(name, value) for name, value in given.items()), *args)
     rest = {name: value for name, value in values.items() if name not in given}
-    return _replaced(fn.func, rest, args, fn.keywords | keywords)
+    return _replaced(_inner(fn), rest, args, fn.keywords | keywords)
 
 
 def target_names(target: Any) -> set[str]:

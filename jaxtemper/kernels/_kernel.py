@@ -83,6 +83,10 @@ def accept(
     invalid = is_invalid(new)
     refused = invalid | jnp.isnan(log_ratio)
     rate = jnp.where(refused, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = stream.uniform(Purpose.ACCEPT, indices(len(betas)), rate.dtype) < rate
+    uniform = stream.uniform(Purpose.ACCEPT, indices(len(betas)), rate.dtype)
+    accepted = uniform < rate
+    if new.prior_energy is not None:
+        # At β = 0 the prior alone decides, and a move that it refuses loses nothing.
+        invalid &= ~((betas == 0) & (jnp.log(uniform) >= log_ratio))
     info = Info(acceptance_rate=rate, is_invalid=invalid, hit_wall=climb == jnp.inf)
     return select(materialize(accepted), new, old), info

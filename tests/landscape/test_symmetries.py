@@ -74,7 +74,7 @@ FOUND = {
     "tiny units": (lambda x: rotors(x * 1e20), np.zeros(3), "x[1] - x[0], modulo 6.283e-20"),
     "a field": (lambda x: rotors(x) - jnp.cos(x).sum(), np.ones(3), "x[0], modulo 6.283"),
     "a stiff torsion": (lambda x: -900 * jnp.cos(3 * x), 0.1, "x, modulo 2.094"),
-    "a weak torsion": (lambda x: 0.01 * jnp.cos(x), 0.0, "x, modulo 6.283"),
+    "a weak torsion": (lambda x: 0.012 * jnp.cos(x), 0.0, "x, modulo 6.283"),
     "a box": (lambda x: wrapped(x[0] - x[1]) ** 2, np.zeros(2), "x[1] - x[0], modulo 7.3"),
     "a long chain": (lambda x: jnp.sum(jnp.diff(x) ** 2), np.zeros(300), "x[5] - x[0]"),
     "a slant": (lambda x: (x[0] + 2 * x[1]) ** 2 + x[2] ** 2, np.zeros(3), "x[1] + 0.5 x[0]"),

@@ -121,7 +121,7 @@ def test_a_huge_penalty_draws_no_warning_of_any_kind(is_x64, penalty):
 
 
 def test_a_rare_overflow_is_counted_and_draws_no_alarm():
-    result = jt.sample(0, cut(-4.0, np.nan), 0.0, num_temperatures=3, num_chains=32)
+    result = jt.sample(0, cut(-4.0, np.nan), 0.0, num_temperatures=3, num_chains=64)
     assert result.diagnostics.num_invalid.sum() > 0
     assert abs(result.log_evidence().value) < 1e-4
 

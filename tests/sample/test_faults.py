@@ -175,15 +175,15 @@ def test_chains_that_disagree():
     assert "chains disagree" in said and "num_samples=" in said
 
 
-def test_too_short_a_warm_up_is_reported_or_harmless():
+def test_too_short_a_warm_up_is_reported():
     system = jt.systems.many_well()
     options = {"beta_min": 0.1, "num_temperatures": 8, "num_chains": 256, "num_samples": 300}
     result, said = doubted(0, system.potential, system.initial_position, num_warmup=40, **options)
     assert "drift" in said and "num_warmup=" in said
     assert "This average drifts" in heard(result.expectation, system.observable)[1]
-    result, said = doubted(0, system.potential, system.initial_position, num_warmup=300, **options)
-    if "drift" not in said:
-        assert_agrees(heard(result.expectation, system.observable)[0], system.exact(1.0), 0.005)
+    # Five standard errors off, with a drift too slow to show and R-hat just under 1.2.
+    options |= {"num_warmup": 600, "num_samples": 440}
+    assert "disagree" in doubted(1, system.potential, system.initial_position, **options)[1]
 
 
 @pytest.mark.parametrize("beta", [0.01, 300.0])
