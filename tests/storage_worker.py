@@ -56,14 +56,13 @@ def devices(folder):
     begin, advance = loop.compiled("cpu")
     programs = []
 
-    def spy(*arguments):
-        if not programs:
-            programs.append(advance.lower(*arguments).compile().as_text())
-        return advance(*arguments)
+    def lower(*arguments):
+        programs.append(advance.lower(*arguments))
+        return programs[-1]
 
-    with mock.patch.object(loop, "compiled", lambda platform: (begin, spy)):
+    with mock.patch.object(loop, "compiled", lambda platform: (begin, mock.Mock(lower=lower))):
         both_runs(Path(folder), "0")
-    (Path(folder) / "program").write_text(programs[0])
+    (Path(folder) / "program").write_text(programs[0].compile().as_text())
 
 
 def process(folder, port, index):

@@ -16,7 +16,7 @@ from jaxtemper._result.alarms import MOST_WEIGHTS_ERROR
 from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
-from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, plain_map
+from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, off_mesh, plain_map
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 
 _BYTES_AT_ONCE = 2**28
@@ -31,7 +31,7 @@ def _precision_of(arrays: Any) -> Any:
 
 def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.ndarray]]:
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
-    function = Function.of(fn)
+    function = off_mesh(Function.of(fn))
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
     with _precision_of(example):
         digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)

@@ -13,7 +13,7 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
 from jaxtemper._targets import Model, Posterior, as_position
-from jaxtemper._xla import Function, NoGradientError, fingerprint, one_key, wrap_key
+from jaxtemper._xla import Function, NoGradientError, fingerprint, off_mesh, one_key, wrap_key
 from jaxtemper.kernels import random_walk
 
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
@@ -58,7 +58,7 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
     if num_samples * thin + (num_warmup or 0) > 2e9:
         raise ValueError("A chain can take at most 2e9 steps. Use more chains and fewer steps.")
     sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
-    return RunPlan(method, betas, ends, *sizes, is_default)
+    return RunPlan(off_mesh(method), betas, ends, *sizes, is_default)
 
 
 def _ends(
@@ -102,8 +102,8 @@ def check_inputs(
             "draw from its prior: pass one configuration (for a NumPyro model, a dict of its "
             "latent sites, unconstrained; zeros will do)."
         )
-    example = as_position(start(wrap_key(raw)) if callable(start) else start)
-    model = plan.method._model(target, example)
+    example = off_mesh(as_position(start(wrap_key(raw)) if callable(start) else start))
+    model = off_mesh(plan.method._model(target, example))
     functions = checked_functions("observables", observables), checked_functions("watch", watch)
     try:
         digest, found = fingerprint(_user_calls, model, plan.method, functions, example, raw)
@@ -115,7 +115,7 @@ def check_inputs(
     (observables, watch), (shown, values, watched, _) = functions, found
     columns = None if observables is None else column_numbers(values)
     kept = shown if observables is None else values
-    start = start if callable(start) else example
+    start = off_mesh(start) if callable(start) else example
     kernel = None if model.layout.is_flat else plan.method._kernel
     return RunInputs(
         raw, model, start, observables, columns, kept, digest, kernel, watch, watched
@@ -129,7 +129,7 @@ def checked_functions(argument: str, functions: Any) -> dict[str, Function] | No
         raise TypeError(f"{argument} must be a dict {{name: function}}, not {functions!r}.")
     for name, fn in functions.items():
         checks.function(f"{_KINDS[argument]} {name!r}", fn, "of one configuration")
-    return {name: Function.of(functions[name]) for name in sorted(functions)}
+    return {name: off_mesh(Function.of(functions[name])) for name in sorted(functions)}
 
 
 def _user_calls(model: Model, method: Method, functions: Any, example: Any, key: Any) -> Any:

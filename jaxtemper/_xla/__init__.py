@@ -7,5 +7,11 @@ from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
 from jaxtemper._xla.lanes import each_replica, is_same, lanes, lanes_agree, plain_map
 from jaxtemper._xla.pytrees import Function, part, static
-from jaxtemper._xla.settings import callers_rules, chosen_devices, host_driven, standard_promotion
+from jaxtemper._xla.settings import (
+    callers_rules,
+    chosen_devices,
+    host_driven,
+    off_mesh,
+    standard_promotion,
+)
 from jaxtemper._xla.streams import Purpose, Stream, indices, one_key, raw_keys, threefry, wrap_key

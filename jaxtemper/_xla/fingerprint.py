@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxtemper._xla.settings import is_on_explicit_mesh
+
 _CALLS_PYTHON = "+python"
 _serial = itertools.count()
 # An address may be used again once its function is gone, so each callback gets a number.
@@ -87,6 +89,12 @@ def _number(callback: Any) -> int:
 
 
 def _absorb_array(digest: Any, value: Any) -> None:
+    if is_on_explicit_mesh(value):
+        raise ValueError(
+            f"A function closes over an array of shape {value.shape} on a mesh with explicit axes, "
+            "which JAX cannot share among chains. Make it a NumPy array, pass it through "
+            "jax.tree_util.Partial, or give the mesh axes of type Auto."
+        )
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_T = TypeVar("_T")
 _STANDARD = ("allow", "standard")
 _promotion = contextvars.ContextVar[tuple[Any, Any] | None]("the caller's promotion", default=None)
 _devices = contextvars.ContextVar[list[Any] | None]("the caller's devices", default=None)
@@ -76,6 +77,19 @@ def host_driven(fn: _F) -> _F:
             return fn(*args, **kwargs)
 
     return standard_promotion(cast(_F, wrapped))
+
+
+def is_on_explicit_mesh(value: Any) -> bool:
+    """Such an array has the mesh in its type, and passes it on to all that is computed from it."""
+    is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return is_array and jax.sharding.AxisType.Explicit in jax.typeof(value).sharding.mesh.axis_types
+
+
+def off_mesh(tree: _T) -> _T:
+    """The tree, with a copy on the host in place of each array that is on an explicit mesh."""
+    if not any(map(is_on_explicit_mesh, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda x: jax.device_get(x) if is_on_explicit_mesh(x) else x, tree)
 
 
 def chosen_devices() -> list[Any]:

@@ -68,6 +68,10 @@ def averaged(step=0.1, weights=None, **others):
     return {"method": jt.infinite_swap(baoab(step), weights), "thin": 8, **others}
 
 
+def overdamped(step):
+    return {"method": jt.infinite_swap(jt.integrators.euler_maruyama(step)), "thin": 16}
+
+
 WALK = {"method": exchange(jt.kernels.random_walk(0.1)), "start": np.zeros(2)}
 CROWDED = {"betas": np.geomspace(1, 0.5, 12)}
 # The words of the warning; a call that draws it; and what its remedy changes beside `stated`.
@@ -80,7 +84,7 @@ CASES = {
     ),
     "round trips": (
         "round trips",
-        {"method": exchange(swaps=jt.swaps.even_odd(200)), "num_samples": 300},
+        {"method": exchange(swaps=jt.swaps.even_odd(400)), "num_samples": 300, "num_warmup": 100},
         {},
     ),
     "drift": (
@@ -88,7 +92,7 @@ CASES = {
         WALK | {"start": np.full(2, 25.0), "num_warmup": 0, "num_samples": 3000},
         {},
     ),
-    "r-hat": ("chains disagree", WALK | {"num_warmup": 4000, "num_samples": 1000}, {}),
+    "r-hat": ("chains disagree", WALK | {"num_warmup": 4000, "num_samples": 400}, {}),
     "a cold ladder": (
         "hottest rung hotter",
         {"target": well(ridge=60), "start": scatter, "num_warmup": 300},
@@ -113,7 +117,7 @@ CASES = {
     ),
     "bold proposal": ("Propose smaller", metropolis(300.0) | {"num_warmup": 100}, metropolis(1.5)),
     "another target": ("does not keep the target", gibbs(1.3), gibbs(1.0)),
-    "long step": ("Lower step_size", averaged(1.5), averaged(0.3)),
+    "long step": ("Lower step_size", overdamped(0.8), overdamped(0.03)),
     "max_events": ("Raise max_events", jumping(3.0, 2), jumping(3.0, 200)),
     "band": (
         "jt.weights.hmm",

@@ -84,8 +84,8 @@ Ensemble.advance = lambda it, *a: (used.update(it._tiles[0].key.devices()), adva
 mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=devices[2:])
 for context, chosen in ((jax.default_device, devices[1]), (jax.set_mesh, mesh)):
     with context(chosen):
-        centre = jnp.ones(2)
-        result = jt.sample(0, lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(2), betas=[1, 0.5])
+        target = jax.tree_util.Partial(lambda centre, x: jnp.sum((x - centre) ** 2), jnp.ones(2))
+        result = jt.sample(0, target, jnp.zeros(2), betas=[1, 0.5])
         assert abs(result.expectation(lambda x: x[0]).value - 1) < 0.02
     assert used == set(np.ravel(getattr(chosen, "devices", chosen))), used
     used.clear()
@@ -96,6 +96,16 @@ for context, chosen in ((jax.default_device, devices[1]), (jax.set_mesh, mesh)):
 def test_chains_run_on_the_default_device_or_on_the_mesh():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", ON_DEVICES], env=os.environ | flags, check=True)
+
+
+@pytest.mark.quick
+def test_a_closure_over_an_explicit_mesh_is_refused_and_the_remedy_works():
+    with jax.set_mesh(jax.make_mesh((1,), ("a",), (jax.sharding.AxisType.Explicit,))):
+        centre = jnp.ones(2)
+        with pytest.raises(ValueError, match=r"explicit axes.*Partial"):
+            run(potential=lambda x: jnp.sum((x - centre) ** 2))
+        result = run(potential=jax.tree.map(jnp.asarray, well(centre=(1, 1))), start=centre)
+        assert_agrees(result.expectation(jax.tree_util.Partial(jnp.dot, centre)), 2.0, 0.03)
 
 
 @pytest.mark.quick
