@@ -69,10 +69,11 @@ def host_driven(fn: _F) -> _F:
                 stack.enter_context(context(False))
             stack.enter_context(jax.transfer_guard("allow"))
             stack.enter_context(np.errstate(all="warn", under="ignore", over="ignore"))
-            if not jax.sharding.get_abstract_mesh().empty:
+            if not (mesh := jax.sharding.get_abstract_mesh()).empty:
                 chosen = jax.sharding.get_mesh().local_devices
                 stack.enter_context(_holding(_devices, chosen))
-                stack.enter_context(jax.set_mesh(None))
+                if mesh.size > 1:  # One device needs no mesh of ours, so the caller's can stay.
+                    stack.enter_context(jax.set_mesh(None))
                 stack.enter_context(jax.default_device(chosen[0]))
             return fn(*args, **kwargs)
 
@@ -80,9 +81,11 @@ def host_driven(fn: _F) -> _F:
 
 
 def is_on_explicit_mesh(value: Any) -> bool:
-    """Such an array has the mesh in its type, and passes it on to all that is computed from it."""
+    """Whether an array has in its type a mesh that is not in force. It would pass that on."""
     is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    return is_array and jax.sharding.AxisType.Explicit in jax.typeof(value).sharding.mesh.axis_types
+    if not (is_array and jax.sharding.get_abstract_mesh().empty):
+        return False
+    return jax.sharding.AxisType.Explicit in jax.typeof(value).sharding.mesh.axis_types
 
 
 def off_mesh(tree: _T) -> _T:

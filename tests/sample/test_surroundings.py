@@ -99,13 +99,17 @@ def test_chains_run_on_the_default_device_or_on_the_mesh():
 
 
 @pytest.mark.quick
-def test_a_closure_over_an_explicit_mesh_is_refused_and_the_remedy_works():
+def test_a_closure_over_an_explicit_mesh_runs_on_it_and_is_refused_off_it():
+    def potential(x):
+        return jnp.sum((x - centre) ** 2)
+
     with jax.set_mesh(jax.make_mesh((1,), ("a",), (jax.sharding.AxisType.Explicit,))):
         centre = jnp.ones(2)
-        with pytest.raises(ValueError, match=r"explicit axes.*Partial"):
-            run(potential=lambda x: jnp.sum((x - centre) ** 2))
-        result = run(potential=jax.tree.map(jnp.asarray, well(centre=(1, 1))), start=centre)
-        assert_agrees(result.expectation(jax.tree_util.Partial(jnp.dot, centre)), 2.0, 0.03)
+        assert_agrees(run(potential=potential, start=centre).expectation(potential), 1.0, 0.02)
+    with pytest.raises(ValueError, match=r"explicit axes.*Partial"):
+        run(potential=potential)
+    result = run(potential=jax.tree.map(lambda x: x + 0 * centre[0], well()), start=centre)
+    assert_agrees(result.expectation(jax.tree_util.Partial(jnp.dot, centre)), 0.0, 0.03)
 
 
 @pytest.mark.quick
