@@ -77,6 +77,11 @@ class Blackjax(Scaled):
             if self.takes_mass:
                 settings["inverse_mass_matrix"] = jnp.ones_like(start)
             sampler = self.algorithm.original(log_density, **settings)
+            if not hasattr(sampler, "step"):
+                raise TypeError(
+                    "This BlackJAX algorithm has no step, so it is no local move. "
+                    "Use one such as blackjax.nuts, or wrap a move in jt.kernels.custom."
+                )
             origin = start / scale
             key, extra = wrap_key(key), []
             if _init_draws(self.algorithm.original):
