@@ -55,6 +55,7 @@ def tempering(values, num_steps=64):
         ),
     ],
 )
+@pytest.mark.slow
 def test_gradients_in_the_potential_ladder_and_weights_match_finite_differences(loss, point, x64):
     both, point = jax.jit(jax.value_and_grad(loss)), np.array(point, float)
     steps = 1e-6 * np.eye(len(point))
@@ -63,6 +64,7 @@ def test_gradients_in_the_potential_ladder_and_weights_match_finite_differences(
     np.testing.assert_allclose(both(point)[1], differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_in_float32_with_a_hundred_rungs_and_ties():
     betas = np.geomspace(1, 1e-3, 100)
     betas[50] = betas[49]
@@ -107,6 +109,7 @@ def tune(ripple=0.0, step_size=0.5, start=3.0, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_linear_ladder_on_the_harmonic_well_becomes_geometric():
     tuned = tune()
     np.testing.assert_allclose(tuned.betas, np.geomspace(1, 0.1, 4), rtol=0.1)

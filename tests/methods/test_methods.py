@@ -54,6 +54,7 @@ def plain_langevin(system, beta, integrator, num_steps):
     ],
     ids=["double_well", "muller_brown"],
 )
+@pytest.mark.slow
 def test_both_methods_leave_the_wrong_well_where_plain_langevin_cannot(system, betas, integrator):
     assert_populations(run(system, betas, None, 300, 4), system)
     assert_populations(run(system, betas, jt.infinite_swap(integrator), 2000, 30), system)

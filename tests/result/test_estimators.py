@@ -167,6 +167,7 @@ def test_many_well_free_energies_match_quadrature():
 
 
 @pytest.mark.parametrize("num_chains", [16, 1])
+@pytest.mark.slow
 def test_intervals_cover_the_truth(num_chains):
     scores, _ = coverage.scores(40, num_chains, num_warmup=150)
     # At 95%, fewer than 32 of 40 has a chance of 1e-4. Bars that are too wide fail the second.

@@ -44,6 +44,7 @@ def first(x):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_the_pure_layer_under_strict_promotion_which_still_guards_the_users_function():
     method, betas = jt.infinite_swap(jt.integrators.baoab(0.1)), jnp.array([1.0, 0.5])
 

@@ -34,6 +34,7 @@ def test_another_program_or_last_bit_is_the_same_target(tmp_path):
         run(target=Partial(fit, DATA + np.float32(0.01)), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_other_draws_from_the_same_prior_are_the_same_target(tmp_path):
     def resume(draw, num_samples):
         posterior = jt.Posterior(log_prior, log_prior, draw)
