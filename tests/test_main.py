@@ -19,6 +19,7 @@ def table(output):
     return known, *np.array(rows, float)
 
 
+@pytest.mark.slow
 def test_command_line_with_only_the_core_dependencies():
     extras = ["matplotlib", "arviz", "xarray", "numpyro", "blackjax", "orbax"]
     script = (

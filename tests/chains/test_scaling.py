@@ -88,6 +88,7 @@ def assert_same_chains(found, expected):
             np.testing.assert_allclose(a, b, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_tiles_and_threads_change_no_chain():
     expected = cases.fixed_run()
     with mock.patch.object(ensemble, "tiling", lambda *_: (3, 8, 2)):

@@ -62,6 +62,7 @@ def test_baoab_is_at_least_of_second_order():
 
 
 @pytest.mark.parametrize("rate", [0.5, 20.0])
+@pytest.mark.slow
 def test_the_bias_of_direct_simulation_vanishes_with_the_step(rate):
     """Jumps are drawn from the rates at the start of a piece, which must leave no bias behind."""
     (long, long_error), (short, short_error) = (

@@ -40,6 +40,7 @@ def kernel(name):
 @pytest.mark.parametrize(
     "name", ["mala", "random_walk", "metropolis", "blackjax.nuts", "blackjax.mala"]
 )
+@pytest.mark.slow
 def test_kernel_weighs_the_wells_and_counts_nan(name):
     options = {"method": jt.replica_exchange(kernel(name)), "num_chains": 32, "num_samples": 1500}
     options |= {"beta_min": 0.1, "num_temperatures": 4}
@@ -100,6 +101,7 @@ def test_ising_4x4_matches_enumeration():
     assert_agrees(magnetisation, weights @ np.abs(spins.mean((1, 2))), 0.005)
 
 
+@pytest.mark.slow
 def test_ising_8x8_matches_the_exact_values_at_the_critical_point():
     system = jt.systems.ising(8)
     result = jt.sample(

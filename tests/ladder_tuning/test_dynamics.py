@@ -74,6 +74,7 @@ def test_gradients_are_finite_in_float32_with_a_hundred_rungs_and_ties():
     assert np.all(gradient[:4] != 0)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_grows_as_the_root_of_the_steps():
     method, betas = jt.simulated_tempering(jt.integrators.euler_maruyama(0.01)), jnp.ones(2)
     key, size = jax.random.key(0), 100_000
@@ -120,6 +121,7 @@ def test_a_linear_ladder_on_the_harmonic_well_becomes_geometric():
     assert tuned.gain > 1.5
 
 
+@pytest.mark.slow
 def test_chaos_is_reported():
     with pytest.warns(jt.TemperingWarning, match="window shorter than 64"):
         tune(ripple=1.0, step_size=0.1)

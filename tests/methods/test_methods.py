@@ -78,6 +78,7 @@ LEIMKUHLER = jt.integrators.leimkuhler_matthews(0.005)
     ],
     ids=["direct", "splitting", "hmm", "gillespie", "simulated"],
 )
+@pytest.mark.slow
 def test_populations_at_a_small_and_a_large_rate(build, rate):
     assert_populations(run(SOFT, LADDER, build(rate), 4000, 120), SOFT, cap=0.02)
 
@@ -94,6 +95,7 @@ def test_poor_weights_of_simulated_tempering_add_no_bias():
     np.testing.assert_allclose(result.diagnostics.occupancy[0], shares / shares.sum(), atol=0.1)
 
 
+@pytest.mark.slow
 def test_learned_weights_give_log_z_and_even_visits_in_fifty_dimensions():
     system = jt.systems.harmonic(50)
     result = jt.sample(
@@ -115,6 +117,7 @@ def test_learned_weights_give_log_z_and_even_visits_in_fifty_dimensions():
 
 
 @pytest.mark.parametrize(("dimension", "acceptance"), [(400, 0.5), (1, 0.99)])
+@pytest.mark.slow
 def test_hmm_samples_the_harmonic_well_with_a_hundred_rungs(dimension, acceptance):
     """A well-spaced ladder that spans a factor of 800, and a crowded one."""
     betas = harmonic_ladder(100, dimension, acceptance)

@@ -75,6 +75,7 @@ def test_overview_of_one_rung():
     check_figure(jt.plots.overview(result))
 
 
+@pytest.mark.slow
 def test_overview_of_a_posterior_whose_likelihood_is_zero_on_half_the_prior():
     posterior = jt.Posterior(
         lambda x: -0.5 * x**2, lambda x: jnp.where(x > 0, -200 * (x - 1) ** 2, -jnp.inf)

@@ -120,6 +120,7 @@ def test_eta_estimator_is_the_sum_over_permutations(result, by_rung):
 
 
 @pytest.mark.parametrize("build", [jt.infinite_swap, jt.simulated_tempering])
+@pytest.mark.slow
 def test_draws_and_eta_where_no_replica_holds_a_rung(build):
     result = run(method=build(jt.integrators.baoab(0.03)), thin=20, num_samples=2000)
     for beta in (1.0, 0.25):

@@ -44,6 +44,7 @@ def test_a_rare_indicator_is_covered_or_warned_of(index):
     assert np.mean(is_covered | is_warned) >= 0.9
 
 
+@pytest.mark.slow
 def test_draws_of_a_short_simulated_tempering_run():
     # Chains pass between the rungs more slowly than this run lasts.
     method = jt.simulated_tempering(jt.integrators.baoab(0.2))

@@ -173,6 +173,7 @@ def log_prior(x):
     return -0.5 * x**2
 
 
+@pytest.mark.slow
 def test_the_advice_for_a_nan_likelihood_gives_the_evidence():
     def run(beyond):
         posterior = jt.Posterior(log_prior, Partial(partly_undefined, beyond), jax.random.normal)

@@ -51,6 +51,7 @@ def log_prior(x):
     return -0.5 * x**2
 
 
+@pytest.mark.slow
 def test_a_random_start_is_compared_only_under_the_same_software(tmp_path):
     def start(shift):
         return lambda key: {"u": shift + jax.random.uniform(key), "v": jnp.zeros(1)}
