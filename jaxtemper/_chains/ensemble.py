@@ -181,9 +181,10 @@ class Ensemble:
         sharding = (
             self._device if mesh is None else jax.tree.map(lambda s: NamedSharding(mesh, s), specs)
         )
+        # Not `take`, which would copy the whole of a strided array for each tile.
         return [
-            jax.device_put(jax.tree.map(lambda x, c=c: x.take(c, -1, mode="clip"), tree), sharding)
-            for c in chains
+            jax.device_put(jax.tree.map(lambda x, c=c: x[..., c], tree), sharding)
+            for c in np.minimum(chains, self.num_chains - 1)
         ]
 
     def _join(self, tiles: list[Any], into: Any = None, count: int | None = None) -> Any:
