@@ -14,7 +14,7 @@ from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_late
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._targets import Posterior
-from jaxtemper._xla import fingerprint, host_driven, standard_promotion
+from jaxtemper._xla import fingerprint, host_driven, quick_jit, standard_promotion
 
 _NUM_TRIAL_DRAWS = 2048
 _MOST_LOST = 0.01  # The share of the prior that may lie past the precision's reach.
@@ -186,7 +186,7 @@ def _check_boundaries(call: ModelCall) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(quick_jit, static_argnums=1)
 def _lost_draws(call: ModelCall, digest: str) -> tuple[dict[str, Array], dict[str, Array]]:
     """For each site, which trial draws are lost; and which of its coordinates never vary."""
 

@@ -44,10 +44,11 @@ class Ensemble:
         inputs: The target and the key.
         method: A method whose settings are all given.
         betas: The ladder.
-        position: The held form of every replica, ending in `(replica, chain)`.
-        rung: The rung of each replica, `(replica, chain)`.
+        state: Every replica's position, energies, gradients and rung, ending in `(replica, chain)`.
         step: The index of the next step.
         should_stop: Asked after every compiled call, with the steps that it took.
+        room: The number of chains that the tiles are cut for, if there will be more later. The
+            same program then serves both.
     """
 
     def __init__(
@@ -55,19 +56,22 @@ class Ensemble:
         inputs: RunInputs,
         method: Method,
         betas: np.ndarray,
-        position: Any,
-        rung: np.ndarray,
+        state: State,
         step: int,
         should_stop: Callable[[int], bool],
+        room: int = 0,
     ) -> None:
-        self.step = step
+        self.step, rung = step, state.rung.astype(np.int32)
         self.inputs, self.model, self.num_chains = inputs, inputs.model, rung.shape[-1]
         self._should_stop, self._pace = should_stop, 1
         devices = chosen_devices()
         self._mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
         self._share = math.ceil(self.num_chains / jax.process_count())
         numbers = len(rung) * self.model.layout.size
-        self._num_tiles, self._width, self._workers = tiling(self._share, devices, numbers)
+        room = max(room, self.num_chains)
+        _, self._width, workers = tiling(math.ceil(room / jax.process_count()), devices, numbers)
+        self._num_tiles = math.ceil(self._share / self._width)
+        self._workers = min(workers, self._num_tiles)
         if calls_python(inputs.digest):
             self._workers = 1  # The user's Python need not be safe on two threads.
         self._device = devices[0]
@@ -77,15 +81,30 @@ class Ensemble:
         shared = (inputs.model, inputs.observables, inputs.probes()[0])
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
-        begin, self._advance = loop.compiled(devices[0].platform)
+        prepare, self._advance = loop.compiled(devices[0].platform)
         self._program: Any = None
-        per_draw = inputs.bytes_per_replica * rung.size
+        per_draw = inputs.bytes_per_replica * len(rung) * room
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
-        start = (inputs.chain_keys(self.num_chains), position, rung.astype(np.int32))
-        self._tiles = [
-            begin(self._setup, tile, np.int32(step), self._mesh, self.inputs.digest, self.capacity)
-            for tile in self._split(start)
-        ]
+        replica = np.broadcast_to(np.arange(len(rung), dtype=np.int32)[:, None], rung.shape)
+        # What another method carried is left behind.
+        state = State(state.position, state.energy, rung, replica, *state[4:7])
+        draws, sums = self._empty(len(rung))
+        self._tiles = []
+        for start in self._split((inputs.chain_keys(self.num_chains), state)):
+            state = prepare(self._setup, start, np.int32(step), self._mesh)
+            rest = self._placed((np.zeros(state.rung.shape, bool), draws))
+            self._tiles.append(loop.Carry(start[0], state, *rest))
+        self._no_sums = self._placed(sums)
+        self._sums = [self._no_sums] * self._num_tiles
+
+    def _empty(self, replicas: int) -> tuple[dict[str, Any], loop.Sums]:
+        """A tile's buffer for draws, and its sums."""
+        inputs, ends, dtype = self.inputs, (replicas, self._width), self.model.layout.dtype
+        draws = jax.tree.map(
+            lambda x: np.zeros((self.capacity, *x.shape, *ends), x.dtype), inputs.draw_shapes
+        )
+        probes = np.zeros((len(inputs.probes()[1]), self._width), dtype)
+        return draws, loop.Sums(dict.fromkeys(loop.TOTALS, np.zeros(ends, dtype)), *[probes] * 3)
 
     def retune(self, method: Any, betas: np.ndarray) -> None:
         """Go on with a method and a ladder of the same shapes. Here β takes the device's form."""
@@ -100,14 +119,15 @@ class Ensemble:
         clock, which changes no result: a step's random numbers depend on its index alone.
         """
         origin, end = self.step, self.step + num_draws * thin
+        self._sums = [self._no_sums] * self._num_tiles
         while self.step < end:
             count, began = min(self._pace, end - self.step), time.perf_counter()
-            times = np.array([origin, self.step, self.step + count, thin], np.int32)
+            times = loop.times_of(origin, self.step, self.step + count, thin)
             if self._program is None:
                 # Compiled on the caller's thread, since JAX keeps its settings for each.
                 fixed = (self._mesh, self.inputs.digest)
                 self._program = self._advance.lower(
-                    self._setup, self._tiles[0], times, *fixed
+                    self._setup, self._tiles[0], self._no_sums, times, *fixed
                 ).compile()
             self._each_tile(functools.partial(self._run_tile, times))
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
@@ -116,10 +136,9 @@ class Ensemble:
             if self._should_stop(count):
                 break
         made = (self.step - origin) // thin
-        sums, probed = self._join([(tile.totals, tile.probes) for tile in self._tiles])
-        totals = dict(zip(loop.TOTALS, sums, strict=True))
+        totals, *probed = self._join(self._sums)
         draws = self._join([tile.draws for tile in self._tiles], into, made)
-        base, first, norm = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
+        base, first, norm = (x[None, :, :MOST_CHAINS].astype(np.float64) for x in probed)
         mean = first / max(made, 1)
         probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
         return BlockReport(made, self.step - origin, totals, draws, probes)
@@ -146,9 +165,9 @@ class Ensemble:
         ]
 
     def _run_tile(self, times: np.ndarray, index: int) -> None:
-        tile = self._program(self._setup, self._tiles[index], times)
+        tile, sums = self._program(self._setup, self._tiles[index], self._sums[index], times)
         tile.is_returning.block_until_ready()
-        self._tiles[index] = tile
+        self._tiles[index], self._sums[index] = tile, sums
 
     def _each_tile(self, job: Callable[[int], None]) -> None:
         if self._workers == 1:
@@ -177,15 +196,18 @@ class Ensemble:
         """This process's chains in tiles. The last chain is repeated to fill them."""
         first = jax.process_index() * self._share
         chains = first + np.arange(self._num_tiles * self._width).reshape(self._num_tiles, -1)
-        mesh, specs = self._mesh, loop.by_chain(tree)
-        sharding = (
-            self._device if mesh is None else jax.tree.map(lambda s: NamedSharding(mesh, s), specs)
-        )
         # Not `take`, which would copy the whole of a strided array for each tile.
         return [
-            jax.device_put(jax.tree.map(lambda x, c=c: x[..., c], tree), sharding)
+            self._placed(jax.tree.map(lambda x, c=c: x[..., c], tree))
             for c in np.minimum(chains, self.num_chains - 1)
         ]
+
+    def _placed(self, tile: Any) -> Any:
+        """A copy on the devices, which a call may overwrite."""
+        where: Any = self._device
+        if self._mesh is not None:
+            where = jax.tree.map(functools.partial(NamedSharding, self._mesh), loop.by_chain(tile))
+        return jax.device_put(tile, where, may_alias=False)
 
     def _join(self, tiles: list[Any], into: Any = None, count: int | None = None) -> Any:
         """Copy the first `count` rows of every chain in every process to the host."""

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxtemper._chains.probes import Coordinates, Probes, entries
-from jaxtemper._targets import Model
+from jaxtemper._result.observables import flattened
+from jaxtemper._targets import Model, draws_of
 from jaxtemper._xla import Function, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
@@ -22,6 +23,7 @@ class RunInputs:
     columns: dict[str, Any] | None  # Where each observable's values go in one vector.
     kept: Any  # The shapes of what is kept of a replica in each draw.
     digest: str  # The fingerprint of the user's functions.
+    cost: float  # The operations in one evaluation of the target, with its gradient if it has one.
     kernel: Any = None  # The local move, where it is the user's own.
     watch: dict[str, Function] | None = None
     watched: Any = None  # The shapes of their values.
@@ -37,6 +39,15 @@ class RunInputs:
         rows = (x if x.size else None for x in (watched, observed))
         probes = Probes(self.coordinates, self.watch, *rows)
         return probes, ["the energy", *names, *watched_names, *observed_names]
+
+    @property
+    def draw_shapes(self) -> dict[str, Any]:
+        """The shapes and types of one replica in one draw."""
+        kept, dtype = self.kept, self.model.layout.dtype
+        if self.observables is not None:
+            kept = jax.eval_shape(flattened, kept) if kept else jax.ShapeDtypeStruct((0,), dtype)
+        energy, label = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, np.int16))
+        return {"energy": energy, "label": label, "kept": kept}
 
     @property
     def bytes_per_replica(self) -> int:
@@ -64,7 +75,8 @@ class RunInputs:
             )
         purpose = _START + 16 * (attempt + 128 * np.arange(size))
         keys = np.stack([self.keys(p, np.arange(num_chains)) for p in purpose], 1)
-        return jax.tree.map(np.asarray, self.model.starts(self.initial_position, keys))
+        held = draws_of("initial_position", self.initial_position, layout, keys.reshape(2, -1))
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], size, num_chains), held)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +96,7 @@ class RunPlan:
     @property
     def given(self) -> list[str]:
         """Those of the settings that a remedy may name which the user passed."""
-        parts = [self, self.method, self.method._kernel]
+        parts = [self, self.method, self.method._kernel._lead]
         parts += [getattr(self.method, name, None) for name in ("swaps", "weights")]
         names = ["betas", "num_temperatures", "num_warmup"]
         names += ["step_size", "log_weights", "width", "max_events"]

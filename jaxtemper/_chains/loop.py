@@ -6,14 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxtemper._chains.probes import Probes
 from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
-from jaxtemper._targets import Info, Model, State, reported, select
-from jaxtemper._xla import CPU_OPTIONS, Stream, place, plain_map, reduce_axis, row_indices, take
+from jaxtemper._targets import Info, Model, State, reported
+from jaxtemper._xla import (
+    CPU_OPTIONS,
+    Stream,
+    materialize,
+    place,
+    plain_map,
+    reduce_axis,
+    row_indices,
+    take,
+)
 
 _REPORTED = (*Info._fields[:6], "weights_error")  # The fields with one entry for each replica.
 TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
@@ -35,9 +45,17 @@ class Carry(NamedTuple):
     key: Array
     state: State
     is_returning: Array  # Which replicas have been hottest since they were last coldest.
-    totals: Array  # Sums since the block began, one for each name in TOTALS.
-    probes: Array  # The probes as the block began; the sum and the norm of their changes.
     draws: dict[str, Any]  # A buffer for the block's draws.
+
+
+class Sums(NamedTuple):
+    """What adds up over a block. It begins as zeros, and every array has the chains last."""
+
+    totals: dict[str, Array]  # One for each name in TOTALS.
+    # The probes are summed about their first value, so that float32 keeps their variance.
+    base: Array
+    change: Array
+    norm: Array  # A sum of squares would leave the range of float32 in very large or small units.
 
 
 def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
@@ -90,30 +108,19 @@ def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
     )
 
 
-def _fresh_sums(setup: Setup, state: State) -> tuple[Array, Array]:
-    # The probes are summed about their first value, so that float32 keeps their variance.
-    probes = _probes(setup, state, _draw(setup, state))
-    totals = jnp.zeros((len(TOTALS), *state.energy.shape), state.energy.dtype)
-    return totals, jnp.stack([probes, 0 * probes, 0 * probes])
-
-
 def _heat(before: State, after: State, betas: Array) -> Array:
     """The change in βV that the local move made on each rung. It averages to 0 if that is exact."""
     change = take(place(after.energy, after.replica), before.replica) - before.energy
     return jnp.where(jnp.abs(betas * change) < 1e15, betas * change, 0)
 
 
-def _begin(setup: Setup, start: Any, step: Array, *, length: int) -> Carry:
-    key, position, rung = start
-    method, stream = setup.method, Stream(key, step)
-    state = method._start(stream, setup.model, position, setup.betas, rung)
-    draws = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), _draw(setup, state))
-    return Carry(key, state, state.rung < 0, *_fresh_sums(setup, state), draws)
+def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
+    return setup.method._prepare(Stream(start[0], step), start[1], setup.betas)
 
 
-def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
+def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Array) -> tuple[Carry, Sums]:
     """Take the steps from `start` to `stop` of a block that began at `origin`."""
-    origin, start, stop, thin = times
+    (carry, sums), (origin, start, stop, thin, *slots) = tile, times
     method, last = setup.method, len(setup.betas) - 1
 
     def step(index: Array, loop: Any) -> Any:
@@ -137,25 +144,32 @@ def _advance(setup: Setup, carry: Carry, times: Array) -> Carry:
         return state, (is_returning | hottest) & ~coldest, totals
 
     def draw(slot: Array, outer: Any) -> Any:
-        loop, first, second, draws = outer
+        loop, (base, total, norm), draws = outer
         end = origin + (slot + 1) * thin
         loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
         # A draw that this call does not finish counts for nothing, and is written again later.
         drawn = _draw(setup, loop[0])
-        change = jnp.where(end <= stop, _probes(setup, loop[0], drawn) - probes[0], 0)
+        values = materialize(_probes(setup, loop[0], drawn))
+        base = jnp.where(slot == 0, values, base)
+        change = jnp.where(end <= stop, values - base, 0)
         draws = jax.tree.map(
-            lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, slot, 0), draws, drawn
+            lambda buffer, new: lax.dynamic_update_index_in_dim(
+                buffer, new, slot, 0, allow_negative_indices=False
+            ),
+            draws,
+            drawn,
         )
-        # A sum of squares would leave the range of float32 in very large or small units.
-        return loop, first + change, jnp.hypot(second, change), draws
+        return loop, (base, total + change, jnp.hypot(norm, change)), draws
 
-    totals, probes = select(start == origin, _fresh_sums(setup, carry.state), carry[3:5])
-    loop = (carry.state, carry.is_returning, dict(zip(TOTALS, totals, strict=True)))
+    loop = (carry.state, carry.is_returning, sums.totals)
+    loop, probes, draws = lax.fori_loop(slots[0], slots[1], draw, (loop, sums[1:], carry.draws))
+    return Carry(carry.key, loop[0], loop[1], draws), Sums(loop[2], *probes)
+
+
+def times_of(origin: int, start: int, stop: int, thin: int) -> np.ndarray:
+    """What `advance` takes: these four, and the range of the draws that the steps belong to."""
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    loop, first, second, draws = lax.fori_loop(*slots, draw, (loop, *probes[1:], carry.draws))
-    totals = jnp.stack([loop[2][name] for name in TOTALS])
-    probes = jnp.stack([probes[0], first, second])
-    return Carry(carry.key, loop[0], loop[1], totals, probes, draws)
+    return np.array([origin, start, stop, thin, *slots], np.int32)
 
 
 def by_chain(tree: Any) -> Any:
@@ -169,7 +183,7 @@ def _spread(
     """Run `fn(setup, tiled, shared)` on each device's share of the chains."""
     if mesh is None:
         return fn(setup, tiled, shared)
-    result = tiled if isinstance(tiled, Carry) else jax.eval_shape(fn, setup, tiled, shared)
+    result = tiled if fn is _advance else jax.eval_shape(fn, setup, tiled, shared)
     specs, out = (PartitionSpec(), by_chain(tiled), PartitionSpec()), by_chain(result)
     mapped = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
     return mapped(setup, tiled, shared)
@@ -177,16 +191,16 @@ def _spread(
 
 @functools.cache
 def compiled(platform: str) -> tuple[Any, Any]:
-    """`begin` and `advance`. Their `digest` is the fingerprint of the user's functions."""
+    """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 
-    def begin(setup: Setup, start: Any, step: Any, mesh: Any, digest: str, length: int) -> Carry:
-        return _spread(functools.partial(_begin, length=length), mesh, setup, start, step)
+    def prepare(setup: Setup, start: Any, step: Any, mesh: Any) -> State:
+        return _spread(_prepare, mesh, setup, start, step)
 
-    def advance(setup: Setup, carry: Carry, times: Any, mesh: Any, digest: str) -> Carry:
-        return _spread(_advance, mesh, setup, carry, times)
+    def advance(setup: Setup, carry: Carry, sums: Sums, times: Any, mesh: Any, digest: str) -> Any:
+        return _spread(_advance, mesh, setup, (carry, sums), times)
 
     options = CPU_OPTIONS if platform == "cpu" else None
     return (
-        jax.jit(begin, static_argnums=(3, 4, 5), compiler_options=options),
-        jax.jit(advance, static_argnums=(3, 4), donate_argnums=1, compiler_options=options),
+        jax.jit(prepare, static_argnums=3, compiler_options=options),
+        jax.jit(advance, static_argnums=(4, 5), donate_argnums=1, compiler_options=options),
     )

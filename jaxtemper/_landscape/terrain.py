@@ -1,45 +1,104 @@
 """The target at any points, through plain `vmap`, in one compiled program."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtemper._targets import Model, State
-from jaxtemper._xla import calls_python, quick_jit
+from jaxtemper._xla import calls_python, light_jit
 
 _NUMBERS_AT_ONCE = 2**18
+_OPERATIONS_AT_ONCE = 2**21  # Beside which the cost of the call itself is small.
 MOST_WITH_GRADIENT = 200  # Coordinates. With more, a second program costs less than idle forces.
+_DIFFERENCE = 0.5  # In widths. So wide a difference sees past rounding and small jumps.
+
+
+class Slopes(NamedTuple):
+    """Minus the log density, +inf where that is not finite; its gradient; and the energy."""
+
+    height: np.ndarray
+    slope: np.ndarray
+    energy: np.ndarray
 
 
 class Terrain:
-    """Points are columns of an array `(coordinate, point)`, in float64 on the host."""
+    """Points are columns of an array `(coordinate, point)`, in float64 on the host.
 
-    def __init__(self, model: Model, digest: str) -> None:
+    `cost` is the number of operations in an evaluation, and `num_evaluations` counts those made.
+    """
+
+    def __init__(self, model: Model, digest: str, cost: float = 1.0) -> None:
         self.model, self.layout = dataclasses.replace(model, is_plain=True), model.layout
         self.digest, self.eps = digest, float(np.finfo(model.layout.dtype).eps)
-        most = 8 if calls_python(digest) else 128
-        self.batch = int(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most))
+        most = 8 if calls_python(digest) else np.clip(_OPERATIONS_AT_ONCE / max(cost, 1), 32, 128)
+        self.batch = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most)))
+        self.cost, self.num_evaluations = cost, 0
+
+    @functools.cached_property
+    def _placed(self) -> tuple[Model, Model]:
+        """The model with its data on the device, without and with its gradient."""
+        model = jax.device_put(self.model)
+        return dataclasses.replace(model, has_gradient=False), model
 
     def state(self, points: np.ndarray, *, with_gradient: bool = False) -> State:
         """The energies at `points`; every array of the state ends in the axis of points."""
-        is_wanted = with_gradient or self.layout.size <= MOST_WITH_GRADIENT
-        model = dataclasses.replace(self.model, has_gradient=self.model.has_gradient and is_wanted)
-        count, parts = points.shape[1], []
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._evaluated(self.layout.from_rows(points), with_gradient)
+
+    def replicas(self, position: Any) -> State:
+        """The state of held positions that end in `(replica, chain)`, without the rungs."""
+        shape = jax.tree.leaves(position)[0].shape[-2:]
+        if not any(x.strides[-2:] != (0, 0) for x in jax.tree.leaves(position)):
+            found = self._evaluated(jax.tree.map(lambda x: x[..., 0, :1], position), True)
+            found = jax.tree.map(
+                lambda x: np.broadcast_to(x[..., None], x.shape[:-1] + shape), found
+            )
+        else:
+            held = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], np.prod(shape)), position)
+            found = jax.tree.map(
+                lambda x: x.reshape(x.shape[:-1] + shape), self._evaluated(held, True)
+            )
+        return found._replace(position=position)
+
+    def _evaluated(self, held: Any, with_gradient: bool) -> State:
+        model = self._placed[with_gradient or self.layout.size <= MOST_WITH_GRADIENT]
+        count, parts = jax.tree.leaves(held)[0].shape[-1], []
         for first in range(0, count, self.batch):
-            some = points[:, first : first + self.batch]
-            some = np.pad(some, ((0, 0), (0, self.batch - some.shape[1])), mode="edge")
-            with np.errstate(over="ignore", invalid="ignore"):
-                state = evaluate(model, self.layout.from_rows(some[:, None]), self.digest)
+            some = np.minimum(np.arange(first, first + self.batch), count - 1)
+            state = evaluate(
+                model, jax.tree.map(lambda x, some=some: x[..., None, some], held), self.digest
+            )
             parts.append(
                 state if with_gradient else state._replace(gradient=None, prior_gradient=None)
             )
+            self.num_evaluations += self.batch
         return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., 0, :count], *parts)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:
         """Minus the log density at `beta`. Where that is not finite it is +inf."""
         return height(self.state(points), beta)
+
+    def slopes(self, points: np.ndarray, beta: float, width: np.ndarray) -> Slopes:
+        """A target with no gradient gets central differences, over about `width` on each axis."""
+        state = self.state(points, with_gradient=True)
+        if state.gradient is not None:
+            return Slopes(height(state, beta), slope(state, beta), state.energy)
+        return Slopes(height(state, beta), self.differences(points, beta, width), state.energy)
+
+    def differences(self, points: np.ndarray, beta: float, width: np.ndarray) -> np.ndarray:
+        (size, count), found = points.shape, np.zeros(points.shape)
+        step = np.where(self.layout.is_real, _DIFFERENCE * width, 0)
+        for axes in np.array_split(np.arange(size), -(-size * points.size // _NUMBERS_AT_ONCE)):
+            if axes.size:
+                both = np.tile(np.repeat(axes, count), 2)
+                shift = np.repeat([1, -1], len(both) // 2) * step[both]
+                ends = self.height(shifted(np.tile(points, 2 * len(axes)), both, shift), beta)
+                with np.errstate(all="ignore"):
+                    found[axes] = np.subtract(*ends.reshape(2, -1, count)) / (2 * step[axes, None])
+        return np.where(np.abs(found) < 1e150, found, 0)
 
     def spacing(self, points: np.ndarray) -> np.ndarray:
         """The distance to the next number that the positions' type holds."""
@@ -54,6 +113,14 @@ def height(state: State, beta: float) -> np.ndarray:
     return np.where(np.abs(total) < 1e100, total, np.inf)
 
 
+def slope(state: State, beta: float) -> np.ndarray:
+    """The gradient of the height. Where that is not finite it is zero."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = beta * state.gradient.astype(np.float64) if beta else 0.0
+        total = total if state.prior_gradient is None else total + state.prior_gradient
+    return np.where(np.abs(total) < 1e150, total, 0).astype(np.float64, copy=False)
+
+
 def shifted(points: np.ndarray, axes: Any, distances: Any) -> np.ndarray:
     """Copies of one point, or as many points, each moved along its own axis."""
     moved = np.array(np.broadcast_to(points.reshape(len(points), -1), (len(points), len(axes))))
@@ -65,4 +132,4 @@ def energies(model: Model, held: Any, digest: str = "") -> State:
     return model.evaluate(State(None), held, stored=False)._replace(position=None)
 
 
-evaluate = quick_jit(energies, static_argnums=2)
+evaluate = light_jit(energies, static_argnums=2)

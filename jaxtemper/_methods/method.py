@@ -77,7 +77,7 @@ class Method:
         return 1 if self._is_single else size
 
     def _model(self, target: Any, position: Any, leading: int = 0) -> Model:
-        layout = Layout.of(position, self._kernel._is_flat, leading)
+        layout = Layout.of(position, self._kernel._is_flat, leading, self._kernel._is_users)
         return Model(as_target(target), layout, self._kernel._has_gradient)
 
     def _enter(self, keys: Array, is_batch: bool, target: Any, state: State, betas: Any) -> Any:
@@ -95,12 +95,13 @@ class Method:
         """The method for the ladder `betas[order]`; it refuses a ladder that it cannot serve."""
         return self
 
-    def _start(
-        self, stream: Stream, model: Model, position: Any, betas: Array, rung: Any = None
-    ) -> State:
+    def _start(self, stream: Stream, model: Model, position: Any, betas: Array) -> State:
         state = model.evaluate(State(position), position)
         replica = row_indices(state.energy)
-        state = state._replace(rung=replica if rung is None else rung, replica=replica)
+        return self._prepare(stream, state._replace(rung=replica, replica=replica), betas)
+
+    def _prepare(self, stream: Stream, state: State, betas: Array) -> State:
+        """Add what the method carries beside the energies and the rungs."""
         return self._settle(stream, self._kernel._start(stream, state, betas), betas)
 
     def _settle(self, stream: Stream, state: State, betas: Array) -> State:

@@ -31,7 +31,7 @@ class ReplicaExchange(Method):
         return isinstance(swaps, EvenOdd) or (isinstance(swaps, Gibbs) and swaps.num_rounds == 1)
 
     def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
-        return dataclasses.replace(self, kernel=dataclasses.replace(self.kernel, **settings))
+        return dataclasses.replace(self, kernel=self.kernel._tuned(**settings))
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         state, info = self.kernel._move(stream, model, state, betas)

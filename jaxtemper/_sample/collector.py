@@ -9,7 +9,6 @@ from jaxtemper._chains import BlockReport, Ensemble
 from jaxtemper._result import tally
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.record import Record
-from jaxtemper._sample.memory import check_memory
 from jaxtemper._xla import aligned_empty
 
 _TRACKED_CHAINS = 8
@@ -28,17 +27,11 @@ class Collector:
     def __init__(self, chains: Ensemble, record: Record, num_samples: int, horizon: int) -> None:
         self.record, self._chains, self._goal = record, chains, num_samples
         inputs, replicas = chains.inputs, chains.method._num_replicas(len(chains.betas))
-        check_memory(inputs, chains.method, len(chains.betas), chains.num_chains, num_samples)
         self._store: Any = None
         if inputs.observables is None:
             ends = (replicas, chains.num_chains)
-            shapes = {
-                "energy": jax.ShapeDtypeStruct((), inputs.model.layout.dtype),
-                "label": jax.ShapeDtypeStruct((), np.int16),
-                "kept": inputs.kept,
-            }
             self._store = jax.tree.map(
-                lambda x: aligned_empty((num_samples, *x.shape, *ends), x.dtype), shapes
+                lambda x: aligned_empty((num_samples, *x.shape, *ends), x.dtype), inputs.draw_shapes
             )
             self._show_draws()
         elif record.grid is None:

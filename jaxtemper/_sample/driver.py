@@ -16,12 +16,9 @@ from jaxtemper._sample.memory import check_memory
 from jaxtemper._sample.precision import check_precision
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint
-from jaxtemper._warmup import ladder
-from jaxtemper._warmup.pilot import first_shape
 from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp, refuse_if_unstable
 from jaxtemper.integrators._langevin import Integrator
 
-_UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is first taken to rule.
 _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
 
 
@@ -36,7 +33,7 @@ class Driver:
     ) -> None:
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
-        self._terrain = Terrain(inputs.model, inputs.digest)
+        self._terrain = Terrain(inputs.model, inputs.digest, inputs.cost)
         self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
@@ -75,6 +72,7 @@ class Driver:
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
         record, goal = self.record, self.plan.num_samples
+        check_memory(self.inputs, self.plan, len(chains.betas))
         self._collector = collector = Collector(chains, record, goal, self.horizon)
         if checkpoint is not None:
             checkpoint.read_draws(record)
@@ -97,23 +95,20 @@ class Driver:
 
     def _start(self) -> None:
         """Choose the first ladder, and check and launch the starting positions."""
-        inputs, plan = self.inputs, self.plan
-        size = plan.num_temperatures or (2 if plan.betas is None else len(plan.betas))
-        check_memory(inputs, plan.method, size, plan.num_chains, plan.num_samples)
-        offset = _UNKNOWN_OFFSET
+        inputs, plan, terrain, prior = self.inputs, self.plan, self._terrain, None
+        check_memory(
+            inputs, plan, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas))
+        )
         if inputs.model.can_draw:
-            energy, self.notes = priors.try_draws(inputs)
-            offset = ladder.prior_offset(energy, 1.0)
-        betas = ladder.first_ladder(plan, offset, inputs.model.layout.size)
-        check_memory(inputs, plan.method, len(betas), plan.num_chains, plan.num_samples)
-        start = starts.find_start(inputs, self._terrain, betas, first_shape(plan, len(betas)))
-        self._adopt(start.coordinates, is_plain=False)
-        self.warmup.start(betas, starts.scattered(start, inputs.model.layout), start.scales)
-        trial = self.warmup.chains.state(8)
-        is_sound = starts.agrees_with_vmap(inputs, self._terrain, trial, betas[0], start.scales[0])
-        self._adopt(start.coordinates, is_plain=not is_sound)
-        self.warmup.start(betas, start.position, start.scales)
-        starts.check_gradients(self.warmup.chains.state(), inputs.model.layout)
+            prior, self.notes = priors.try_draws(inputs)
+        guess = starts.first_guess(inputs, plan, terrain, prior, lambda: False)
+        state, coordinates = terrain.replicas(guess.position), guess.inputs.coordinates
+        self._adopt(coordinates, is_plain=False)
+        self.warmup.start(guess, state)
+        is_sound = starts.agrees_with_vmap(self.warmup.trial(), terrain, guess.scales[0])
+        if not is_sound:
+            self._adopt(coordinates, is_plain=True)
+            self.warmup.start(guess, state)
 
     def _adopt(self, coordinates: Coordinates | None, is_plain: bool, **others: Any) -> None:
         """Begin anew with what was learned of the target."""
@@ -121,7 +116,7 @@ class Driver:
         self.inputs = dataclasses.replace(
             self.inputs, model=model, coordinates=coordinates, **others
         )
-        self.warmup = WarmUp(self.inputs, self.plan, self._monitor.should_stop)
+        self.warmup = WarmUp(self.inputs, self.plan, self._terrain, self._monitor.should_stop)
 
     def _resume(self) -> bool:
         """Go to where the last save left the run; return whether there was one."""
@@ -180,11 +175,11 @@ class Driver:
         points, width = states.coldest_points(state, layout), np.zeros(layout.size)
         if scale is not None:
             width = scale[0]
-        elif layout.is_flat:
+        elif layout.is_smooth:
             found = widths(terrain, points[:, 0], beta, np.arange(layout.size)).width
             width = np.where(np.isnan(found), np.maximum(np.abs(points[:, 0]), 1), found)
         notes, offset = check_precision(terrain, state, points, width, beta)
-        if layout.is_flat:
+        if layout.is_smooth:
             notes += states.check_frozen(terrain, state, beta)
         if isinstance(chains.method._kernel, Integrator):
             notes += states.check_stiffness(state, chains.betas, chains.method._kernel)

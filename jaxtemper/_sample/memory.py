@@ -8,8 +8,7 @@ from pathlib import Path
 
 import jax
 
-from jaxtemper._chains import RunInputs
-from jaxtemper._methods.method import Method
+from jaxtemper._chains import RunInputs, RunPlan
 from jaxtemper._result import tally
 from jaxtemper._xla import chosen_devices
 
@@ -18,10 +17,9 @@ _COPIES = 6  # Of the positions during a step: gradients, momenta and the propos
 _ROOT = Path("/")
 
 
-def check_memory(
-    inputs: RunInputs, method: Method, size: int, num_chains: int, num_samples: int
-) -> None:
-    """Refuse a run that would not fit, before anything is allocated."""
+def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
+    """Refuse a run of `size` rungs that would not fit, before anything is allocated."""
+    method, num_chains, num_samples = plan.method, plan.num_chains, plan.num_samples
     replicas, layout, devices = method._num_replicas(size), inputs.model.layout, chosen_devices()
     each = _COPIES * (layout.size + 4) * layout.dtype.itemsize + inputs.bytes_per_replica
     moving, table = each * replicas * num_chains / jax.process_count(), 0

@@ -26,7 +26,7 @@ def check_precision(
     """
     notes = list(_magnitudes(terrain, state, points, width, beta))
     noise, count = 0.0, points.shape[1]
-    if terrain.layout.is_flat:
+    if terrain.layout.is_smooth:
         noise = rounding.noise(terrain, points, width, beta)
         jitter = np.random.default_rng(0).standard_normal((len(points), _NUM_POINTS))
         jitter *= (np.arange(_NUM_POINTS) >= count) * min(1, 4 / len(points) ** 0.5)
@@ -72,7 +72,7 @@ def _magnitudes(
             f"The energies are so large that {layout.dtype} rounds βV by {blurs[name]:.1g}, which "
             f"distorts the distribution. Leave the constant out of {name}{_or_x64(terrain)}"
         )
-    if layout.is_flat:
+    if layout.is_smooth:
         if points.shape[1] >= 16:
             width = np.minimum(width, points.std(axis=1))  # Rounding can also spoil a tuned scale.
         is_coarse = (np.median(terrain.spacing(points), 1) > 0.2 * width) & points.any(axis=1)

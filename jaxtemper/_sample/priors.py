@@ -4,32 +4,31 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtemper._chains import CHECK, RunInputs
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
-from jaxtemper._targets import Model
+from jaxtemper._targets import Model, draws_of
 from jaxtemper._xla import plain_map
-from jaxtemper.kernels._metropolis import Metropolis
 
 _NUM_MOVES = 24
 _MOST_SHIFT = 5.5  # In standard errors.
 
 
 def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
-    """Return the energies of some prior draws, and a warning if they do not fit `log_prior`.
+    """Return some prior draws `(coordinate, draw)`, and a warning if they do not fit `log_prior`.
 
     If the draws follow the prior, moves that leave the prior invariant change no average.
     """
     model, digest = inputs.model, inputs.digest
     count = int(np.clip(2**17 // model.layout.size, 1024, 32768))
     keys = inputs.keys(CHECK, np.arange(count))
-    energy, before, held = jax.tree.map(np.asarray, _draw(model, keys, digest))
+    held = draws_of("sample_prior", model.target.sample_prior, model.layout, keys)
+    before = np.asarray(_prior_energy(model, held, digest))
     is_inside = np.isfinite(before)
-    if model.layout.is_flat and (fixed := np.flatnonzero((held == held[:, :1]).all(1))).size:
+    if model.layout.is_smooth and (fixed := np.flatnonzero((held == held[:, :1]).all(1))).size:
         raise ValueError(
             f"Every draw of sample_prior has the same {model.layout.names(fixed)}. A parameter "
             "that a prior of zero width fixes would block every move. Take it out of the position."
@@ -40,10 +39,10 @@ def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
             "same distribution, in the same coordinates."
         )
     random, moved, now = np.random.default_rng(inputs.key), held, before
-    if model.layout.is_flat:
+    if model.layout.is_smooth:
         width = _quartiles(held[:, is_inside].astype(np.float64))[1] / len(held) ** 0.5
     for move in range(1, _NUM_MOVES + 1):
-        if model.layout.is_flat:
+        if model.layout.is_smooth:
             noise = random.standard_normal(held.shape, np.float32)
             trial, correction = (moved + width * noise).astype(held.dtype), 0.0
         else:
@@ -55,10 +54,11 @@ def try_draws(inputs: RunInputs) -> tuple[np.ndarray, list[str]]:
         with np.errstate(invalid="ignore"):
             accepted = (now - new + correction > np.log(random.random(count))) & np.isfinite(new)
         moved, now = jax.tree.map(functools.partial(np.where, accepted), (trial, new), (moved, now))
+    some = model.layout.rows(held, 1)[:, is_inside][:, :256]
     if _shift(_rows((held, before))[:, is_inside], _rows((moved, now))[:, is_inside]) < _MOST_SHIFT:
-        return energy, []
-    own = "" if model.layout.is_flat else ", or the kernel does not keep the prior at β = 0"
-    return energy, [
+        return some, []
+    own = "" if model.layout.is_smooth else ", or the kernel does not keep the prior at β = 0"
+    return some, [
         f"The draws of sample_prior do not follow log_prior{own}, so every estimate may be biased. "
         "Look for a wrong parameter, or a missing Jacobian, or leave sample_prior out."
     ]
@@ -84,23 +84,11 @@ def _shift(before: np.ndarray, after: np.ndarray) -> float:
     return float(np.max(np.abs(change.sum(1)) / np.sqrt((change**2).sum(1) + 1e-6)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _draw(model: Model, keys: Array, digest: str) -> Any:
-    held = jax.vmap(model.draw, -1, -1)(keys)
-    some = jax.tree.map(lambda x: lax.slice_in_dim(x, 0, 256, axis=-1), held)
-    return plain_map(model.energy, 1)(some), plain_map(model.prior_energy, 1)(held), held
-
-
 @functools.partial(jax.jit, static_argnums=4)
 def _propose(model: Model, kernel: Any, held: Any, keys: Array, digest: str) -> Any:
     """The user's move at β = 0, and the log of the factor in its acceptance rate."""
 
-    def propose(x: Any, key: Array) -> Any:
-        if isinstance(kernel, Metropolis):
-            return kernel._user_calls(model, x, key)
-        return kernel._user_calls(model, x, key, jnp.zeros((), model.layout.dtype)), jnp.inf
-
-    return jax.vmap(propose, -1, -1)(held, keys)
+    return jax.vmap(functools.partial(kernel._at_prior, model), -1, -1)(held, keys)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -114,7 +102,7 @@ def is_proper(inputs: RunInputs, terrain: Terrain, point: np.ndarray) -> bool:
     Under a user's own move, whole numbers are taken for discrete states and stay as they are.
     """
     layout = inputs.model.layout
-    free = np.flatnonzero(layout.is_flat | (point != np.round(point)))
+    free = np.flatnonzero(layout.is_smooth | (point != np.round(point)))
     if not free.size:
         return True
     unit = np.nan_to_num(widths(terrain, point, 0.0, free).reach, nan=1.0)

@@ -12,14 +12,26 @@ from jaxtemper._ladders.betas import check_ends, checked_betas, warn_if_temperat
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
-from jaxtemper._targets import Model, Posterior, as_position
-from jaxtemper._xla import Function, NoGradientError, fingerprint, off_mesh, one_key, wrap_key
+from jaxtemper._targets import Layout, Model, Posterior, as_position, example_of
+from jaxtemper._xla import (
+    Function,
+    NoGradientError,
+    digest_of,
+    off_mesh,
+    one_key,
+    operations,
+    traced,
+)
 from jaxtemper.kernels import random_walk
+from jaxtemper.kernels._kernel import Scaled, check_shapes, flat_scale
 
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
 _LADDER_KEYWORDS = ("betas", "beta_max", "beta_min", "num_temperatures", "method")
 PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin")
 _KINDS = {"observables": "Observable", "watch": "The watched"}
+_FIXED_RUNGS = (
+    "The method has a setting for each rung, so the rungs may not move. Pass the ladder as betas."
+)
 
 
 def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
@@ -35,10 +47,7 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
     if betas is None:
         ends = _ends(beta_max, beta_min, num_temperatures, is_posterior)
         if _has_setting_per_rung(method):
-            raise ValueError(
-                "The method has a setting for each rung, so the rungs may not move. "
-                "Pass the ladder as betas."
-            )
+            raise ValueError(_FIXED_RUNGS)
         if num_temperatures is not None:
             method._reordered(np.arange(num_temperatures))
     else:
@@ -83,12 +92,24 @@ def _ends(
 
 
 def _has_setting_per_rung(method: Any) -> bool:
-    kernel = method._kernel
-    return (
-        np.ndim(getattr(kernel, "step_size", 0)) > 0
-        or np.ndim(getattr(kernel, "scale", 0)) > 1
-        or getattr(method, "log_weights", None) is not None
+    is_set = any(
+        np.ndim(getattr(kernel, "step_size", 0)) > 0 or getattr(kernel, "_frame", None) is not None
+        for kernel in method._kernel._parts
     )
+    return is_set or getattr(method, "log_weights", None) is not None
+
+
+def _check_settings(plan: RunPlan, layout: Layout) -> None:
+    """Only the position's shape tells a scale for each rung from one for each coordinate."""
+    for kernel in plan.method._kernel._parts:
+        if isinstance(kernel, Scaled):
+            if plan.betas is not None:
+                check_shapes(kernel, len(plan.betas))
+                flat_scale(kernel.scale, layout, len(plan.betas))
+                continue
+            shape = getattr(kernel.scale, "shape", ())
+            if np.ndim(flat_scale(kernel.scale, layout, shape[0] if len(shape) > 1 else 1)) > 1:
+                raise ValueError(_FIXED_RUNGS)
 
 
 def check_inputs(
@@ -102,24 +123,38 @@ def check_inputs(
             "draw from its prior: pass one configuration (for a NumPyro model, a dict of its "
             "latent sites, unconstrained; zeros will do)."
         )
-    example = off_mesh(as_position(start(wrap_key(raw)) if callable(start) else start))
+    example = example_of(start, raw) if callable(start) else off_mesh(as_position(start))
     model = off_mesh(plan.method._model(target, example))
+    _check_settings(plan, model.layout)
     functions = checked_functions("observables", observables), checked_functions("watch", watch)
     try:
-        digest, found = fingerprint(_user_calls, model, plan.method, functions, example, raw)
+        densities = traced(_densities, model, example)[0]
     except NoGradientError:
         if not plan.is_default_method:
             raise
         plan = dataclasses.replace(plan, method=replica_exchange(random_walk()))
         return check_inputs(key, target, start, plan, observables, watch)
-    (observables, watch), (shown, values, watched, _) = functions, found
-    columns = None if observables is None else column_numbers(values)
-    kept = shown if observables is None else values
-    start = off_mesh(start) if callable(start) else example
-    kernel = None if model.layout.is_flat else plan.method._kernel
+    others, (shown, values, watched, _) = traced(
+        _user_calls, model, plan.method, functions, example, raw
+    )
+    observables, watch = functions
     return RunInputs(
-        raw, model, start, observables, columns, kept, digest, kernel, watch, watched
+        raw,
+        model,
+        off_mesh(start) if callable(start) else example,
+        observables,
+        None if observables is None else column_numbers(values),
+        shown if observables is None else values,
+        digest_of(densities, others),
+        operations(densities),
+        None if model.layout.is_smooth else plan.method._kernel,
+        watch,
+        watched,
     ), plan
+
+
+def _densities(model: Model, example: Any) -> Any:
+    return model.with_gradients(model.layout.adopt(example, "initial_position"))
 
 
 def checked_functions(argument: str, functions: Any) -> dict[str, Function] | None:
@@ -135,7 +170,7 @@ def checked_functions(argument: str, functions: Any) -> dict[str, Function] | No
 def _user_calls(model: Model, method: Method, functions: Any, example: Any, key: Any) -> Any:
     """Call each of the user's functions once. Any that is malformed raises its error here."""
     held = model.layout.adopt(example, "initial_position")
-    others = [model.with_gradients(held), method._kernel._user_calls(model, held, key)]
+    others = [method._kernel._user_calls(model, held, key)]
     if model.can_draw:
         others.append(model.draw(key))
     shown = model.shown(held)

@@ -2,47 +2,110 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxtemper._chains import Coordinates, RunInputs, kept_of
+from jaxtemper._chains import Coordinates, Ensemble, RunInputs, RunPlan, kept_of
 from jaxtemper._landscape.symmetries import invariant_coordinates
-from jaxtemper._landscape.terrain import Terrain, height
+from jaxtemper._landscape.terrain import Terrain, evaluate, height
 from jaxtemper._landscape.widths import Widths, first_scales, widths
+from jaxtemper._methods.replica_exchange import replica_exchange
+from jaxtemper._sample import priors
+from jaxtemper._sample.memory import check_memory
 from jaxtemper._targets import Layout, State, is_invalid
+from jaxtemper._warmup import ladder, scout
+from jaxtemper._warmup.metric import most_rank
+from jaxtemper._warmup.pilot import first_shape, has_pilot
+from jaxtemper._warmup.stage import between, in_proportion
+from jaxtemper._warmup.window import Guess
 from jaxtemper._xla import is_same, lanes_agree
 
 _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
+_NUM_TRIED = 8  # Chains.
+_UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is first taken to rule.
 
 
-class Start(NamedTuple):
-    position: Any  # The held form, ending in `(replica, chain)`.
-    point: np.ndarray  # The most probable of them, as one vector.
-    scales: np.ndarray  # `(rung, coordinate)`.
-    coordinates: Coordinates | None
-
-
-def find_start(
-    inputs: RunInputs, terrain: Terrain, betas: np.ndarray, shape: tuple[int, int]
-) -> Start:
+def first_guess(
+    inputs: RunInputs,
+    plan: RunPlan,
+    terrain: Terrain,
+    prior: np.ndarray | None,
+    is_late: Callable[[], bool],
+) -> Guess:
+    """The first ladder, and the chains' positions and metrics on it. `prior` holds draws of it."""
+    layout, offset = terrain.layout, _UNKNOWN_OFFSET
+    if prior is not None:
+        offset = ladder.prior_offset(terrain.state(prior).energy, 1.0)
+    betas = ladder.first_ladder(plan, offset, layout.size)
+    check_memory(inputs, plan, len(betas))
+    is_scouted = scout.is_wanted(plan, terrain)
+    shape = (1, scout.num_walkers(terrain)) if is_scouted else first_shape(plan, len(betas))
     position, point = _positions(inputs, terrain, betas[0], shape)
+    check_gradients(terrain.replicas(position), layout)
+    inputs, scales = _surroundings(inputs, terrain, point, betas)
+    if not is_scouted:
+        return Guess(inputs, betas, position, scales)
+    # Toward a prior that cannot be normalised there is no end to walk to.
+    is_endless = betas[-1] == 0 and prior is None and not priors.is_proper(inputs, terrain, point)
+    kernel = replica_exchange().kernel if has_pilot(plan) else plan.method._kernel._lead
+    rank, points = most_rank(kernel, inputs), position[:, 0].astype(np.float64)
+    walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
+    stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior)
+    where = np.zeros(len(betas))
+    if not is_endless:
+        betas, where = ladder.scouted_ladder(plan, stations)
+    check_memory(inputs, plan, len(betas))
+    return _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
+
+
+def _surroundings(
+    inputs: RunInputs, terrain: Terrain, point: np.ndarray, betas: np.ndarray
+) -> tuple[RunInputs, np.ndarray]:
+    """The inputs with their probes, and the widths `(rung, coordinate)` at `point`."""
     layout, coordinates = terrain.layout, None
     axes = np.flatnonzero(layout.is_real)
     found = np.full((2, layout.size), np.nan)
     found[:, axes] = widths(terrain, point, betas[0], axes)
-    hot = found[0]
+    hot = found[0].copy()
     if layout.is_flat and inputs.model.is_posterior and betas[-1] < betas[0]:
-        hot = widths(terrain, point, betas[-1], axes).width
+        hot[axes] = widths(terrain, point, betas[-1], axes).width
     if inputs.watch is None:
         # A prior that can be normalised leaves no direction free.
         if betas[-1] == 0 or not axes.size:
             coordinates = Coordinates.plain(layout.size)
         else:
             coordinates = invariant_coordinates(terrain, point, betas[0], Widths(*found))
-    return Start(position, point, first_scales(found[0], hot, betas), coordinates)
+    return dataclasses.replace(inputs, coordinates=coordinates), first_scales(found[0], hot, betas)
+
+
+def _from_stations(
+    inputs: RunInputs,
+    stations: list[scout.Station],
+    betas: np.ndarray,
+    where: np.ndarray,
+    shape: tuple[int, int],
+) -> Guess:
+    """Each rung starts from the station nearest to its fractional index in `where`."""
+    # Only the hottest rung may take the last station's walkers, which may have no likelihood.
+    last = np.where(betas == stations[-1].beta, len(stations) - 1, max(len(stations) - 2, 0))
+    nearest = np.minimum(where.round().astype(int), last)
+    # A chain's replicas come from different walkers, so that it is not all in one mode.
+    count, random = stations[0].points.shape[1], np.random.default_rng(inputs.key)
+    walkers = [np.resize(random.permutation(count), shape[1]) for _ in range(shape[0])]
+    position = np.stack(
+        [stations[k].points[:, w] for k, w in zip(nearest, walkers, strict=False)], 1
+    )
+    sizes = in_proportion(np.array([station.fit.scale for station in stations]), where)
+    fits = [stations[round(k)].fit._replace(scale=x) for k, x in zip(where, sizes, strict=True)]
+    scales, steps = (
+        between(np.array([getattr(station, name) for station in stations]), where)
+        for name in ("scale", "step_size")
+    )
+    return Guess(inputs, betas, position, scales, fits, steps)
 
 
 def _positions(
@@ -109,27 +172,33 @@ def check_gradients(state: State, layout: Layout) -> None:
         )
 
 
-def scattered(start: Start, layout: Layout) -> Any:
-    """The start with every replica in a place of its own, on which to compare fast and plain."""
-    if not layout.is_flat:
-        return start.position
-    noise = np.random.default_rng(0).standard_normal((*start.position.shape[:-1], 61), np.float32)
-    noise = noise[..., np.arange(start.position.shape[-1]) % 61]
-    return start.position + (0.1 * start.scales[0]).astype(layout.dtype)[:, None, None] * noise
+def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bool:
+    """Whether the loop, through `lanes`, finds the plain energies, gradients and kept values.
 
-
-def agrees_with_vmap(
-    inputs: RunInputs, terrain: Terrain, state: State, beta: float, scale: np.ndarray
-) -> bool:
-    """Whether `lanes` gave `state` the plain energies and gradients, and keeps the plain values."""
+    The chains of `trial` take a few steps for this.
+    """
+    inputs, beta, before = trial.inputs, trial.betas[0], trial.state(_NUM_TRIED)
+    trial.advance(1, 2)
+    state = trial.state(_NUM_TRIED)
+    if np.isin(
+        state.energy, before.energy
+    ).all():  # No move was taken, so none was put to the test.
+        held = before.position
+        if terrain.layout.is_smooth:
+            noise = np.random.default_rng(0).standard_normal(held.shape)
+            held = (held + 0.1 * scale[:, None, None] * noise).astype(held.dtype)
+        state = jax.tree.map(np.asarray, evaluate(inputs.model, held, inputs.digest))
+        state = state._replace(position=held)
     model, some = inputs.model, jax.tree.map(lambda x: x[..., :2, :4], state.position)
     has_more = inputs.observables or (model.is_posterior and model.target.transform)
     if has_more and not lanes_agree(
         Partial(kept_of, model, inputs.observables), some, inputs.digest
     ):
         return False
-    rows = terrain.layout.rows(state.position, 2)
-    plain = terrain.state(rows.reshape(len(rows), -1).astype(float), with_gradient=True)
+    plain = jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-2], -1),
+        terrain.replicas(state.position)._replace(position=None),
+    )
     floors = {"energy": 1 / beta, "gradient": 1 / (beta * scale[:, None])}
     floors |= {"prior_energy": 1.0, "prior_gradient": 1 / scale[:, None]}
     return all(

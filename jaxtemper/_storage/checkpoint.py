@@ -23,10 +23,11 @@ from jaxtemper._storage.folder import REMEDY, Folder
 from jaxtemper._targets import State
 from jaxtemper._warmup.schedule import WarmUp
 from jaxtemper._warmup.stage import Settings, Stage
+from jaxtemper.kernels._frames import Dense, LowRank
 
 FORMAT, VERSION = "jaxtemper checkpoint", 2
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
-CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates)
+CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates, Dense, LowRank)
 # An entry is read whole before it is copied into place, so it is kept to a share of the draws.
 _LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0
@@ -141,7 +142,8 @@ class Checkpoint:
         """Launch the chains as they were in the state `saved`."""
         warmup.stage, fields = saved["stage"], saved["chains"]
         position = identity.held_position(self._inputs, fields["position"])
-        warmup.launch(saved["betas"], position, fields["rung"][0], saved["step"])
+        others = {name: leaves[0] for name, leaves in fields.items() if name != "position"}
+        warmup.launch(saved["betas"], State(position, **others), saved["step"])
         chains = warmup.chains
         leaves = [leaf for name in State._fields for leaf in fields.get(name, ())]
         leaves += saved["carried"]

@@ -190,7 +190,7 @@ def _calls(
         calls = {"potential": of_position(target)}
     if model.can_draw:
         calls["sample_prior"] = lambda held, key: target.sample_prior(wrap_key(key))
-    if not model.layout.is_flat:
+    if kernel._is_users:
         calls["kernel"] = functools.partial(kernel._user_calls, model)
     for kind, functions in (("observable", observables), ("watched", watch)):
         for name, fn in (functions or {}).items():

@@ -1,6 +1,7 @@
 """A configuration as users give it, and as it is held."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def is_numbers(node: Any) -> bool:
+    """Whether this is a list or a plain tuple that stands for an array."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(np.isscalar(item) for item in node):
+        return True
+    return all(is_numbers(item) and np.shape(item) == np.shape(node[0]) for item in node)
+
+
 def as_position(position: Any) -> Any:
     """Turn every leaf into an array. A list or plain tuple of numbers counts as one leaf."""
-
-    def is_numbers(node: Any) -> bool:
-        if type(node) not in (list, tuple) or not node:
-            return False
-        if all(np.isscalar(item) for item in node):
-            return True
-        return all(is_numbers(item) and np.shape(item) == np.shape(node[0]) for item in node)
-
     try:
         arrays = jax.tree.map(jnp.asarray, position, is_leaf=is_numbers)
     except (TypeError, ValueError) as error:
@@ -39,13 +41,15 @@ class Layout:
     is_flat: bool
 
     @classmethod
-    def of(cls, position: Any, is_flat: bool, leading: int = 0) -> "Layout":
+    def of(cls, position: Any, is_flat: bool, leading: int = 0, is_typed: bool = False) -> "Layout":
+        """A flat layout takes whole numbers for reals, unless it `is_typed`."""
         leaves, structure = jax.tree.flatten(position)
         if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
             raise TypeError("A position must be real. Hold real and imaginary parts separately.")
         floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
         dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-        dtypes = tuple(dtype if is_flat else leaf.dtype for leaf in leaves)
+        is_cast = [is_flat and (x.dtype in floats or not is_typed) for x in leaves]
+        dtypes = tuple(dtype if cast else x.dtype for x, cast in zip(leaves, is_cast, strict=True))
         return cls(structure, tuple(x.shape[leading:] for x in leaves), dtypes, dtype, is_flat)
 
     @property
@@ -67,7 +71,8 @@ class Layout:
             held[start:stop].reshape((*shape, *held.shape[1:]))
             for start, stop, shape in zip(ends[:-1], ends[1:], self.shapes, strict=True)
         ]
-        return jax.tree.unflatten(self.structure, leaves)
+        pairs = zip(leaves, self.dtypes, strict=True)
+        return self.structure.unflatten([x if t == self.dtype else x.astype(t) for x, t in pairs])
 
     def adopt(self, position: Any, source: str) -> Any:
         """Check that a user's function gave a configuration, and return its held form."""
@@ -115,6 +120,11 @@ class Layout:
         )
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether it is one vector of real numbers, which any small step may move."""
+        return self.is_flat and all(dtype == self.dtype for dtype in self.dtypes)
+
+    @functools.cached_property
     def is_real(self) -> np.ndarray:
         """For each coordinate, whether it is held as a float."""
         kinds = [jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes]

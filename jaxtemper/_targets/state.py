@@ -64,6 +64,7 @@ class Info(NamedTuple):
         weights_error: An estimate of the truncation error in each row of `eta`.
         num_jumps: The jumps of the permutation or of the temperature.
         is_capped: The jump process stopped early, at `max_events`.
+        num_evaluations: For each replica, the evaluations of the target whose number varies.
     """
 
     acceptance_rate: Any = None
@@ -76,6 +77,7 @@ class Info(NamedTuple):
     weights_error: Any = None
     num_jumps: Any = None
     is_capped: Any = None
+    num_evaluations: Any = None
 
 
 def merge(first: Info, second: Info) -> Info:

@@ -15,6 +15,7 @@ from scipy import special
 from jaxtemper._chains import RunPlan
 from jaxtemper._methods.infinite_swap import InfiniteSwap
 from jaxtemper._warmup.pilot import has_pilot
+from jaxtemper._warmup.scout import Station
 from jaxtemper._warmup.window import Adapter, in_order
 
 # Few sizes, so that runs with another key seldom need another compiled program.
@@ -25,8 +26,8 @@ _MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess
 _MOST_REJECTION = 0.98  # Past this the rate is too noisy to give a distance.
 _CALM_UNEVENNESS = 0.3  # A quarter of a gap, which costs few round trips.
 # A new size costs a compilation. So it waits for the replicas to spread (for longer on an uneven
-# ladder), needs the mean gap well off its goal, and happens seldom.
-_FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.7, 1.25), 4
+# ladder), and needs a mean gap so far off its goal that it costs a quarter of the round trips.
+_FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.55, 1.55), 4
 
 
 class Ladder(Adapter):
@@ -42,8 +43,8 @@ class Ladder(Adapter):
             return found.unevenness < _CALM_UNEVENNESS or window.is_overdue
         # Only the hottest rung may take the hottest replica, which may have no likelihood.
         nearest = np.append(np.minimum(where[:-1].round().astype(int), old_size - 2), old_size - 1)
-        position = jax.tree.map(lambda x: x[..., nearest, :], window.chains.state().position)
-        window.restart = position, in_order(len(where), window.chains.num_chains)
+        state = jax.tree.map(lambda x: x[..., nearest, :], window.chains.state())
+        window.restart = state._replace(rung=in_order(len(where), window.chains.num_chains))
         window.stage.resizes += 1
         return False
 
@@ -102,6 +103,21 @@ def first_ladder(plan: RunPlan, offset: float, dimension: int) -> np.ndarray:
     betas = np.geomspace(ends[0] + offset, ends[1] + offset, size) - offset
     betas[[0, -1]] = ends
     return betas
+
+
+def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, np.ndarray]:
+    """The ladder, and where its rungs lie among the scout's stations as fractional indices."""
+    if len(stations) == 1:
+        betas = first_ladder(plan, 0.0, 1)
+        return betas, np.zeros(len(betas))
+    count = min(len(station.energy) for station in stations)
+    found = survey(
+        *map(np.array, zip(*((s.beta, s.energy[:count]) for s in stations), strict=True))
+    )
+    if plan.betas is None:
+        return found.respaced(plan.num_temperatures or size_for(found.distance[-1], _gap(plan)))
+    places = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
+    return plan.betas, np.interp(*places, np.arange(len(stations)))
 
 
 def spread(energy: np.ndarray) -> float:

@@ -1,112 +1,184 @@
-"""Each coordinate's scale on each rung: a diagonal metric, pooled over the chains."""
+"""Each rung's metric, pooled over the chains: the scales, and a frame where that pays."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxtemper._chains import BlockReport, Ensemble, RunPlan
-from jaxtemper._targets import Model, State, rise
+from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._landscape.terrain import slope
+from jaxtemper._warmup import fitting
+from jaxtemper._warmup.fitting import MOST_RANK, Fit
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter
-from jaxtemper.kernels._kernel import Scaled
+from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter, Guess
+from jaxtemper.kernels._frames import Dense, LowRank
+from jaxtemper.kernels._kernel import Scaled, flat_scale
 
 _MOST_GROWTH = 1e15  # Over the width at the start.
 _BOLD_WINDOWS, _BOLD_REACH, _REACH = 4, 30, 3  # Chains from one start spread fast only at first.
 _LONGEST_STEP = 3  # In units of the scale. A leapfrog step is unstable past 2.
-_IN_STEP = 0.7  # The correlation of position and force in a coordinate that slides downhill.
-_ROUNDING = 1e-14  # A relative spread below this is that of the mean's own rounding.
-_BENDS = (1e-2, 1e4)  # A second difference outside these says only which way the scale is off.
+_MOST_DENSE = 128  # Coordinates, unless the user asks for it.
+_RANKS = (4, 8, 16, MOST_RANK)
+# A frame must beat the diagonal by this much at first, and by more when it costs a compilation.
+_MARGIN, _LATE_MARGIN, _LATE_WINDOWS = 2.0, 5.0, (4, 8)
+_DIFFERENCED = 32  # The draws on a rung that get differences, where there is no gradient.
+
+
+def most_rank(kernel: Any, inputs: RunInputs) -> int:
+    """The most directions that this kernel's frame may get."""
+    size, coordinates = int(inputs.model.layout.is_real.sum()), inputs.coordinates
+    if not isinstance(kernel, Scaled) or kernel._frame is not None or kernel.metric == "diagonal":
+        return 0
+    if kernel.metric == "auto":
+        # What is free to turn would soon leave behind the directions that a frame had learned.
+        can_turn = coordinates is not None and coordinates.pairs is not None
+        if size == 1 or can_turn or not _tunes_scale(kernel):
+            return 0
+    is_dense = kernel.metric == "dense" or (kernel.metric == "auto" and size <= _MOST_DENSE)
+    return size if is_dense else min(size, MOST_RANK)
+
+
+def _tunes_scale(kernel: Any) -> bool:
+    is_open = isinstance(kernel, Scaled) and kernel.scale is None
+    return is_open and (kernel.step_size is None or kernel._wants_frame)
+
+
+def chosen_form(
+    kernel: Any, inputs: RunInputs, fits: list[Fit], margin: float = _MARGIN
+) -> tuple[Any, int] | None:
+    """The class and the rank of the frame that serves these rungs best, if any does."""
+    size, most = len(fits[0].scale), most_rank(kernel, inputs)
+    if not most:
+        return None
+    forms: list[tuple[Any, int]] = [(LowRank, rank) for rank in _RANKS if 3 * rank < size]
+    if kernel.metric == "low_rank":
+        forms = [(LowRank, rank) for rank in sorted({min(rank, size) for rank in _RANKS})]
+    elif most == size:
+        forms = [(Dense, size)] + forms * (kernel.metric == "auto")
+
+    def worth(form: tuple[Any, int]) -> float:
+        gains = [fit.gain_at(form[1]) for fit in fits]
+        # A leapfrog step applies the frame twice, and a low-rank one is two products.
+        extra = size * form[1] * (0.5 if form[0] is Dense else 1) + 8 * size
+        return max(gains[0], np.quantile(gains, 0.75)) / (1 + extra / (inputs.cost + 20 * size))
+
+    best = max(forms, key=worth)
+    return best if kernel._wants_frame or worth(best) > margin else None
+
+
+def _adopt(
+    stage: Stage, kernel: Any, inputs: RunInputs, fits: list[Fit], form: tuple[Any, int]
+) -> None:
+    """Put these fits, of the real coordinates, into the settings."""
+    layout, (kind, rank) = inputs.model.layout, form
+    parts = zip(*(fit.padded(rank) for fit in fits), strict=True)
+    real, stretch = (np.stack(part) for part in parts)
+    basis = np.zeros((len(fits), layout.size, rank))
+    basis[:, layout.is_real] = real
+    stage.settings.frame = kind.of(basis, stretch, layout.dtype)
+    if _tunes_scale(kernel):
+        stage.settings.scale = np.ones(basis.shape[:2])
+        stage.settings.scale[:, layout.is_real] = [fit.scale for fit in fits]
+
+
+def _given_scale(kernel: Any, inputs: RunInputs, size: int) -> np.ndarray:
+    layout = inputs.model.layout
+    return np.broadcast_to(flat_scale(kernel.scale, layout, size), (size, layout.size))
+
+
+def _fit_of(stage: Stage, scale: np.ndarray, rung: int, is_real: np.ndarray) -> Fit:
+    """The metric that a rung has now."""
+    frame = jax.tree.map(lambda x: x[rung].astype(np.float64), stage.settings.frame)
+    if isinstance(frame, Dense):
+        stretch, basis = np.linalg.eigh(frame.factor[is_real][:, is_real])
+        return Fit(scale, basis, np.maximum(stretch, 1e-12))
+    return Fit.diagonal(scale) if frame is None else Fit(scale, frame.basis[is_real], frame.stretch)
+
+
+def draws_wanted(stage: Stage) -> int:
+    """The draws on each rung that a window must look at."""
+    frame = stage.settings.frame
+    return 0 if frame is None else fitting.draws_for(*jax.tree.leaves(frame)[0].shape[1:])
 
 
 class Metric(Adapter):
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
-        if isinstance(kernel, Scaled) and kernel.step_size is None and kernel.scale is None:
-            stage.settings.scale, stage.most_scale = widths, _MOST_GROWTH * widths.max(axis=0)
+    def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
+        inputs, fits = guess.inputs, guess.fits
+        if _tunes_scale(kernel):
+            stage.settings.scale = guess.scales
+            stage.most_scale = _MOST_GROWTH * guess.scales.max(axis=0)
+        if fits is None or not _tunes_scale(kernel):
+            fits = [Fit.diagonal(scale[inputs.model.layout.is_real]) for scale in guess.scales]
+        if (form := chosen_form(kernel, inputs, fits)) is not None:
+            _adopt(stage, kernel, inputs, fits, form)
 
     def update(self, block: BlockReport, is_late: bool) -> None:
-        if is_late and self.settings.scale is not None and not self.window.is_last:
-            # A second difference costs two energies for each coordinate, so it gets few chains.
-            self.seen.append(self.window.chains.state(64 if self.kernel._has_gradient else 8))
+        is_tuned = self.settings.scale is not None or self.settings.frame is not None
+        if is_late and is_tuned and not self.window.is_last:
+            self.seen.append(self.window.chains.state(64))
 
     def final(self) -> bool:
-        window, settings, old = self.window, self.settings, self.settings.scale
         if not self.seen:
             return True
-        if self.kernel._has_gradient:
-            reach = _BOLD_REACH if window.number < _BOLD_WINDOWS else _REACH
-            settings.scale, factor = scales_from_forces(self.seen, window.betas, old, reach)
+        window, settings, stage = self.window, self.settings, self.window.stage
+        inputs, kernel, size = window.chains.inputs, window.untuned, len(window.betas)
+        is_real, frame, rank = inputs.model.layout.is_real, settings.frame, 0
+        if frame is not None:
+            form = type(frame), min(jax.tree.leaves(frame)[0].shape[2], is_real.sum())
+            rank = form[1]
+        elif window.number in _LATE_WINDOWS and kernel._has_gradient:
+            rank = most_rank(kernel, inputs)
+        scales = _given_scale(kernel, inputs, size) if settings.scale is None else settings.scale
+        olds = [_fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
+        found = [self._fitted(k, scales[k], old, rank) for k, old in enumerate(olds)]
+        if frame is None and rank:
+            form = chosen_form(kernel, inputs, [pair[1][0] for pair in found], _LATE_MARGIN)  # type: ignore[assignment]
+            if form is not None:
+                window.restart = window.chains.state()
+        is_framed = frame is not None or window.restart is not None
+        fits, factors = zip(*(pair[is_framed] for pair in found), strict=True)
+        if is_framed:
+            _adopt(stage, kernel, inputs, list(fits), form)
         else:
-            state = jax.tree.map(lambda *x: np.concatenate(x, -1), *(self.seen * 2)[-2:])
-            settings.scale, factor = scales_from_energies(window.chains, state, old)
-        least, most = _range(window.chains.model.layout.dtype)
-        settings.scale = np.clip(settings.scale, least, np.minimum(window.stage.most_scale, most))
-        settings.step_size = np.minimum(settings.step_size * factor, _LONGEST_STEP)
-        change = np.median(np.ptp(np.log(settings.scale / old), axis=1)) / 2
-        return change < MOST_CALM_CHANGE or window.is_overdue
+            settings.scale = np.array(scales)
+            settings.scale[:, is_real] = [fit.scale for fit in fits]
+        if settings.step_size is not None:
+            settings.step_size = np.minimum(settings.step_size * factors, _LONGEST_STEP)
+        change = np.median([fitting.change(*pair) for pair in zip(olds, fits, strict=True)])
+        return bool(change < MOST_CALM_CHANGE or window.is_overdue) and window.restart is None
 
+    def _fitted(self, rung: int, scale: np.ndarray, old: Fit, rank: int) -> list[tuple[Fit, float]]:
+        """The diagonal metric and the framed one, each with its factor on the step size."""
+        window, terrain, beta = self.window, self.window.terrain, self.window.betas[rung]
+        layout, reach = terrain.layout, _BOLD_REACH if window.number < _BOLD_WINDOWS else _REACH
+        state = jax.tree.map(
+            lambda *x: np.concatenate([y[..., rung, :] for y in x], -1), *self.seen
+        )
+        position = state.position.astype(np.float64)
+        if state.gradient is None:
+            count = max(_DIFFERENCED, rank and fitting.draws_for(layout.size, rank))
+            position = position[:, :: -max(1, position.shape[1] // count)]
+            width = scale if self.settings.frame is None else self._narrowest(scale, old)
+            pull = terrain.differences(position, beta, width)
+        else:
+            pull = slope(state, beta)
+        position, pull = position[layout.is_real], pull[layout.is_real]
+        new = old.scale
+        if self.settings.scale is not None:
+            least, most = fitting.scale_range(layout.dtype)
+            most = np.minimum(np.broadcast_to(window.stage.most_scale, layout.size), most)
+            new = fitting.scales(position, pull, old.scale, reach)
+            new = np.clip(new, least, most[layout.is_real])
+        fits = [Fit.diagonal(new)]
+        if rank:
+            is_free = self.settings.scale is not None
+            fits.append(fitting.framed(position, pull, new, rank, reach, terrain.eps, is_free))
+        return [(fit, fitting.step_factor(old, fit, pull)) for fit in fits]
 
-def _range(dtype: Any) -> tuple[float, float]:
-    """The scales whose reciprocals fit in `dtype`, and whose squares fit in float64."""
-    return (1e-120, 1e120) if dtype == np.float64 else (1e-35, 1e35)
-
-
-def scales_from_forces(
-    states: list[State], betas: np.ndarray, old: np.ndarray, reach: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """New scales `(rung, coordinate)`, and the factor on each step size that goes with them.
-
-    The variance of the force is the mean curvature, which knows only the width of the modes and
-    not their distance. The variance of the position only ever lowers a scale: for a flat
-    direction, and for one that has yet to spread out, where it limits the growth to `reach`.
-    """
-    position = np.concatenate([s.position for s in states], axis=-1).astype(np.float64)
-    pull = np.concatenate([s.gradient for s in states], axis=-1) * betas[:, None]
-    if states[0].prior_gradient is not None:
-        pull = pull + np.concatenate([s.prior_gradient for s in states], axis=-1)
-    pull = np.where(np.abs(pull) < 1e150, pull, 0)
-    offset = position - position.mean(axis=-1, keepdims=True)
-    spread, stiffness = np.sqrt(np.mean(offset**2, axis=-1)).T, pull.std(axis=-1).T + 1e-30 / old
-    # At equilibrium position and force have covariance 1. Far more, with the two in step, means
-    # that the replicas are still sliding downhill, which inflates the force's variance as much.
-    covariance = np.mean(offset * pull, axis=-1).T
-    is_sliding = covariance > np.maximum(_IN_STEP * spread * stiffness, 2)
-    stiffness = stiffness / np.sqrt(np.where(is_sliding, covariance, 1))
-    new = np.minimum(np.minimum(1 / stiffness, np.sqrt(spread / stiffness)), reach * spread)
-    # A coordinate that stood still while others moved took steps below the rounding error.
-    moved = spread > _ROUNDING * np.abs(position[..., 0]).T
-    new = np.where(moved, new, old * np.where(moved.any(axis=1, keepdims=True), _BOLD_REACH, 1))
-
-    def stiffest(scale: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(scale * np.maximum(stiffness, 0.3 / new), ord=4, axis=1)
-
-    return new, stiffest(old) / stiffest(new)
-
-
-def scales_from_energies(
-    chains: Ensemble, state: State, old: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `scales_from_forces`, from second differences of the energy along each axis."""
-    model, digest, scale = chains.inputs.model, chains.inputs.digest, old
-    dtype = model.layout.dtype
-    for _ in range(2):
-        arguments = (chains.betas.astype(dtype)[:, None], scale.T.astype(dtype)[..., None])
-        bends = np.asarray(_second_differences(model, state, *arguments, digest), np.float64)
-        # One wall in reach counts as a firm bend, and the mean ignores no stiff mode.
-        bend = np.clip(np.nan_to_num(np.abs(bends), nan=3, posinf=3), 0, _BENDS[1]).mean(axis=-1).T
-        scale = np.clip(scale / np.sqrt(np.maximum(bend, _BENDS[0])), *_range(dtype))
-    return scale, np.sqrt(np.mean((old / scale) ** 2, axis=1))
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _second_differences(model: Model, state: State, betas: Array, scale: Array, digest: str) -> Any:
-    def along(axis: Array) -> Array:
-        shift = jnp.where(jnp.arange(len(scale))[:, None, None] == axis, scale, 0)
-        ends = (model.evaluate(state, state.position + sign * shift) for sign in (1, -1))
-        return sum((rise(end, state, betas) for end in ends), jnp.zeros_like(state.energy))
-
-    return lax.map(along, jnp.arange(len(scale)))
+    def _narrowest(self, scale: np.ndarray, old: Fit) -> np.ndarray:
+        """The width along each axis, with the other coordinates held still."""
+        shrink = 1 + old.basis**2 @ (old.stretch**-2 - 1)
+        width = np.array(scale)
+        width[self.window.terrain.layout.is_real] /= np.sqrt(np.maximum(shrink, 1e-12))
+        return width

@@ -1,20 +1,25 @@
-"""A first stage of the default method, for methods built on an integrator.
+"""Warm-up on few chains, and the hand-over to all of them.
 
-Those move hot replicas slowly, and some hold no permutation. So the pilot places their rungs, and
-finds the weights of simulated tempering.
+Methods built on an integrator move hot replicas slowly, and some hold no permutation. So their few
+chains are a pilot of the default method, which places the rungs and finds simulated tempering's
+weights.
 """
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtemper._chains import Ensemble, RunPlan
 from jaxtemper._methods.simulated_tempering import SimulatedTempering
+from jaxtemper._result.batches import Batches
+from jaxtemper._targets import State
 from jaxtemper._warmup.window import in_order
 from jaxtemper.integrators._langevin import Integrator
 
 # The most is a multiple of the error bars' groups, so that copies of a chain share one.
 _FEWEST_CHAINS, _MOST_CHAINS = 16, 64
+_MOST_KINSHIP = 2.2  # An F statistic that 64 unrelated families pass once in 10,000 times or less.
 
 
 def learns_weights(method: Any) -> bool:
@@ -31,11 +36,28 @@ def first_shape(plan: RunPlan, size: int) -> tuple[int, int]:
     """The numbers of replicas and of chains with which warm-up begins."""
     if has_pilot(plan):
         return size, int(np.clip(plan.num_chains, _FEWEST_CHAINS, _MOST_CHAINS))
-    return plan.method._num_replicas(size), plan.num_chains
+    # A length that the user set is for all chains, each from its own start.
+    is_few = plan.num_warmup is None and plan.num_chains > 2 * _MOST_CHAINS
+    return plan.method._num_replicas(size), _MOST_CHAINS if is_few else plan.num_chains
 
 
-def handed_over(plan: RunPlan, pilot: Ensemble) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and rungs from which the user's method goes on."""
+def handed_over(plan: RunPlan, pilot: Ensemble) -> State:
+    """The state from which the user's method goes on."""
     size, chain = len(pilot.betas), np.arange(plan.num_chains)
     rung = chain[None] % size if plan.method._is_single else in_order(size, plan.num_chains)
-    return pilot.state().position[:, rung, chain % pilot.num_chains], rung
+    state = jax.tree.map(lambda x: x[..., rung, chain % pilot.num_chains], pilot.state())
+    return state._replace(rung=rung)
+
+
+def copied(plan: RunPlan, few: Ensemble) -> State:
+    """The state of all chains, as copies of the few that warm-up has tuned on."""
+    return jax.tree.map(lambda x: x[..., np.arange(plan.num_chains) % few.num_chains], few.state())
+
+
+def have_parted(probes: Batches) -> bool:
+    """Whether copies of one chain are no more alike than any two chains, in the last batch."""
+    mean = probes.mean[-1]
+    copies = mean.shape[-1] // _MOST_CHAINS
+    families = mean[:, : copies * _MOST_CHAINS].reshape(len(mean), copies, _MOST_CHAINS)
+    between, within = copies * families.mean(1).var(1, ddof=1), families.var(1, ddof=1).mean(1)
+    return bool(np.all(between <= _MOST_KINSHIP * within + (1e-12 * mean.mean(1)) ** 2))

@@ -9,19 +9,20 @@ import numpy as np
 
 from jaxtemper._chains import BlockReport, Ensemble, RunInputs, RunPlan
 from jaxtemper._errors.faults import SamplingError
+from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.tally import MANY_CHAINS
+from jaxtemper._targets import State
 from jaxtemper._warmup.ladder import Ladder
-from jaxtemper._warmup.metric import Metric
-from jaxtemper._warmup.pilot import handed_over, has_pilot
+from jaxtemper._warmup.metric import Metric, draws_wanted
+from jaxtemper._warmup.pilot import copied, first_shape, handed_over, has_pilot, have_parted
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import Step
 from jaxtemper._warmup.trajectory import Trajectory
 from jaxtemper._warmup.weights import Band, LogWeights
-from jaxtemper._warmup.window import Window, in_order
+from jaxtemper._warmup.window import Guess, Window, in_order
 from jaxtemper.integrators._langevin import Integrator
-from jaxtemper.kernels._kernel import Scaled, check_shapes
 
 ADAPTERS = (Step, Metric, Trajectory, Ladder, Band, LogWeights)  # Each sees the earlier ones' work.
 MOST_STEPS = 10_000  # In each stage, when the user sets no length.
@@ -37,25 +38,33 @@ _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth havi
 
 class WarmUp:
     def __init__(
-        self, inputs: RunInputs, plan: RunPlan, should_stop: Callable[[int], bool]
+        self, inputs: RunInputs, plan: RunPlan, terrain: Terrain, should_stop: Callable[[int], bool]
     ) -> None:
         self._inputs, self._plan, self._should_stop = inputs, plan, should_stop
+        self._terrain = terrain
         self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0)
         self.chains: Ensemble
 
-    def start(self, betas: np.ndarray, position: Any, widths: np.ndarray) -> None:
-        """Launch the chains from `position`, which ends in `(replica, chain)`."""
-        kernel = self._untuned._kernel
-        if isinstance(kernel, Scaled):
-            check_shapes(kernel.step_size, kernel.scale, *widths.shape)
+    def start(self, guess: Guess, state: State) -> None:
+        """Launch the chains from `state`, which holds the guess's positions."""
         for adapter in ADAPTERS:
-            adapter.init(self._plan, self.stage, kernel, widths)
-        self.launch(betas, position, in_order(*jax.tree.leaves(position)[0].shape[-2:]), 0)
+            adapter.init(self._plan, self.stage, self._untuned._kernel._lead, guess)
+        self.launch(guess.betas, state._replace(rung=in_order(*state.energy.shape)), 0)
 
-    def launch(self, betas: np.ndarray, position: Any, rung: np.ndarray, step: int) -> None:
+    def launch(self, betas: np.ndarray, state: State, step: int) -> None:
         """Launch the chains with the method that `stage` describes."""
-        method = self._tuned(len(betas))
-        self.chains = Ensemble(self._inputs, method, betas, position, rung, step, self._should_stop)
+        method, room = self._tuned(len(betas)), self._room
+        self.chains = Ensemble(self._inputs, method, betas, state, step, self._should_stop, room)
+
+    def trial(self) -> Ensemble:
+        """A copy of the first few chains, which runs the same program."""
+        chains = self.chains
+        state, room = chains.state(8 * jax.process_count()), self._room
+        return Ensemble(self._inputs, chains.method, chains.betas, state, 0, lambda _: False, room)
+
+    @property
+    def _room(self) -> int:
+        return first_shape(self._plan, 1)[1] if self.stage.is_pilot else self._plan.num_chains
 
     @property
     def _untuned(self) -> Any:
@@ -69,8 +78,11 @@ class WarmUp:
 
     def run_window(self) -> None:
         stage, chains = self.stage, self.chains
+        if stage.copied_at is not None:
+            return self._part_copies()
         lengths, is_last = self._blocks()
-        window = Window(self._plan, stage, chains, chains.betas, stage.window, is_last)
+        given = (self._terrain, self._untuned._kernel._lead, chains.betas)
+        window = Window(self._plan, stage, chains, *given, stage.window, is_last)
         adapters, faults = [adapter(window) for adapter in ADAPTERS], 0.0
         for index, length in enumerate(lengths):
             block, is_late = self._advance(length), 3 * (index + 1) > len(lengths)
@@ -88,7 +100,7 @@ class WarmUp:
         if window.restart is None:
             chains.retune(self._tuned(len(window.betas)), window.betas)
         else:
-            self.launch(window.betas, *window.restart, chains.step)
+            self.launch(window.betas, window.restart, chains.step)
         if is_last:
             self._finish_stage()
         elif self._limit is None or stage.is_pilot:
@@ -123,6 +135,7 @@ class WarmUp:
         stage, limit = self.stage, self._limit
         # The first windows move the step size furthest, and few chains need more blocks.
         count = (12 if stage.window < 2 else 8) * math.ceil(4 / self.chains.num_chains**0.5)
+        count = max(count, math.ceil(1.5 * draws_wanted(stage) / min(self.chains.num_chains, 64)))
         length = min(2 ** (stage.window // 2), _LONGEST_BLOCK)
         if stage.is_closing:
             length = 8 if stage.is_pilot else 4  # The pilot's last energies give the weights.
@@ -149,9 +162,21 @@ class WarmUp:
         if old.is_pilot:
             self.stage = Stage(False, chains.step, is_capped=old.is_capped)
             self.stage.log_weights = old.log_weights
-            self.launch(chains.betas, *handed_over(self._plan, chains), chains.step)
+            self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
+        elif chains.num_chains < self._plan.num_chains:
+            old.copied_at, old.history = chains.step, Batches.empty()
+            self.launch(chains.betas, copied(self._plan, chains), chains.step)
         else:
             old.is_done, old.history = True, Batches.empty()
+
+    def _part_copies(self) -> None:
+        """Run all chains with the final settings, until they have forgotten whose copies they are."""
+        stage = self.stage
+        assert stage.copied_at is not None
+        self._advance(_LONGEST_BLOCK // 2)
+        last, stage.history = self._advance(_LONGEST_BLOCK // 2).probes, Batches.empty()
+        # Chains that never forget are stuck, and the checks of the run will say so.
+        stage.is_done = have_parted(last) or self.chains.step >= 2 * stage.copied_at
 
 
 def refuse_if_unstable(share: float, method: Any) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtemper._result.batches import Batches
@@ -17,22 +18,38 @@ class Settings:
     step_size: Any = None
     scale: Any = None
     num_leapfrog_steps: Any = None
+    frame: Any = None
 
     def applied(self, method: Any, dtype: Any) -> Any:
+        kinds = {"step_size": dtype, "scale": dtype, "num_leapfrog_steps": np.int32}
         values = {
-            name: np.asarray(value, np.int32 if name == "num_leapfrog_steps" else dtype)
-            for name, value in vars(self).items()
-            if value is not None
+            name: np.asarray(value, kind)
+            for name, kind in kinds.items()
+            if (value := getattr(self, name)) is not None
         }
+        values |= {} if self.frame is None else {"_frame": self.frame}
         return method._with_kernel(**values) if values else method
 
     def interpolate(self, where: np.ndarray) -> None:
         """Carry the values of each rung to new rungs, at the fractional indices `where`."""
-        for name, values in vars(self).items():
-            if np.ndim(values):
-                logs, lower = np.log(values), np.minimum(where.astype(int), len(values) - 2)
-                part = (where - lower).reshape(-1, *[1] * (logs.ndim - 1))
-                setattr(self, name, np.exp((1 - part) * logs[lower] + part * logs[lower + 1]))
+        if self.step_size is not None:
+            self.step_size = between(self.step_size, where)
+        if self.scale is not None:
+            self.scale = (between if self.frame is None else in_proportion)(self.scale, where)
+        self.frame = jax.tree.map(lambda x: x[where.round().astype(int)], self.frame)
+
+
+def between(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Positive values at fractional indices, interpolated in their logs."""
+    logs, lower = np.log(values), where.astype(int)
+    part = (where - lower).reshape(-1, *[1] * (logs.ndim - 1))
+    return np.exp((1 - part) * logs[lower] + part * logs[np.minimum(lower + 1, len(logs) - 1)])
+
+
+def in_proportion(scales: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """As `between`, but with the nearest row's proportions, on which its frame depends."""
+    nearest = scales[where.round().astype(int)]
+    return nearest * np.exp(np.log(between(scales, where) / nearest).mean(1, keepdims=True))
 
 
 @dataclasses.dataclass
@@ -49,6 +66,7 @@ class Stage:
     is_closing: bool = False
     is_done: bool = False
     is_capped: bool = False
+    copied_at: int | None = None  # The step at which few chains were copied to make up the rest.
     band: int = FIRST_BAND
     log_weights: Any = None
     most_scale: Any = 1e15  # For each coordinate. One that feels no force would grow without end.

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtemper._chains import BlockReport, RunPlan
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import Adapter
+from jaxtemper._warmup.window import Adapter, Guess
 from jaxtemper.kernels._hmc import Hmc
 from jaxtemper.kernels._kernel import UNTUNED_STEP_SIZE, Scaled
 
@@ -22,9 +22,11 @@ _RANGE = (1e-30, 1e30)  # Inside that of float32.
 
 class Step(Adapter):
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
         if isinstance(kernel, Scaled) and kernel.step_size is None:
-            stage.settings.step_size = np.full(len(widths), UNTUNED_STEP_SIZE)
+            stage.settings.step_size = np.full(len(guess.betas), UNTUNED_STEP_SIZE)
+            if guess.step_sizes is not None and kernel.scale is None and kernel._has_gradient:
+                stage.settings.step_size = guess.step_sizes
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         window, settings = self.window, self.settings

@@ -10,7 +10,7 @@ from jaxtemper._chains import BlockReport, RunPlan
 from jaxtemper._result.pool import free_energies
 from jaxtemper._warmup.pilot import learns_weights
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import Adapter
+from jaxtemper._warmup.window import Adapter, Guess
 from jaxtemper.weights import hmm
 from jaxtemper.weights._choices import Banded, Exact, Weights
 
@@ -26,7 +26,7 @@ class Band(Adapter):
     """The cheapest weights whose measured truncation error is within tolerance."""
 
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
+    def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
         if plan.num_warmup is not None and plan.num_warmup < _FEWEST_STEPS:
             stage.band = _SAFEST_BAND
 
@@ -53,8 +53,7 @@ class Band(Adapter):
         while error > _TOLERANCE and stage.band < _SAFEST_BAND:
             stage.band, error = stage.band + 1, error / _GAIN
         if stage.band != old:
-            state = window.chains.state()
-            window.restart = state.position, state.rung
+            window.restart = window.chains.state()
         return stage.band == old
 
 

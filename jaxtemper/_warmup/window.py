@@ -1,16 +1,30 @@
 """One window of warm-up, and the form of an adapter."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtemper._chains import BlockReport, Ensemble, RunPlan
+from jaxtemper._chains import BlockReport, Ensemble, RunInputs, RunPlan
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._targets import State
+from jaxtemper._warmup.fitting import Fit
 from jaxtemper._warmup.stage import Stage
 
 _MOST_ENERGIES = 8192  # For each rung. They fix a swap rate to about 1%.
 _PATIENT_WINDOWS = 12  # After these, settings that still move are taken to move by noise.
 MOST_CALM_CHANGE = 0.7  # In the log of a setting: a factor of two costs little efficiency.
+
+
+class Guess(NamedTuple):
+    """What is known of each rung before the first step. The last two come from the scout."""
+
+    inputs: RunInputs
+    betas: np.ndarray
+    position: Any  # The held form, ending in `(replica, chain)`.
+    scales: np.ndarray  # `(rung, coordinate)`.
+    fits: list[Fit] | None = None
+    step_sizes: np.ndarray | None = None
 
 
 @dataclasses.dataclass
@@ -20,11 +34,13 @@ class Window:
     plan: RunPlan
     stage: Stage
     chains: Ensemble
+    terrain: Terrain
+    untuned: Any  # The kernel that is being tuned, as the user gave it.
     betas: np.ndarray
     number: int
     is_last: bool  # Of its stage. It runs with the final settings, but for the step's.
     late_energies: list[np.ndarray] = dataclasses.field(default_factory=list)
-    restart: tuple[Any, np.ndarray] | None = None  # Positions and rungs, if the shapes change.
+    restart: State | None = None  # Where to launch the chains anew, if the shapes change.
 
     @property
     def is_overdue(self) -> bool:
@@ -43,12 +59,12 @@ class Adapter:
 
     def __init__(self, window: Window) -> None:
         self.window, self.settings = window, window.stage.settings
-        self.kernel: Any = window.chains.method._kernel
+        self.kernel: Any = window.chains.method._kernel._lead
         self.seen: list[Any] = []  # What `update` keeps for `final`.
 
     @staticmethod
-    def init(plan: RunPlan, stage: Stage, kernel: Any, widths: np.ndarray) -> None:
-        """Put the first value into `stage`, given the widths `(rung, coordinate)` at the start."""
+    def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
+        """Put the first value into `stage`."""
 
     @staticmethod
     def applied(method: Any, stage: Stage, size: int) -> Any:

@@ -1,7 +1,8 @@
 """Array tools that exist for XLA's sake. Each equals a plain form, and is tested against it."""
 
-from jaxtemper._xla.cpu import CPU_OPTIONS, aligned_empty, quick_jit, thread_pool, tiling
-from jaxtemper._xla.fingerprint import calls_python, fingerprint
+from jaxtemper._xla.cost import operations
+from jaxtemper._xla.cpu import CPU_OPTIONS, aligned_empty, light_jit, quick_jit, thread_pool, tiling
+from jaxtemper._xla.fingerprint import calls_python, digest_of, fingerprint, traced
 from jaxtemper._xla.fusion import materialize, reduce_axis
 from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take

@@ -10,8 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-# At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
+    "xla_backend_optimization_level": 1,
+    # Each value that it hoists becomes a kernel, which costs more to compile than it ever saves.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+}
+# They compile in half the time, and later versions have dropped them.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def _num_cores() -> int:
@@ -48,4 +55,10 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def quick_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a program that runs only a few times, so that compiling is its main cost."""
-    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    chosen = _OLD_EMITTERS | {"xla_backend_optimization_level": 0}
+    return jax.jit(fn, compiler_options=chosen, **options)
+
+
+def light_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a program that runs some thousand times."""
+    return jax.jit(fn, compiler_options=CPU_OPTIONS, **options)

@@ -30,10 +30,19 @@ def fingerprint(fn: Callable[..., Any], *args: Any) -> tuple[str, Any]:
 
     A custom derivative counts only where `fn` takes that derivative.
     """
-    closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
+    closed, shapes = traced(fn, *args)
+    return digest_of(closed), shapes
+
+
+def traced(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """The program of `fn(*args)` as it is now, and the shapes of its result."""
+    return jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
+
+
+def digest_of(*programs: Any) -> str:
     digest = hashlib.blake2b(digest_size=16)
-    has_callback = _absorb(digest, closed)
-    return digest.hexdigest() + _CALLS_PYTHON * has_callback, shapes
+    has_callback = _absorb_setting(digest, programs)
+    return digest.hexdigest() + _CALLS_PYTHON * has_callback
 
 
 def calls_python(digest: str) -> bool:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -18,16 +17,16 @@ _PLAIN: dict[Any, Any] = {lax.add: lax.reduce_sum, lax.max: lax.reduce_max, lax.
 def materialize(tree: Any) -> Any:
     """The identity, which makes XLA compute each array once and store it.
 
-    The CPU backend copies a chain of cheap operations into every consumer, however long the
-    chain. It drops `optimization_barrier` before it fuses, but cannot see through a loop.
+    The CPU backend copies a chain of cheap operations into every consumer, however long the chain.
     """
     return jax.tree.map(_materialize.bind, tree)
 
 
-def _empty_loop(array: Array) -> Array:
-    never = lax.optimization_barrier(np.False_)
-    change = jnp.logical_not if array.dtype == bool else jnp.negative
-    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], change(c[1])), (never, array))[1]
+def _barrier(array: Array) -> Array:
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(array)
+    # Earlier versions drop the barrier before they fuse, but cannot see through a call.
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(array), inlineable="false")
 
 
 # A linear primitive, so that tangents and cotangents are stored as well.
@@ -38,7 +37,7 @@ ad.deflinear2(_materialize, lambda cotangent, _: [_materialize.bind(cotangent)])
 batching.primitive_batchers[_materialize] = lambda args, axes: (_materialize.bind(*args), axes[0])
 mlir.register_lowering(_materialize, lambda _, array: [array])
 mlir.register_lowering(
-    _materialize, mlir.lower_fun(_empty_loop, multiple_results=False), platform="cpu"
+    _materialize, mlir.lower_fun(_barrier, multiple_results=False), platform="cpu"
 )
 
 

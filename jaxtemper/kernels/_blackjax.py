@@ -97,7 +97,7 @@ class Blackjax(Scaled):
             position = jnp.where(new.position == origin, start, moved)
             return position, rate, getattr(info, "is_divergent", jnp.asarray(False))
 
-        step, scale = self._settings(state)
+        step, (scale, _) = self._settings(model, state)
         prior = state.prior_energy if model.is_posterior else 0.0
         position, rate, divergent = each_replica(move)(
             state.position,

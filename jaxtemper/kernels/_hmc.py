@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Model, State, force, rise
-from jaxtemper._xla import Purpose, Stream, indices, materialize, part, reduce_axis
+from jaxtemper._xla import Purpose, Stream, indices, materialize, part, reduce_axis, static
+from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
 _UNTUNED_COUNT = 5  # Of leapfrog steps.
@@ -22,10 +23,15 @@ class Hmc(Scaled):
     step_size: Any = None
     scale: Any = None
     num_leapfrog_steps: Any = None
+    metric: str = static("auto")
+    _frame: Any = None
+
+    @property
+    def _evaluations(self) -> Any:
+        return _UNTUNED_COUNT if self.num_leapfrog_steps is None else self.num_leapfrog_steps
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        count = _UNTUNED_COUNT if self.num_leapfrog_steps is None else self.num_leapfrog_steps
-        return _trajectory(self, count, stream, model, state, betas)
+        return _trajectory(self, self._evaluations, stream, model, state, betas)
 
 
 @part
@@ -34,6 +40,8 @@ class Mala(Scaled):
     _target_acceptance = 0.6
     step_size: Any = None
     scale: Any = None
+    metric: str = static("auto")
+    _frame: Any = None
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         return _trajectory(self, 1, stream, model, state, betas)
@@ -42,7 +50,7 @@ class Mala(Scaled):
 def _trajectory(
     kernel: Scaled, count: Any, stream: Stream, model: Model, state: State, betas: Array
 ) -> tuple[State, Info]:
-    step, scale = kernel._settings(state)
+    step, metric = kernel._settings(model, state)
     # A random step breaks resonances. Its small values free a replica from a stiff region.
     uniform = stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype)
     step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
@@ -51,25 +59,25 @@ def _trajectory(
         # Any force that depends on the position alone keeps the move exact, so where the
         # gradient is not finite it may be zero.
         push = force(at, betas)
-        return momentum + (fraction * step) * (scale * jnp.where(jnp.isfinite(push), push, 0))
+        return momentum + (fraction * step) * metric.pull(jnp.where(jnp.isfinite(push), push, 0))
 
     def leap(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, momentum = carry
-        position = materialize(position + step * (scale * momentum))
+        position = materialize(position + step * metric.push(momentum))
         return position, kick(momentum, model.evaluate(state, position, stored=False), 1.0)
 
     drawn = stream.normal(Purpose.NOISE, state.position)
     position, momentum = state.position, kick(drawn, state, 0.5)
     if not (isinstance(count, int) and count == 1):
         position, momentum = lax.fori_loop(1, count, leap, (position, momentum))
-    new = model.evaluate(state, position + step * (scale * momentum))
+    new = model.evaluate(state, position + step * metric.push(momentum))
     momentum = materialize(kick(momentum, new, 0.5))
 
     heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
     moved, info = accept(stream, new, state, betas, -heating)
     error = heating + rise(new, state, betas)
     divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < _PENALTY))
-    jump = (new.position - state.position) * (1 / scale)
+    jump = metric.measure(new.position - state.position)
     rate = info.acceptance_rate
     growth = rate * (2 * count) * step * reduce_axis(jump * momentum)
     return moved, info._replace(
@@ -81,23 +89,34 @@ def _trajectory(
     )
 
 
-def hmc(step_size: Any = None, num_leapfrog_steps: Any = None, *, scale: Any = None) -> Kernel:
-    """Hamiltonian Monte Carlo with a diagonal mass. `jt.sample` tunes what is left as `None`.
+def hmc(
+    step_size: Any = None,
+    num_leapfrog_steps: Any = None,
+    *,
+    scale: Any = None,
+    metric: str = "auto",
+) -> Kernel:
+    """Hamiltonian Monte Carlo. `jt.sample` tunes what is left as `None`.
 
     Args:
         step_size: One number, or one for each rung, coldest first. Each move jitters it.
         num_leapfrog_steps: The force evaluations in a move, the same on every rung.
-        scale: Each coordinate's width, mass^(-1/2), of shape `(coordinates,)` or
-            `(rungs, coordinates)`. It is 1 if only `step_size` is given.
+        scale: Each coordinate's width, mass^(-1/2): of shape `(coordinates,)` or
+            `(rungs, coordinates)`, or with the position's own structure. It is 1 if only
+            `step_size` is given.
+        metric: What warm-up learns for each rung: `"diagonal"`, `"dense"`, `"low_rank"` (a
+            diagonal and up to 32 directions), or `"auto"` for whichever pays. With `step_size` or
+            `scale` given, `"auto"` learns none.
     """
     if num_leapfrog_steps is not None and not checks.is_traced(num_leapfrog_steps):
         num_leapfrog_steps = checks.count("num_leapfrog_steps", num_leapfrog_steps)
-    return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps)
+    metric = checks.choice("metric", metric, METRICS)
+    return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps, metric)
 
 
-def mala(step_size: Any = None, *, scale: Any = None) -> Kernel:
+def mala(step_size: Any = None, *, scale: Any = None, metric: str = "auto") -> Kernel:
     """The Metropolis-adjusted Langevin algorithm: `hmc` with one leapfrog step.
 
     It proposes x + (ε s)² ∇log p / 2 + ε s ξ, with step size ε and scale s as in `hmc`.
     """
-    return Mala(*checked_settings(step_size, scale))
+    return Mala(*checked_settings(step_size, scale), checks.choice("metric", metric, METRICS))

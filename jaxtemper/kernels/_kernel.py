@@ -1,14 +1,18 @@
 """What every local move shares."""
 
+import dataclasses
+import functools
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
+from jaxtemper._targets import Info, Layout, Model, State, is_invalid, is_numbers, rise, select
 from jaxtemper._xla import Purpose, Stream, indices, materialize
+from jaxtemper.kernels._frames import Metric
 
 UNTUNED_STEP_SIZE = 0.1
 
@@ -20,11 +24,30 @@ class Kernel:
     _has_gradient: ClassVar[bool] = True
     _has_acceptance: ClassVar[bool] = True
     _is_foreign: ClassVar[bool] = False  # Its exactness rests on someone else's code.
+    _is_users: ClassVar[bool] = False  # A function of the user's moves it, and keeps its types.
+
+    @property
+    def _evaluations(self) -> Any:
+        """Of the target in one move, besides those that the move's `Info` reports."""
+        return 1
 
     @property
     def _time(self) -> Any:
         """How long one move lasts, for a jump process."""
         return 1.0
+
+    @property
+    def _lead(self) -> Any:
+        """The kernel that warm-up tunes: this one, or one of its parts."""
+        return self
+
+    @property
+    def _parts(self) -> tuple["Kernel", ...]:
+        return (self,)
+
+    def _tuned(self, **settings: Any) -> "Kernel":
+        """This kernel, with these settings in its lead."""
+        return dataclasses.replace(self, **settings)  # type: ignore[type-var]
 
     def _start(self, stream: Stream, state: State, betas: Array) -> State:
         return state
@@ -37,41 +60,79 @@ class Kernel:
 
 
 class Scaled(Kernel):
-    """A kernel with a step size for each rung and a scale for each rung and coordinate."""
+    """A kernel with a step size and a metric for each rung."""
 
     step_size: Any
     scale: Any
+    metric: str = "diagonal"  # The form that warm-up is to learn.
+    _frame: Any = None
     _target_acceptance: ClassVar[float]
 
-    def _settings(self, state: State) -> tuple[Array, Array]:
-        """The step sizes `(rung, 1)` and the scales `(coordinate, rung, 1)`."""
+    @property
+    def _wants_frame(self) -> bool:
+        """Whether the user asked warm-up for a frame."""
+        return self.metric in ("dense", "low_rank") and self._frame is None
+
+    def _settings(self, model: Model, state: State) -> tuple[Array, Metric]:
+        """The step sizes `(rung, 1)` and the metric."""
         dimension, size, _ = state.position.shape
         dtype = state.position.dtype
         step = jnp.asarray(UNTUNED_STEP_SIZE if self.step_size is None else self.step_size, dtype)
-        scale = jnp.asarray(1.0 if self.scale is None else self.scale, dtype)
-        check_shapes(step, scale, size, dimension)
+        scale = jnp.asarray(flat_scale(self.scale, model.layout, size, jnp), dtype)
+        check_shapes(self, size)
+        if not model.layout.is_real.all():
+            scale = scale * model.layout.is_real  # Another kernel moves the discrete coordinates.
         step, scale = jnp.broadcast_to(step, (size,)), jnp.broadcast_to(scale, (size, dimension))
-        return step[:, None], scale.T[..., None]
+        return step[:, None], Metric(scale.T[..., None], self._frame)
 
 
-def check_shapes(step_size: Any, scale: Any, size: int, dimension: int) -> None:
-    if np.shape(step_size) not in ((), (size,)):
+def check_shapes(kernel: Scaled, size: int) -> None:
+    if np.shape(kernel.step_size) not in ((), (size,)):
         raise ValueError(
-            f"step_size has shape {np.shape(step_size)}, but the ladder has {size} rungs. "
+            f"step_size has shape {np.shape(kernel.step_size)}, but the ladder has {size} rungs. "
             "Give one number, or one for each rung of a ladder passed as betas."
         )
-    if np.shape(scale) not in ((), (dimension,), (size, dimension)):
+    if kernel._frame is not None and (rungs := len(jax.tree.leaves(kernel._frame)[0])) != size:
         raise ValueError(
-            f"scale has shape {np.shape(scale)}. With {size} rungs and {dimension} coordinates "
-            f"it must be a number, or have shape ({dimension},) or ({size}, {dimension})."
+            f"This kernel's metric was tuned on {rungs} rungs, but the ladder has {size}. Pass "
+            "the betas of the result that it came from."
         )
+
+
+def flat_scale(scale: Any, layout: Layout, size: int, xp: Any = np) -> Any:
+    """A number, or an array `(coordinate,)` or `(rung, coordinate)`, from any form of `scale`."""
+    if scale is None:
+        return 1.0
+    leaves, structure = jax.tree.flatten(scale)
+    is_array = jax.tree_util.treedef_is_leaf(structure)
+    # The position's own shape comes first, as where it is `(1, n)` on one rung.
+    is_own = structure == layout.structure and (not is_array or np.shape(scale) in layout.shapes)
+    if is_array and not is_own and np.shape(scale) in ((), (layout.size,), (size, layout.size)):
+        return scale
+    if structure != layout.structure or not all(map(_fits, leaves, layout.shapes)):
+        given = np.shape(scale) if is_array else jax.tree.map(np.shape, scale)
+        raise ValueError(
+            f"scale has shape {given}. With {size} rungs and {layout.size} coordinates it must be "
+            f"a number, have shape ({layout.size},) or ({size}, {layout.size}), or have the "
+            f"position's structure, {layout.structure} with shapes {layout.shapes}."
+        )
+    pairs = zip(leaves, layout.shapes, strict=True)
+    return xp.concatenate([xp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
+
+
+def _fits(leaf: Any, shape: tuple[int, ...]) -> bool:
+    """Whether a leaf of the scale broadcasts to the position's."""
+    pairs = zip(np.shape(leaf)[::-1], shape[::-1], strict=False)
+    return np.ndim(leaf) <= len(shape) and all(a in (1, b) for a, b in pairs)
 
 
 def checked_settings(step_size: Any, scale: Any) -> tuple[Any, Any]:
-    return (
-        None if step_size is None else checks.positive("step_size", step_size, ndim=1),
-        None if scale is None else checks.positive("scale", scale, ndim=2),
-    )
+    if step_size is not None:
+        step_size = checks.positive("step_size", step_size, ndim=1)
+    if scale is None or checks.is_traced(scale):
+        return step_size, scale
+    positive = functools.partial(checks.positive, "scale", ndim=32)
+    return step_size, jax.tree.map(positive, scale, is_leaf=is_numbers)
 
 
 def accept(

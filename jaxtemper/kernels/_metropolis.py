@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
-from jaxtemper._xla import Function, Purpose, Stream, each_replica, indices, part, wrap_key
+from jaxtemper._xla import Function, Purpose, Stream, each_replica, indices, part, static, wrap_key
+from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
 
@@ -19,11 +20,13 @@ class RandomWalk(Scaled):
     _target_acceptance = 0.3
     step_size: Any = None
     scale: Any = None
+    metric: str = static("auto")
+    _frame: Any = None
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        step, scale = self._settings(state)
+        step, metric = self._settings(model, state)
         step = step * (0.5 + stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype))
-        position = state.position + step * scale * stream.normal(Purpose.NOISE, state.position)
+        position = state.position + step * metric.push(stream.normal(Purpose.NOISE, state.position))
         return accept(stream, model.evaluate(state, position), state, betas)
 
 
@@ -32,11 +35,12 @@ class Metropolis(Kernel):
     _name = "metropolis"
     _is_flat = False
     _is_foreign = True
+    _is_users = True
     _has_gradient = False
     propose: Function
 
     def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
-        result = self.propose(wrap_key(key), held)
+        result = self.propose(wrap_key(key), model.layout.unpack(held))
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
             raise TypeError(
                 "propose(key, x) must return a pair (y, log q(x|y) - log q(y|x)). "
@@ -44,6 +48,9 @@ class Metropolis(Kernel):
             )
         correction = jnp.asarray(result[1], model.layout.dtype).reshape(())
         return model.layout.adopt(result[0], "propose"), correction
+
+    def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
+        return self._user_calls(model, held, key)
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         propose = each_replica(lambda held, key: self._user_calls(model, held, key))
@@ -57,13 +64,17 @@ class Custom(Kernel):
     _name = "custom"
     _is_flat = False
     _is_foreign = True
+    _is_users = True
     _has_gradient = False
     _has_acceptance = False
     step: Function
 
     def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
         beta = jnp.ones((), model.layout.dtype) if beta is None else beta
-        return model.layout.adopt(self.step(wrap_key(key), held, beta), "step")
+        return model.layout.adopt(self.step(wrap_key(key), model.layout.unpack(held), beta), "step")
+
+    def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
+        return self._user_calls(model, held, key, jnp.zeros((), model.layout.dtype)), jnp.inf
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         keys = stream.keys(Purpose.PROPOSE, len(betas))
@@ -78,12 +89,12 @@ def keep_if_valid(new: State, old: State, betas: Array) -> tuple[State, Info]:
     return select(~invalid, new, old), Info(is_invalid=invalid)
 
 
-def random_walk(step_size: Any = None, *, scale: Any = None) -> Kernel:
+def random_walk(step_size: Any = None, *, scale: Any = None, metric: str = "auto") -> Kernel:
     """Gaussian random-walk Metropolis, for a potential without a gradient.
 
     The arguments are those of `hmc`, and are tuned in the same way.
     """
-    return RandomWalk(*checked_settings(step_size, scale))
+    return RandomWalk(*checked_settings(step_size, scale), checks.choice("metric", metric, METRICS))
 
 
 def metropolis(propose: Callable[[Array, Any], tuple[Any, Any]]) -> Kernel:

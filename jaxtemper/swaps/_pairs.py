@@ -18,14 +18,22 @@ def partners(size: int, stride: int, parity: int) -> np.ndarray:
 
 
 def neighbours(size: int, parity: Any) -> Array:
-    return jnp.asarray(np.stack([partners(size, 1, 0), partners(size, 1, 1)]))[parity % 2]
+    return jnp.asarray(neighbour_table(size))[parity % 2]
 
 
 def distant(size: int, turn: Any, shortest: int) -> Array:
+    table = distant_table(size, shortest)
+    return jnp.asarray(table)[turn % len(table)]
+
+
+def neighbour_table(size: int) -> np.ndarray:
+    return np.stack([partners(size, 1, 0), partners(size, 1, 1)])
+
+
+def distant_table(size: int, shortest: int) -> np.ndarray:
     """Partners at strides that double from `shortest`, taken in turn. They mix crowded ladders."""
     strides = [s for s in shortest * 2 ** np.arange(30) if s == shortest or 2 * s <= size]
-    table = np.stack([partners(size, int(s), parity) for parity in (0, 1) for s in strides])
-    return jnp.asarray(table)[turn % len(table)]
+    return np.stack([partners(size, int(s), parity) for parity in (0, 1) for s in strides])
 
 
 def swap_round(

@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info
-from jaxtemper._xla import Stream, part, row_indices, static, take
+from jaxtemper._xla import Stream, materialize, part, row_indices, static, take
 from jaxtemper.swaps import _jumps, _pairs
 
 
@@ -23,15 +24,20 @@ class Gibbs(Swaps):
     num_rounds: int = static(3)
 
     def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
-        size = len(energy)
-        first = stream.step * (self.num_rounds % 2)
-        rounds = [_pairs.neighbours(size, first + i) for i in range(self.num_rounds)]
+        size, near = len(energy), self.num_rounds
         far = (size > 12) + (size > 32)
-        rounds += [_pairs.distant(size, stream.step * far + i, 4) for i in range(far)]
-        carry: tuple[Array, ...] = (energy, row_indices(energy))
-        for number, partner in enumerate(rounds):
-            carry = _pairs.swap_round(stream, number, partner, betas, *carry)
-        return carry[1], Info()
+        table = np.concatenate([_pairs.neighbour_table(size), _pairs.distant_table(size, 4)])
+
+        def swap(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            row = (stream.step * (near % 2) + number) & 1
+            if far:
+                turn = (stream.step * far + number - near) % (len(table) - 2)
+                row = jnp.where(number < near, row, 2 + turn)
+            partner = materialize(lax.dynamic_index_in_dim(table, row, keepdims=False))
+            return _pairs.swap_round(stream, number, partner, betas, *carry)
+
+        # A loop, so that one round is compiled and not each.
+        return lax.fori_loop(0, near + far, swap, (energy, row_indices(energy)))[1], Info()
 
 
 @part

@@ -1,0 +1,59 @@
+"""Many draws of a user's function from a key to a configuration, by one small program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxtemper._targets.layout import Layout, as_position
+from jaxtemper._xla import Function, digest_of, off_mesh, plain_map, quick_jit, traced, wrap_key
+
+_NUMBERS_AT_ONCE = 2**14
+
+
+def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
+    """A configuration with the shapes and the types of a draw."""
+    try:
+        shapes = traced(lambda key: as_position(fn(wrap_key(key))), key)[1]
+    except jax.errors.JAXTypeError:  # It needs the values of its own constants.
+        return off_mesh(as_position(fn(wrap_key(key))))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+def draws_of(name: str, fn: Callable[[Any], Any], layout: Layout, keys: np.ndarray) -> Any:
+    """The held form of a draw for each of the raw keys `(2, count)`, which come last."""
+    function = off_mesh(Function.of(fn))
+
+    def draw(function: Function, key: Any) -> Any:
+        return layout.adopt(function(wrap_key(key)), name)
+
+    try:
+        closed, shapes = traced(draw, function, keys[:, 0])
+    except jax.errors.JAXTypeError:
+        return jax.tree.map(np.asarray, plain_map(lambda key: draw(lambda k: fn(k), key), 1)(keys))  # type: ignore[arg-type]
+    program = _compiled(_Known((digest_of(closed), *closed.in_avals), closed))
+    count, batch = keys.shape[1], int(np.clip(_NUMBERS_AT_ONCE // layout.size, 16, 1024))
+    keys, data = np.pad(keys, ((0, 0), (0, -count % batch))), jax.tree.leaves(function)
+    parts = [program(data, keys[:, first : first + batch]) for first in range(0, count, batch)]
+    leaves = [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*parts, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Known:
+    """A program that is known by what it computes, so that a new lambda compiles nothing."""
+
+    identity: Any
+    closed: Any = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(known: _Known) -> Callable[..., Any]:
+    def draws(data: list[Any], keys: Any) -> Any:
+        return plain_map(functools.partial(core.jaxpr_as_fun(known.closed), *data), 1)(keys)
+
+    return quick_jit(draws)
