@@ -30,6 +30,7 @@ class BlockReport(NamedTuple):
     totals: dict[str, np.ndarray]  # Sums of `Info` over the steps.
     draws: dict[str, Any]  # `energy`, `label` and `kept`; the first `num_draws` rows count.
     probes: Batches
+    num_evaluations: int
 
     @property
     def num_faults(self) -> float:
@@ -81,7 +82,7 @@ class Ensemble:
         shared = (inputs.model, inputs.observables, inputs.probes()[0])
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
-        prepare, self._advance = loop.compiled(devices[0].platform)
+        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost)
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
@@ -112,23 +113,26 @@ class Ensemble:
         column = betas.astype(self.model.layout.dtype)[:, None]
         self._setup = loop.Setup(method, model, column, *others)
 
+    def compile(self) -> None:
+        """On the caller's thread, since JAX keeps its settings for each."""
+        if self._program is None:
+            arguments = (self._setup, self._tiles[0], self._no_sums, loop.times_of(0, 0, 0, 1))
+            self._program = self._advance.lower(
+                *arguments, self._mesh, self.inputs.digest
+            ).compile()
+
     def advance(self, num_draws: int, thin: int, into: Any = None) -> BlockReport:
         """Make up to `capacity` draws, `thin` steps apart; fewer if asked to stop.
 
         The draws are written to the arrays `into`, or to new ones. Calls are kept short by the
         clock, which changes no result: a step's random numbers depend on its index alone.
         """
+        self.compile()
         origin, end = self.step, self.step + num_draws * thin
         self._sums = [self._no_sums] * self._num_tiles
         while self.step < end:
             count, began = min(self._pace, end - self.step), time.perf_counter()
             times = loop.times_of(origin, self.step, self.step + count, thin)
-            if self._program is None:
-                # Compiled on the caller's thread, since JAX keeps its settings for each.
-                fixed = (self._mesh, self.inputs.digest)
-                self._program = self._advance.lower(
-                    self._setup, self._tiles[0], self._no_sums, times, *fixed
-                ).compile()
             self._each_tile(functools.partial(self._run_tile, times))
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
             self._pace = int(np.clip(affordable, 1, 8 * max(count, self._pace / 8)))
@@ -141,7 +145,10 @@ class Ensemble:
         base, first, norm = (x[None, :, :MOST_CHAINS].astype(np.float64) for x in probed)
         mean = first / max(made, 1)
         probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
-        return BlockReport(made, self.step - origin, totals, draws, probes)
+        steps, replicas = self.step - origin, len(totals["heat"])
+        each = replicas * int(self.method._kernel._evaluations) + self.model.can_draw
+        count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
+        return BlockReport(made, steps, totals, draws, probes, count)
 
     def state(self, num_chains: int | None = None) -> State:
         """The state of the first chains, or of all."""

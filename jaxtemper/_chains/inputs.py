@@ -9,7 +9,7 @@ import numpy as np
 from jaxtemper._chains.probes import Coordinates, Probes, entries
 from jaxtemper._result.observables import flattened
 from jaxtemper._targets import Model, draws_of
-from jaxtemper._xla import Function, threefry
+from jaxtemper._xla import Cost, Function, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
 
@@ -23,7 +23,7 @@ class RunInputs:
     columns: dict[str, Any] | None  # Where each observable's values go in one vector.
     kept: Any  # The shapes of what is kept of a replica in each draw.
     digest: str  # The fingerprint of the user's functions.
-    cost: float  # The operations in one evaluation of the target, with its gradient if it has one.
+    cost: Cost  # Of one evaluation of the target, with its gradient if it has one.
     kernel: Any = None  # The local move, where it is the user's own.
     watch: dict[str, Function] | None = None
     watched: Any = None  # The shapes of their values.
@@ -80,8 +80,22 @@ class RunInputs:
 
 
 @dataclasses.dataclass(frozen=True)
+class Goals:
+    """What a run is to reach before it stops."""
+
+    max_stderr: tuple[tuple[Any, float], ...]
+    min_ess: float | None
+    beta: Any = None  # Where the error bars are taken, if not at the coldest rung.
+    chooses_chains: bool = False
+    most_samples: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class RunPlan:
-    """Either `betas` is given, in float64 and coldest first, or `ends` is."""
+    """Either `betas` is given, in float64 and coldest first, or `ends` is.
+
+    With `goals`, `num_samples` is only the length at which the run is first looked at.
+    """
 
     method: Any
     betas: np.ndarray | None
@@ -92,6 +106,8 @@ class RunPlan:
     num_samples: int
     thin: int
     is_default_method: bool = False
+    goals: Goals | None = None
+    has_given_length: bool = False
 
     @property
     def given(self) -> list[str]:

@@ -15,8 +15,9 @@ from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
 from jaxtemper._targets import Info, Model, State, reported
 from jaxtemper._xla import (
-    CPU_OPTIONS,
+    Cost,
     Stream,
+    loop_options,
     materialize,
     place,
     plain_map,
@@ -25,7 +26,11 @@ from jaxtemper._xla import (
     take,
 )
 
-_REPORTED = (*Info._fields[:6], "weights_error")  # The fields with one entry for each replica.
+_REPORTED = (
+    *Info._fields[:6],
+    "weights_error",
+    "num_evaluations",
+)  # With an entry for each replica.
 TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
 
 
@@ -51,11 +56,11 @@ class Carry(NamedTuple):
 class Sums(NamedTuple):
     """What adds up over a block. It begins as zeros, and every array has the chains last."""
 
-    totals: dict[str, Array]  # One for each name in TOTALS.
+    totals: dict[str, Any]  # One for each name in TOTALS.
     # The probes are summed about their first value, so that float32 keeps their variance.
-    base: Array
-    change: Array
-    norm: Array  # A sum of squares would leave the range of float32 in very large or small units.
+    base: Any
+    change: Any
+    norm: Any  # A sum of squares would leave the range of float32 in very large or small units.
 
 
 def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
@@ -189,8 +194,13 @@ def _spread(
     return mapped(setup, tiled, shared)
 
 
+def compiled(platform: str, cost: Cost) -> tuple[Any, Any]:
+    """The programs for a target of this cost."""
+    return _programs(tuple(loop_options(cost).items()) if platform == "cpu" else ())
+
+
 @functools.cache
-def compiled(platform: str) -> tuple[Any, Any]:
+def _programs(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 
     def prepare(setup: Setup, start: Any, step: Any, mesh: Any) -> State:
@@ -199,7 +209,7 @@ def compiled(platform: str) -> tuple[Any, Any]:
     def advance(setup: Setup, carry: Carry, sums: Sums, times: Any, mesh: Any, digest: str) -> Any:
         return _spread(_advance, mesh, setup, (carry, sums), times)
 
-    options = CPU_OPTIONS if platform == "cpu" else None
+    options = dict(chosen) or None
     return (
         jax.jit(prepare, static_argnums=3, compiler_options=options),
         jax.jit(advance, static_argnums=(4, 5), donate_argnums=1, compiler_options=options),

@@ -1,4 +1,4 @@
-"""The progress bar, and interrupts that wait for the present compiled call to end."""
+"""The progress bar, and interrupts and deadlines that wait for the present compiled call to end."""
 
 import signal
 import sys
@@ -8,9 +8,13 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
+from jaxtemper._chains.clock import Clock
+
 
 class Monitor:
-    def __init__(self, progress: bool | None) -> None:
+    def __init__(self, progress: bool | None, max_seconds: float | None = None) -> None:
+        self.clock = Clock(max_seconds)
+        self.is_timed = False  # Whether the clock may stop the present phase.
         if progress is None:
             progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._is_shown = progress and jax.process_index() == 0
@@ -47,9 +51,13 @@ class Monitor:
             name = self.prefix + name
             self._bar = tqdm(desc=name, initial=done, total=total, unit=" steps", leave=False)
 
+    def extend(self, total: int) -> None:
+        if self._bar is not None:
+            self._bar.total = total
+
     def should_stop(self, steps: int) -> bool:
         if self._bar is not None:
             self._bar.update(steps)
         if self.is_interrupted and not self._has_draws:
             raise KeyboardInterrupt
-        return self.is_interrupted
+        return self.is_interrupted or (self.is_timed and self.clock.is_over)

@@ -51,7 +51,7 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
     def widened(leaf: Any) -> Any:
         return np.asarray(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
-    model = Model(jax.tree.map(widened, terrain.model.target), layout, False, True)
+    model = Model(jax.tree.map(widened, terrain.model.target), layout, False, True, points.shape[1])
     try:
         with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device("cpu"):
             warnings.simplefilter("ignore")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtemper._targets import Model, State
 from jaxtemper._xla import calls_python, light_jit
 
-_NUMBERS_AT_ONCE = 2**18
+_MOST_AT_ONCE, _NUMBERS_AT_ONCE = 128, 2**18
 _OPERATIONS_AT_ONCE = 2**21  # Beside which the cost of the call itself is small.
 MOST_WITH_GRADIENT = 200  # Coordinates. With more, a second program costs less than idle forces.
 _DIFFERENCE = 0.5  # In widths. So wide a difference sees past rounding and small jumps.
@@ -27,15 +27,26 @@ class Slopes(NamedTuple):
 class Terrain:
     """Points are columns of an array `(coordinate, point)`, in float64 on the host.
 
-    `cost` is the number of operations in an evaluation, and `num_evaluations` counts those made.
+    `cost` is the number of operations in an evaluation.
     """
 
     def __init__(self, model: Model, digest: str, cost: float = 1.0) -> None:
-        self.model, self.layout = dataclasses.replace(model, is_plain=True), model.layout
+        # On one axis, which is the quickest to trace.
+        self.model = dataclasses.replace(model, is_plain=True, lanes_at_once=_MOST_AT_ONCE)
+        self.layout = model.layout
         self.digest, self.eps = digest, float(np.finfo(model.layout.dtype).eps)
-        most = 8 if calls_python(digest) else np.clip(_OPERATIONS_AT_ONCE / max(cost, 1), 32, 128)
+        most = (
+            8
+            if calls_python(digest)
+            else np.clip(_OPERATIONS_AT_ONCE / max(cost, 1), 32, _MOST_AT_ONCE)
+        )
         self.batch = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most)))
-        self.cost, self.num_evaluations = cost, 0
+        self._count = 0
+
+    def take_count(self) -> int:
+        """The evaluations since this was last asked."""
+        count, self._count = self._count, 0
+        return count
 
     @functools.cached_property
     def _placed(self) -> tuple[Model, Model]:
@@ -74,7 +85,7 @@ class Terrain:
             parts.append(
                 state if with_gradient else state._replace(gradient=None, prior_gradient=None)
             )
-            self.num_evaluations += self.batch
+            self._count += self.batch
         return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., 0, :count], *parts)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:

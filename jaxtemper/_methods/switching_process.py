@@ -62,7 +62,8 @@ class SwitchingProcess(Method):
         none = Info(is_divergent=zero > 0, is_invalid=zero > 0, hit_wall=zero > 0)
         start = (jnp.int32(0), state, zero[0] + step, zero[0].astype(jnp.int32), zero[0] > 0, none)
         _, state, _, jumps, capped, info = lax.while_loop(lambda c: jnp.any(c[2] > 0), piece, start)
-        info = info._replace(num_jumps=jumps, is_capped=capped)
+        counts = jnp.broadcast_to(jumps, zero.shape)
+        info = info._replace(num_jumps=jumps, is_capped=capped, num_evaluations=counts)
         return renew_hottest(stream, model, state, betas, info)
 
 

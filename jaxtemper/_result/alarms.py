@@ -33,7 +33,13 @@ _MOST_HEAT = 5.5  # As a normal deviate.
 
 def every(record: Record, pool: Pool, found: Any) -> list[str]:
     """`found` is the run's `Diagnostics`."""
-    return [w for check in (_faults, _ladder, _mixing) for w in check(record, pool, found)]
+    lasting = [w for check in (_faults, _ladder) for w in check(record, pool, found)]
+    return lasting + of_convergence(record, pool, found)
+
+
+def of_convergence(record: Record, pool: Pool, found: Any) -> list[str]:
+    """The warnings that a longer run may end."""
+    return [*_round_trips(record, found), *_mixing(record, pool, found)]
 
 
 def _advice(record: Record, setting: str, if_given: str, if_not: str) -> str:
@@ -141,8 +147,11 @@ def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
                 f"Let warm-up learn the weights for longer, with {_more_warmup(record)}.",
             )
         )
+
+
+def _round_trips(record: Record, found: Any) -> Iterator[str]:
     wanted = max(3, record.num_chains / 2)
-    if found.round_trips < wanted:
+    if len(record.betas) > 1 and found.round_trips < wanted:
         factor = min(10, 3 * wanted / max(found.round_trips, 1e-9))
         yield (
             f"The replicas made {found.round_trips} round trips between the hottest and the "

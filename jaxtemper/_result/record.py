@@ -44,6 +44,7 @@ class Record:
     given: list[str] | None = None  # Settings that the user passed, for the remedies to name.
     heat: np.ndarray | None = None  # For a foreign move: sums of 1, Δ(βV) and its square by rung.
     energy_offset: float = 0.0  # The error that rounding puts into every energy alike.
+    num_evaluations: int | None = None  # Older formats did not count them.
 
     def at_step(self, step: int) -> "Record":
         """A copy with rates over whole draws, though the sums include the steps after the last."""

@@ -62,6 +62,15 @@ class Result:
         """The steps that warm-up took."""
         return self._record.num_warmup
 
+    @property
+    def num_evaluations(self) -> int | None:
+        """The points at which the target was evaluated, with its gradient if the method uses one.
+
+        It counts all rungs and chains, warm-up and the search before it. It is `None` for a run
+        that was stored in a format before 3.
+        """
+        return self._record.num_evaluations
+
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
         """How well the run mixed."""

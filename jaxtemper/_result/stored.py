@@ -69,7 +69,8 @@ def _columns(
 def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarray:
     """Apply `fn` to blocks of draws that all have one length, so that it compiles once."""
     total = len(jax.tree.leaves(arrays)[0])
-    length = int(np.clip(length, 1, total))
+    # A power of two, so that runs of many lengths share a few programs.
+    length = int(np.clip(length, 1, 2 ** int(np.log2(min(total, 128)))))
     result = None
     for first in range(0, total, length):
         block = slice(min(first, total - length), first + length)

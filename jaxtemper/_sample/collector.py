@@ -25,25 +25,33 @@ class Collector:
     """
 
     def __init__(self, chains: Ensemble, record: Record, num_samples: int, horizon: int) -> None:
-        self.record, self._chains, self._goal = record, chains, num_samples
-        inputs, replicas = chains.inputs, chains.method._num_replicas(len(chains.betas))
+        self.record, self._chains = record, chains
         self._store: Any = None
-        if inputs.observables is None:
-            ends = (replicas, chains.num_chains)
-            self._store = jax.tree.map(
-                lambda x: aligned_empty((num_samples, *x.shape, *ends), x.dtype), inputs.draw_shapes
-            )
-            self._show_draws()
-        elif record.grid is None:
+        inputs = chains.inputs
+        if inputs.observables is not None and record.grid is None:
             record.grid = tally.Grid.around(chains.state(256).energy, chains.betas, is_final=False)
             values = sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
             record.table = tally.empty_table(record.grid, chains.num_chains, values)
         self._most_batches = max(16, 2 * tally.num_spans(chains.num_chains))
+        self.aim(num_samples, horizon)
+
+    def aim(self, num_samples: int, horizon: int) -> None:
+        """Make room for this many draws."""
+        chains, old, self.goal = self._chains, self._store, num_samples
+        if chains.inputs.observables is None:
+            ends = (chains.method._num_replicas(len(chains.betas)), chains.num_chains)
+            self._store = jax.tree.map(
+                lambda x: aligned_empty((num_samples, *x.shape, *ends), x.dtype),
+                chains.inputs.draw_shapes,
+            )
+            if old is not None:
+                jax.tree.map(lambda new, x: np.copyto(new[: len(x)], x), self._store, old)
+            self._show_draws()
         self._coarsen(horizon)
 
     @property
     def is_done(self) -> bool:
-        return self.record.num_samples >= self._goal
+        return self.record.num_samples >= self.goal
 
     def _coarsen(self, horizon: int) -> None:
         """Join batches and spans of time until they have the lengths that `horizon` calls for."""
@@ -70,14 +78,16 @@ class Collector:
         count = min(
             chains.capacity,
             max(1, _MOST_STEPS // record.thin),
-            most_draws or self._goal,
-            self._goal - done,
+            most_draws or self.goal,
+            self.goal - done,
             self._batch - done % self._batch,
         )
         count = 1 if self._steps_past_draw else count
         into = jax.tree.map(lambda x: x[done : done + count], self._store)
         block = chains.advance(count, record.thin - self._steps_past_draw, into)
         self._add_totals(block)
+        if record.num_evaluations is not None:
+            record.num_evaluations += block.num_evaluations
         if block.num_draws == 0:
             return block
         record.num_samples += block.num_draws

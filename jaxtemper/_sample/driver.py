@@ -1,24 +1,27 @@
 """One run from start to finish, for every method."""
 
 import dataclasses
+import time
 from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import Coordinates, Monitor, RunInputs, RunPlan
+from jaxtemper._chains import Coordinates, Goals, Monitor, RunInputs, RunPlan
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
-from jaxtemper._sample import priors, starts, states
+from jaxtemper._sample import goals, priors, starts, states
 from jaxtemper._sample.collector import Collector, empty_record
-from jaxtemper._sample.memory import check_memory
+from jaxtemper._sample.memory import check_memory, most_draws
 from jaxtemper._sample.precision import check_precision
 from jaxtemper._storage import archive
-from jaxtemper._storage.checkpoint import Checkpoint
-from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp, refuse_if_unstable
+from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
+from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp, refuse_if_unstable
 from jaxtemper.integrators._langevin import Integrator
 
+_WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
+_FEWEST_DRAWS = 4  # These are made however late it is.
 _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
 
 
@@ -31,13 +34,18 @@ class Driver:
     def __init__(
         self, inputs: RunInputs, plan: RunPlan, monitor: Monitor, path: Any, every: int | None
     ) -> None:
+        is_open = plan.goals is not None and path is not None
+        plan = goals.sized(plan, inputs, saved_chains(path) if is_open else None)
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
-        self._terrain = Terrain(inputs.model, inputs.digest, inputs.cost)
+        self._terrain = Terrain(inputs.model, inputs.digest, inputs.cost.operations)
         self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
         self.horizon = plan.num_samples  # The most draws that any call has asked of this run.
+        self._leg = plan.num_samples  # The length that is being drawn up to.
+        self._pace = 1e-3  # The seconds that a draw takes.
+        self._missed: list[str] = []  # Why this call ended early.
 
     def __enter__(self) -> "Driver":
         if self._checkpoint is not None:
@@ -49,49 +57,117 @@ class Driver:
             self._checkpoint.folder.__exit__()
 
     def warm_up(self) -> None:
-        """Start or resume the chains, and tune until they have settled."""
+        """Start or resume the chains, and tune until they have settled or the time is up."""
+        self._monitor.is_timed = False
         if not self._resume():
             self._start()
-        warmup, monitor = self.warmup, self._monitor
+        warmup, monitor, clock = self.warmup, self._monitor, self._monitor.clock
+        warmup.chains.compile()
+        clock.take_share()
         if not warmup.stage.is_done:
             monitor.begin("warm-up", warmup.chains.step, self.plan.num_warmup, has_draws=False)
+        kept, pace, monitor.is_timed = (1 - _WARM_UP_SHARE) * clock.left, 0.0, True
         while not warmup.stage.is_done:
-            warmup.run_window()
+            if clock.max_seconds and pace and clock.left - pace * warmup.next_steps < kept:
+                self._offer_save(is_needed=True)
+                return self._cut_short()
+            began, steps = time.monotonic(), warmup.next_steps
+            try:
+                warmup.run_window()
+            except OutOfTime:
+                return self._cut_short()
+            pace = clock.agreed(time.monotonic() - began + 0.01) / steps if clock.max_seconds else 0
             if warmup.stage.window == _PINNED_WINDOW and warmup.stage.settings.scale is not None:
                 states.refuse_if_pinned(
                     self._terrain, warmup.chains.state(16), warmup.chains.betas[0]
                 )
+            warmup.stage.count(self._terrain.take_count())
             self._offer_save()
 
+    def _cut_short(self) -> None:
+        """Draw with what there is. Those draws are not saved, so a later call ends the warm-up."""
+        self.warmup.cut_short()
+        self._missed = [
+            f"max_seconds={self._monitor.clock.max_seconds:g} ended warm-up after "
+            f"{self.warmup.chains.step:,} steps, before it had settled, so the estimates may be "
+            "biased. Raise max_seconds."
+        ]
+
     def draw(self) -> None:
-        """Draw until there is enough, or the user interrupts."""
-        chains, monitor, checkpoint = self.warmup.chains, self._monitor, self._checkpoint
+        """Draw until there is enough, the time is up, or the user interrupts."""
+        chains, monitor, plan = self.warmup.chains, self._monitor, self.plan
         if self.record is None:
             if self.inputs.observables is None:
                 # So that saved draws with no state beside them can only mean damage.
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
-        record, goal = self.record, self.plan.num_samples
-        check_memory(self.inputs, self.plan, len(chains.betas))
-        self._collector = collector = Collector(chains, record, goal, self.horizon)
-        if checkpoint is not None:
-            checkpoint.read_draws(record)
-        done = chains.step - record.num_warmup
-        monitor.begin("sampling", done, goal * record.thin, has_draws=True)
-        is_over = collector.is_done
-        while not is_over:
-            block = collector.run_block(checkpoint.draws_until_due(record) if checkpoint else None)
+        record = self.record
+        check_memory(self.inputs, plan, len(chains.betas))
+        self._collector = Collector(chains, record, self._leg, self.horizon)
+        if self._checkpoint is not None:
+            self._checkpoint.read_draws(record)
+        monitor.begin("sampling", chains.step - record.num_warmup, None, has_draws=True)
+        self._draw_leg()
+        if plan.goals is not None:
+            self._pursue(plan.goals)
+        elif not (self._collector.is_done or monitor.is_interrupted):
+            self._leg = record.num_samples
+            if plan.has_given_length:
+                more = goals.duration((plan.num_samples - record.num_samples) * self._pace)
+                self._missed.append(
+                    f"max_seconds={monitor.clock.max_seconds:g} ended the run after "
+                    f"{record.num_samples:,} of {plan.num_samples:,} draws. The rest would take "
+                    f"about {more}. Raise max_seconds."
+                )
+        self._offer_save(is_needed=True)
+
+    def _pursue(self, wanted: Goals) -> None:
+        monitor, collector = self._monitor, self._collector
+        pursuit = goals.Pursuit(wanted, monitor.clock)
+        room = most_draws(self.inputs, self.plan, len(collector.record.betas))
+        while not monitor.is_interrupted:
+            length = pursuit.next_length(archive.result_of(collector.finished()), self._pace, room)
+            self._leg = length or collector.record.num_samples
+            if length is None:
+                break
+            self.horizon = max(self.horizon, length)
+            collector.aim(length, self.horizon)
+            self._draw_leg()
+        self._missed += pursuit.notes
+
+    def _draw_leg(self) -> None:
+        collector, monitor, checkpoint = self._collector, self._monitor, self._checkpoint
+        record, began, first = collector.record, time.monotonic(), collector.record.num_samples
+        monitor.extend(collector.goal * record.thin)
+        while not collector.is_done:
+            monitor.is_timed = record.num_samples >= _FEWEST_DRAWS
+            if monitor.is_timed and monitor.clock.is_late():
+                break
+            most = checkpoint.draws_until_due(record) if checkpoint else None
+            if not monitor.is_timed and monitor.clock.max_seconds is not None:
+                most = _FEWEST_DRAWS - record.num_samples
+            block = collector.run_block(most)
             if not record.is_adjusted:
-                refuse_if_unstable(block.num_faults / max(block.num_steps, 20), chains.method)
-            is_over = collector.is_done or monitor.is_interrupted
-            self._offer_save(is_needed=is_over)
+                refuse_if_unstable(
+                    block.num_faults / max(block.num_steps, 20), self.warmup.chains.method
+                )
+            if monitor.is_interrupted:
+                break
+            if not collector.is_done:
+                self._offer_save()
+        if made := record.num_samples - first:
+            self._pace = monitor.clock.agreed(time.monotonic() - began + 0.01) / made
 
     def build_result(self) -> Result:
         record = self._collector.finished()
         if record.num_samples == 0:
             raise KeyboardInterrupt
-        record = record.closed(*self._last_checks(), self.plan.num_samples)
+        record = record.closed(*self._closing())
         return archive.result_of(record, self.warmup.chains.method)
+
+    def _closing(self) -> tuple[list[str], float, int]:
+        notes, offset = self._last_checks()
+        return notes + self._missed, offset, self._leg
 
     def _start(self) -> None:
         """Choose the first ladder, and check and launch the starting positions."""
@@ -101,7 +177,7 @@ class Driver:
         )
         if inputs.model.can_draw:
             prior, self.notes = priors.try_draws(inputs)
-        guess = starts.first_guess(inputs, plan, terrain, prior, lambda: False)
+        guess = starts.first_guess(inputs, plan, terrain, prior, self._monitor.clock.is_late)
         state, coordinates = terrain.replicas(guess.position), guess.inputs.coordinates
         self._adopt(coordinates, is_plain=False)
         self.warmup.start(guess, state)
@@ -109,6 +185,7 @@ class Driver:
         if not is_sound:
             self._adopt(coordinates, is_plain=True)
             self.warmup.start(guess, state)
+        self.warmup.stage.count(terrain.take_count())
 
     def _adopt(self, coordinates: Coordinates | None, is_plain: bool, **others: Any) -> None:
         """Begin anew with what was learned of the target."""
@@ -124,17 +201,23 @@ class Driver:
             return False
         self.notes, self.record = saved["notes"], saved["record"]
         self.horizon = max(self.horizon, saved["horizon"])
+        self._pace = saved.get("pace", self._pace)
+        if self.plan.goals is not None and self.record is not None:
+            # A leg that was broken off is finished first, so the run stops where it would have.
+            leg = min(saved.get("leg") or self._leg, self.plan.goals.most_samples or 2**31)
+            self._leg = max(leg, self.record.num_samples)
         # Other draws, as after an upgrade, will do if they follow the same prior.
         if self._checkpoint.has_other_draws and priors.try_draws(self.inputs)[1] != self.notes:
             raise self._checkpoint.folder.another("its sample_prior drew from another distribution")
         self._adopt(**saved["learned"])
         self._checkpoint.restore(saved, self.warmup)
+        self._terrain.take_count()
         if self.record is not None:
             self.record.probe_names = self.inputs.probes()[1]
         return True
 
     def _offer_save(self, *, is_needed: bool = False) -> None:
-        if self._checkpoint is not None:
+        if self._checkpoint is not None and not self.warmup.stage.is_cut_short:
             self._checkpoint.offer(self.warmup, self.record, self._facts, is_needed=is_needed)
 
     def _facts(self) -> dict[str, Any]:
@@ -143,8 +226,10 @@ class Driver:
         return {
             "notes": self.notes,
             "horizon": self.horizon,
+            "leg": self.plan.goals and self._leg,
+            "pace": self._pace,
             "learned": learned | {"probes_observables": inputs.probes_observables},
-            "closing": self.record and (*self._last_checks(), self.plan.num_samples),
+            "closing": self.record and self._closing(),
         }
 
     def _empty_record(self) -> Record:
@@ -165,7 +250,12 @@ class Driver:
                 f"{4 * MOST_STEPS:,} or more."
             )
         is_adjusted = not isinstance(chains.method._kernel, Integrator)
-        facts = {"notes": notes, "has_proper_prior": is_proper, "is_adjusted": is_adjusted}
+        facts: dict[str, Any] = {
+            "notes": notes,
+            "has_proper_prior": is_proper,
+            "is_adjusted": is_adjusted,
+        }
+        facts["num_evaluations"] = self.warmup.stage.num_evaluations
         return empty_record(chains, self.plan.thin, given=self.plan.given, **facts)
 
     def _last_checks(self) -> tuple[list[str], float]:

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import jax
 
-from jaxtemper._chains import RunInputs, RunPlan
+from jaxtemper._chains import RunInputs, RunPlan, processes
 from jaxtemper._result import tally
 from jaxtemper._xla import chosen_devices
 
 _USABLE = 0.7
 _COPIES = 6  # Of the positions during a step: gradients, momenta and the proposal.
+_ANALYSIS = 24  # The bytes that it adds to each stored replica.
+_UNASKED = 0.1  # The share of the memory that a run may fill if it chooses its own length.
 _ROOT = Path("/")
 
 
@@ -25,8 +27,7 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
     moving, table = each * replicas * num_chains / jax.process_count(), 0
     fewer = "Use fewer chains with num_chains=."
     if inputs.observables is None:
-        # The analysis adds about three numbers of eight bytes to each stored replica.
-        kept = (inputs.bytes_per_replica + 24) * replicas * num_chains * num_samples
+        kept = (inputs.bytes_per_replica + _ANALYSIS) * replicas * num_chains * num_samples
         remedy = "Keep fewer draws with thin= and num_samples=, or only sums with observables=."
     else:
         values = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
@@ -45,6 +46,16 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
                 f"This run would need {need / 1e9:,.1f} GB for {num_chains:,} chains × {replicas} "
                 f"replicas × {num_samples:,} draws, and {name} {limit / 1e9:.1f} GB. {advice}"
             )
+
+
+def most_draws(inputs: RunInputs, plan: RunPlan, size: int) -> int:
+    """The length past which a run with a goal would store too much."""
+    if inputs.observables is not None:
+        return 2**31
+    each = (inputs.bytes_per_replica + _ANALYSIS) * plan.method._num_replicas(size)
+    share = _USABLE / 2 if plan.has_given_length else _UNASKED
+    most = share * min(_host_limits())[0] / each / plan.num_chains
+    return min(processes.gathered(int(min(most, 2e9))))
 
 
 def _host_limits() -> Iterator[tuple[int, str]]:

@@ -1,25 +1,30 @@
 """The request: arguments, key, start and functions, checked before anything is compiled."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxtemper._chains import RunInputs, RunPlan
+from jaxtemper._chains import Goals, RunInputs, RunPlan
 from jaxtemper._errors import checks
 from jaxtemper._ladders.betas import check_ends, checked_betas, warn_if_temperatures
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
+from jaxtemper._sample.goals import goal_functions
 from jaxtemper._targets import Layout, Model, Posterior, as_position, example_of
 from jaxtemper._xla import (
     Function,
     NoGradientError,
+    chosen_devices,
+    cost_of,
     digest_of,
+    lanes_at_once,
     off_mesh,
     one_key,
-    operations,
     traced,
 )
 from jaxtemper.kernels import random_walk
@@ -28,13 +33,14 @@ from jaxtemper.kernels._kernel import Scaled, check_shapes, flat_scale
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
 _LADDER_KEYWORDS = ("betas", "beta_max", "beta_min", "num_temperatures", "method")
 PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin")
+_USUAL = {"num_chains": 64, "num_samples": 2000}
 _KINDS = {"observables": "Observable", "watch": "The watched"}
 _FIXED_RUNGS = (
     "The method has a setting for each rung, so the rungs may not move. Pass the ladder as betas."
 )
 
 
-def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
+def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None) -> RunPlan:
     """`given` holds the `PLAN_KEYWORDS`. From here on the ladder is sorted, and in float64."""
     betas, beta_max, beta_min, num_temperatures, method = (given[n] for n in _LADDER_KEYWORDS)
     if checks.is_traced((betas, beta_max, beta_min, method, target)):
@@ -60,14 +66,20 @@ def check_plan(target: Any, given: Mapping[str, Any]) -> RunPlan:
         warn_if_temperatures(betas)
         order = np.argsort(-betas, kind="stable")
         method, betas = method._reordered(order), betas[order]
-    num_chains = checks.count("num_chains", given["num_chains"])
+    num_chains, num_samples = (
+        usual if given[name] is None else checks.count(name, given[name])
+        for name, usual in _USUAL.items()
+    )
     num_warmup = given["num_warmup"]
     num_warmup = None if num_warmup is None else checks.count("num_warmup", num_warmup, 0)
-    num_samples, thin = (checks.count(name, given[name]) for name in ("num_samples", "thin"))
+    thin, has_length = checks.count("thin", given["thin"]), given["num_samples"] is not None
+    if goals is not None:
+        most, is_open = num_samples if has_length else None, given["num_chains"] is None
+        goals = dataclasses.replace(goals, chooses_chains=is_open, most_samples=most)
     if num_samples * thin + (num_warmup or 0) > 2e9:
         raise ValueError("A chain can take at most 2e9 steps. Use more chains and fewer steps.")
     sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
-    return RunPlan(off_mesh(method), betas, ends, *sizes, is_default)
+    return RunPlan(off_mesh(method), betas, ends, *sizes, is_default, goals, has_length)
 
 
 def _ends(
@@ -107,7 +119,7 @@ def _check_settings(plan: RunPlan, layout: Layout) -> None:
                 check_shapes(kernel, len(plan.betas))
                 flat_scale(kernel.scale, layout, len(plan.betas))
                 continue
-            shape = getattr(kernel.scale, "shape", ())
+            shape: Any = getattr(kernel.scale, "shape", ())
             if np.ndim(flat_scale(kernel.scale, layout, shape[0] if len(shape) > 1 else 1)) > 1:
                 raise ValueError(_FIXED_RUNGS)
 
@@ -137,7 +149,13 @@ def check_inputs(
     others, (shown, values, watched, _) = traced(
         _user_calls, model, plan.method, functions, example, raw
     )
+    for name, fn in goal_functions(plan).items():
+        traced(functools.partial(observe, f"Function {name}"), fn, shown)
     observables, watch = functions
+    varies = [False] * len(jax.tree.leaves(model)) + [True] * len(jax.tree.leaves(example))
+    cost = cost_of(densities, varies)
+    if chosen_devices()[0].platform == "cpu":
+        model = dataclasses.replace(model, lanes_at_once=lanes_at_once(cost))
     return RunInputs(
         raw,
         model,
@@ -146,7 +164,7 @@ def check_inputs(
         None if observables is None else column_numbers(values),
         shown if observables is None else values,
         digest_of(densities, others),
-        operations(densities),
+        cost,
         None if model.layout.is_smooth else plan.method._kernel,
         watch,
         watched,
@@ -155,6 +173,12 @@ def check_inputs(
 
 def _densities(model: Model, example: Any) -> Any:
     return model.with_gradients(model.layout.adopt(example, "initial_position"))
+
+
+def checked_seconds(max_seconds: Any) -> float | None:
+    return (
+        None if max_seconds is None else checks.positive("max_seconds", max_seconds, infinite=True)
+    )
 
 
 def checked_functions(argument: str, functions: Any) -> dict[str, Function] | None:

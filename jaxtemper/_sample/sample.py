@@ -9,7 +9,8 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._methods.method import Method
 from jaxtemper._result.result import Result
 from jaxtemper._sample.driver import Driver
-from jaxtemper._sample.request import check_inputs, check_plan
+from jaxtemper._sample.goals import checked_goals
+from jaxtemper._sample.request import check_inputs, check_plan, checked_functions, checked_seconds
 from jaxtemper._storage.checkpoint import checked_interval
 from jaxtemper._xla import host_driven
 
@@ -25,15 +26,18 @@ def sample(
     beta_min: float | None = None,
     num_temperatures: int | None = None,
     method: Method | None = None,
-    num_chains: int = 64,
+    num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_samples: int = 2000,
+    num_samples: int | None = None,
     thin: int = 1,
     observables: Mapping[str, Callable[[Any], Any]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
     watch: Mapping[str, Callable[[Any], Any]] | None = None,
+    max_stderr: Mapping[Any, float] | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Warm up, sample, and warn of every reason to doubt the run.
 
@@ -50,10 +54,12 @@ def sample(
         num_temperatures: Without `betas`: the number of rungs. By default warm-up chooses it.
         method: By default `replica_exchange(kernels.hmc(), swaps=swaps.gibbs())`, or
             `kernels.random_walk()` in it if JAX cannot differentiate the target.
-        num_chains: The independent sets of replicas.
+        num_chains: The independent sets of replicas. By default 64; with `max_stderr` or `min_ess`,
+            as many as suit the target's cost and the device.
         num_warmup: Steps of warm-up. By default it lasts until the run has settled, up to 10,000
             steps, and as many again for the pilot that tunes an integrator's ladder.
-        num_samples: The draws kept in each chain.
+        num_samples: The draws kept in each chain. By default 2,000. With `max_stderr` or `min_ess`
+            it is the most to draw, and there is no default.
         thin: The steps between draws.
         observables: `{name: function}`. Their sums are kept in place of the positions, so memory
             does not grow with the run.
@@ -64,15 +70,25 @@ def sample(
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
         watch: `{name: function}`. The slow quantities that warm-up waits for and the checks look
             at, in place of the coordinates. The energy and the `observables` are always watched.
+        max_stderr: `{quantity: bound}`. Draw until each standard error is this small, and no check
+            of convergence fails. A quantity is `"log_evidence"`, `"energy"`, an observable's name
+            or a function of `x`. A goal out of reach ends in a warning with its projected cost.
+        min_ess: Draw until each watched quantity has this effective sample size at the coldest
+            rung, and no check of convergence fails.
+        max_seconds: Return what there is by then, warm-up included. Compilation counts, but
+            cannot be cut short.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)
     >>> abs(result.expectation(lambda x: x[0] > 0).value - 0.273) < 0.01
     True
     """
-    plan, every = check_plan(target, locals()), checked_interval(checkpoint, checkpoint_every)
+    given, monitor = dict(locals()), Monitor(progress, checked_seconds(max_seconds))
+    checked_functions("observables", observables)
+    goals, observables = checked_goals(max_stderr, min_ess, observables)
+    plan, every = check_plan(target, given, goals), checked_interval(checkpoint, checkpoint_every)
     inputs, plan = check_inputs(key, target, initial_position, plan, observables, watch)
-    with Monitor(progress) as monitor, Driver(inputs, plan, monitor, checkpoint, every) as driver:
+    with monitor, Driver(inputs, plan, monitor, checkpoint, every) as driver:
         driver.warm_up()
         driver.draw()
         result = driver.build_result()

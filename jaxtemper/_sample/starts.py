@@ -51,15 +51,21 @@ def first_guess(
         return Guess(inputs, betas, position, scales)
     # Toward a prior that cannot be normalised there is no end to walk to.
     is_endless = betas[-1] == 0 and prior is None and not priors.is_proper(inputs, terrain, point)
-    kernel = replica_exchange().kernel if has_pilot(plan) else plan.method._kernel._lead
+    kernel = (replica_exchange() if has_pilot(plan) else plan.method)._kernel._lead
     rank, points = most_rank(kernel, inputs), position[:, 0].astype(np.float64)
+    if prior is not None:
+        # Every other walker starts from the prior, wherever the user's start lies.
+        usable = prior[:, np.isfinite(terrain.height(prior, betas[0]))][:, : shape[1] // 2]
+        points[:, 1::2][:, : usable.shape[1]] = usable
     walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
     stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior)
     where = np.zeros(len(betas))
     if not is_endless:
         betas, where = ladder.scouted_ladder(plan, stations)
     check_memory(inputs, plan, len(betas))
-    return _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
+    guess = _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
+    is_spread = prior is not None and usable.shape[1] == shape[1] // 2
+    return guess._replace(is_one_well=is_spread and walkers.is_one_well)
 
 
 def _surroundings(

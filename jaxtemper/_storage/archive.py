@@ -15,7 +15,7 @@ from jaxtemper._storage import codec
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 2
+FORMAT, VERSION = "jaxtemper result", 3
 CLASSES = (Record, Batches, Grid)
 
 

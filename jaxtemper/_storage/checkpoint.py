@@ -25,7 +25,7 @@ from jaxtemper._warmup.schedule import WarmUp
 from jaxtemper._warmup.stage import Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
 
-FORMAT, VERSION = "jaxtemper checkpoint", 2
+FORMAT, VERSION = "jaxtemper checkpoint", 3
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates, Dense, LowRank)
 # An entry is read whole before it is copied into place, so it is kept to a share of the draws.
@@ -42,12 +42,22 @@ def checked_interval(checkpoint: Any, every: Any) -> int | None:
     return checks.count("checkpoint_every", every)
 
 
+def saved_chains(path: Any) -> int | None:
+    """The number of chains of the run in this folder, if it holds one."""
+    try:
+        return int(Folder(path, FORMAT, VERSION, ENTRIES, {}).header()["arguments"]["num_chains"])
+    except (ValueError, OSError, KeyError):  # Entering the folder will say what is wrong with it.
+        return None
+
+
 class Checkpoint:
     """One run's saves. `folder` must be entered before anything is read or written."""
 
     def __init__(self, path: Any, every: int | None, inputs: RunInputs, plan: RunPlan) -> None:
         self.folder = Folder(path, FORMAT, VERSION, ENTRIES, identity.arguments(inputs, plan))
         self._inputs, self._goal, self._every = inputs, plan.num_samples, every
+        if plan.goals is not None:
+            self._goal = plan.goals.most_samples or 2**31
         self._functions = identity.Functions(inputs, plan)
         self._segments: list[dict[str, Any]] = []  # The entries that hold the draws.
         self._state: str | None = None  # The entry that holds the state.
@@ -120,7 +130,9 @@ class Checkpoint:
         while record is not None and record.energy is not None and record.num_samples > start:
             arrays = jax.tree.leaves((record.energy, record.label, record.position))
             fewest = -(-_LEAST_ENTRY_BYTES // sum(array[0].nbytes for array in arrays))
-            stop = min(record.num_samples, start + max(fewest, self._goal // _ENTRIES_IN_A_RUN))
+            stop = min(
+                record.num_samples, start + max(fewest, snapshot["horizon"] // _ENTRIES_IN_A_RUN)
+            )
             entry = f"draws-{start:010d}-{stop:010d}"
             checksum = folder.write(entry, [array[start:stop] for array in arrays])
             self._segments += [{"entry": entry, "start": start, "stop": stop, "sha256": checksum}]

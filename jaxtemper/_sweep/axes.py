@@ -16,6 +16,7 @@ from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
 from jaxtemper._sweep import binding
+from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.weights._hmm import Hmm
 
 _METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
@@ -133,6 +134,9 @@ def _bare(value: Any) -> Any:
 
 
 def _parts(part: Any) -> Iterator[Any]:
+    if isinstance(part, Cycle):
+        yield from part.kernels
+        return
     yield part
     for field in dataclasses.fields(part):
         if _is_part(value := getattr(part, field.name)):
@@ -153,12 +157,16 @@ def _rebuilt(part: Any, changes: dict[str, Any]) -> Any:
     """Build the part anew through its public function, which checks the values."""
     if not any(name in changes for inner in _parts(part) for name in _fields(inner)):
         return part
+    if isinstance(part, Cycle):
+        return kernels.cycle(*(_rebuilt(kernel, changes) for kernel in part.kernels))
     values = {name: changes.get(name, getattr(part, name)) for name in _fields(part)}
     values = {n: _rebuilt(x, changes) if _is_part(x) else x for n, x in values.items()}
     if part._name == "from_blackjax":
         values |= dict(part.parameters) | {"algorithm": part.algorithm.original}
         values.pop("parameters", None)
-    return _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
+    new = _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
+    frame = None if "metric" in changes else getattr(part, "_frame", None)
+    return new if frame is None else new._tuned(_frame=frame)
 
 
 def _unfixed(method: Any, changes: dict[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """Giving an axis's value to each of the user's functions that has a parameter of its name."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import ReplicaExchange
 from jaxtemper._targets import Posterior, as_target, named_arguments, parameters_of
 from jaxtemper._xla import Function
+from jaxtemper.kernels._cycle import Cycle
 
 _DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform")
 _MOVES = {"step": 3, "propose": 2}  # The arguments that the library passes to each.
@@ -85,15 +87,23 @@ def _functions(target: Any) -> dict[str, Function]:
     return {name: getattr(target, name) for name in _DENSITIES if getattr(target, name)}
 
 
-def _moves(method: Method | None) -> dict[str, Function]:
-    kernel = method.kernel if isinstance(method, ReplicaExchange) else None
+def _moves(kernel: Any) -> dict[str, Function]:
     return {name: getattr(kernel, name) for name in _MOVES if hasattr(kernel, name)}
 
 
 def move_names(method: Method | None) -> set[str]:
-    return set().union(*(names_of(fn, _MOVES[name]) for name, fn in _moves(method).items()))
+    kernels = method.kernel._parts if isinstance(method, ReplicaExchange) else ()
+    moves = [pair for kernel in kernels for pair in _moves(kernel).items()]
+    return set().union(*(names_of(fn, _MOVES[name]) for name, fn in moves))
 
 
 def bound_method(method: Any, values: dict[str, Any]) -> Any:
-    moves = {n: Function.of(bound(fn, values, _MOVES[n])) for n, fn in _moves(method).items()}
-    return method._with_kernel(**moves) if moves else method
+    def rebound(kernel: Any) -> Any:
+        if isinstance(kernel, Cycle):
+            return dataclasses.replace(kernel, kernels=tuple(map(rebound, kernel.kernels)))
+        moves = {n: Function.of(bound(fn, values, _MOVES[n])) for n, fn in _moves(kernel).items()}
+        return dataclasses.replace(kernel, **moves)
+
+    if not isinstance(method, ReplicaExchange):
+        return method
+    return dataclasses.replace(method, kernel=rebound(method.kernel))

@@ -78,7 +78,9 @@ def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], bet
                 sizes[dim] = max(size, sizes.get(dim, 0))
     data = {n: np.full((*shape, *(sizes[d] for d in own)), np.nan) for n, own in dims.items()}
     data["has_failed"], data["is_trustworthy"] = np.ones(shape, bool), np.zeros(shape, bool)
-    data["message"] = np.full(shape, "Not run: the sweep was interrupted.", object)
+    data["message"] = np.full(
+        shape, "Not run: the sweep was interrupted, or ran out of time.", object
+    )
     for index, (variables, messages) in points.items():
         for name, (_, value) in variables.items():
             cell: Any = (*index, *map(slice, np.shape(value)))

@@ -1,18 +1,24 @@
 """One run at each point of a grid."""
 
-import contextlib
+import dataclasses
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxtemper._chains import Monitor
-from jaxtemper._errors.faults import TemperingWarning, require, warn
+from jaxtemper._errors.faults import collected, require, warn
 from jaxtemper._methods.method import Method
 from jaxtemper._sample.driver import Driver
-from jaxtemper._sample.request import PLAN_KEYWORDS, check_inputs, check_plan, checked_functions
+from jaxtemper._sample.goals import checked_goals
+from jaxtemper._sample.request import (
+    PLAN_KEYWORDS,
+    check_inputs,
+    check_plan,
+    checked_functions,
+    checked_seconds,
+)
 from jaxtemper._storage.checkpoint import checked_interval
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.sweeps import point_folders
@@ -38,14 +44,17 @@ def sweep(
     beta_min: float | None = None,
     num_temperatures: int | None = None,
     method: Method | None = None,
-    num_chains: int = 64,
+    num_chains: int | None = None,
     num_warmup: int | None = None,
-    num_samples: int = 2000,
+    num_samples: int | None = None,
     thin: int = 1,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
     watch: Mapping[str, Callable[[Any], Any]] | None = None,
+    max_stderr: Mapping[Any, float] | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -65,6 +74,9 @@ def sweep(
         beta: Where the estimates are taken: one β or a list. By default, each coldest rung.
         checkpoint: A folder to save to. The same call again resumes. More values on an axis, or a
             larger `num_samples`, extend the sweep.
+        max_stderr: Each point runs until it meets this at `beta`, and `min_ess`. A function here
+            becomes an observable.
+        max_seconds: For the whole sweep. Each point gets an equal share of what is left.
 
     >>> well = lambda x, stiffness: 0.5 * stiffness * x**2
     >>> table = jt.sweep(
@@ -76,7 +88,10 @@ def sweep(
     """
     arguments = {name: x for name, x in locals().items() if name in ("key", *PLAN_KEYWORDS)}
     xarray = require("xarray", "sweep")
+    monitor = Monitor(progress, checked_seconds(max_seconds))
     observables = {} if observables is None else observables
+    checked_functions("observables", observables)
+    goals, observables = checked_goals(max_stderr, min_ess, observables)
     named = checked_functions("observables", observables), checked_functions("watch", watch)
     functions = UserFunctions(target, initial_position, *named)
     axes, every = (
@@ -84,22 +99,26 @@ def sweep(
         checked_interval(checkpoint, checkpoint_every),
     )
     beta = _checked_beta(beta, isinstance(target, Posterior))
+    goals = goals and dataclasses.replace(goals, beta=beta)
     dataset.check_names(axes, observables, beta is not None)
     # Every point's arguments are checked before the first is compiled.
     calls, places = {}, {}
     for index in np.ndindex(*(len(axis.values) for axis in axes)):
         bound, given = at_point(axes, index, functions, arguments)
-        calls[index] = (given["key"], bound, check_plan(bound.target, given))
+        calls[index] = (given["key"], bound, check_plan(bound.target, given, goals))
         pairs = zip(axes, index, strict=True)
         places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
     points: dict[_Index, dataset.PointSummary] = {}
     first_error = None
-    with point_folders(checkpoint, places) as folders, Monitor(progress) as monitor:
+    with point_folders(checkpoint, places) as folders, monitor:
         for number, (index, folder) in enumerate(folders.items()):
             monitor.prefix = f"point {number + 1}/{len(calls)}, "
             key, bound, plan = calls[index]
+            monitor.clock.begin_run(len(calls) - number)
+            if number and monitor.clock.is_late():
+                break
             try:
-                with _collected_warnings() as messages:
+                with collected() as messages:
                     inputs, plan = check_inputs(
                         key, bound.target, bound.start, plan, bound.observables, bound.watch
                     )
@@ -124,7 +143,7 @@ def sweep(
     if first_error is not None and not any(point.variables for point in points.values()):
         first_error.add_note("No point of the sweep succeeded. This is the error of the first.")
         raise first_error
-    _report(places, points)
+    _report(places, points, monitor.clock.is_late())
     return dataset.assemble(xarray, axes, points, beta)
 
 
@@ -140,27 +159,12 @@ def _checked_beta(beta: Any, is_posterior: bool) -> np.ndarray | None:
     return array
 
 
-@contextlib.contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """Gather the library's warnings in a list, and let all others through."""
-    messages: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", TemperingWarning)
-        show = warnings.showwarning
-
-        def collect(message: Any, category: Any, *place: Any, **others: Any) -> None:
-            if not issubclass(category, TemperingWarning):
-                show(message, category, *place, **others)
-            elif str(message) not in messages:
-                messages.append(str(message))
-
-        warnings.showwarning = collect
-        yield messages
-
-
-def _report(places: dict[_Index, Any], points: dict[_Index, dataset.PointSummary]) -> None:
+def _report(
+    places: dict[_Index, Any], points: dict[_Index, dataset.PointSummary], is_late: bool
+) -> None:
     if len(points) < (total := len(places)):
-        warn(f"The sweep was interrupted after {len(points)} of {total} points. The rest are NaN.")
+        cause = "ran out of max_seconds" if is_late else "was interrupted"
+        warn(f"The sweep {cause} after {len(points)} of {total} points. The rest are NaN.")
     for has_failed, fault in ((True, "failed and are NaN"), (False, "may not be trustworthy")):
         marked = [i for i, p in points.items() if p.messages and has_failed != bool(p.variables)]
         if marked:

@@ -13,6 +13,7 @@ from jaxtemper._xla import (
     Purpose,
     Stream,
     each_replica,
+    in_pieces,
     lanes,
     materialize,
     part,
@@ -31,6 +32,7 @@ class Model:
     layout: Layout = static()
     has_gradient: bool = static()
     is_plain: bool = static(False)  # `lanes` differed from `vmap` on the user's functions.
+    lanes_at_once: int = static(0)  # The replicas that are evaluated together, if not all.
 
     @property
     def is_posterior(self) -> bool:
@@ -95,9 +97,10 @@ class Model:
         return state._replace(energy=energy, gradient=gradient)
 
     def _everywhere(self, fn: Callable[[Any], Array], position: Any) -> tuple[Array, Any]:
-        if self.has_gradient:
-            return self.mapped(value_and_gradient(fn))(position)
-        return self.mapped(fn)(position), None
+        both = value_and_gradient(fn) if self.has_gradient else lambda x: (fn(x), None)
+        if self.lanes_at_once:
+            return in_pieces(self.mapped(both, 1), self.lanes_at_once)(position)
+        return self.mapped(both)(position)
 
     def mapped(self, fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
         """A user's function on many configurations, whose axes come last."""

@@ -36,6 +36,10 @@ class Fit(NamedTuple):
     def pull(self, slope: np.ndarray) -> np.ndarray:
         return self._framed(self.scale[:, None] * slope)
 
+    def measure(self, shift: np.ndarray) -> np.ndarray:
+        """The inverse of `push`."""
+        return self._replace(stretch=1 / self.stretch)._framed(shift / self.scale[:, None])
+
     def _framed(self, vector: np.ndarray) -> np.ndarray:
         if not self.stretch.size:
             return vector
@@ -87,8 +91,7 @@ def framed(
     size, count = position.shape
     if not rank:
         return Fit.diagonal(scale)
-    x = (position - position.mean(axis=1, keepdims=True)) / scale[:, None]
-    g = (slope - slope.mean(axis=1, keepdims=True)) * scale[:, None]
+    x, g = _weighed(position / scale[:, None], slope * scale[:, None])
     if not (np.abs(x).max() < 1e30 and np.abs(g).max() < 1e30):
         return Fit.diagonal(scale)
     is_whole = count >= _DRAWS_PER_DIRECTION * size and _is_small(size, rank)
@@ -112,6 +115,14 @@ def framed(
     if gain < 1.2 + 1.5 * (len(x) / x.shape[1]) ** 0.5:
         return Fit.diagonal(scale)
     return Fit(scale * factor, space @ axes, stretch[:rank], gain)
+
+
+def _weighed(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centred draws. The few with a far steeper slope than most, as in a funnel, count for less."""
+    length = np.linalg.norm(g - np.median(g, axis=1, keepdims=True), axis=0) + 1e-150
+    weight = np.minimum(1, np.quantile(length, 0.75) / length)
+    share = weight**2 / np.sum(weight**2)
+    return tuple((v - (v @ share)[:, None]) * np.sqrt(share * len(share)) for v in (x, g))
 
 
 def _steps(stretch: np.ndarray, size: int) -> float:
@@ -167,7 +178,8 @@ def step_factor(old: Fit, new: Fit, slope: np.ndarray) -> float:
         return float(max(sizes[0], floors[0]) / max(sizes[1], floors[1]))
     # A coordinate with no force is taken to have walls.
     stiffness = np.maximum(slope.std(axis=1), 0.3 / new.scale)
-    return float(np.divide(*(np.linalg.norm(fit.scale * stiffness, ord=4) for fit in (old, new))))
+    before, after = (np.linalg.norm(fit.scale * stiffness, ord=4) for fit in (old, new))
+    return float(before / after)
 
 
 def change(old: Fit, new: Fit) -> float:
@@ -176,12 +188,18 @@ def change(old: Fit, new: Fit) -> float:
         return float(np.ptp(np.log(new.scale / old.scale))) / 2
     logs = []
     for one, other in ((old, new), (new, old)):
-        inverse = other._replace(stretch=1 / other.stretch)
         tried = np.column_stack([one.basis[:, one.stretch != 1], np.ones(len(one.scale))])
-        lengths = np.linalg.norm(inverse._framed(one.push(tried) / other.scale[:, None]), axis=0)
+        lengths = np.linalg.norm(other.measure(one.push(tried)), axis=0)
         lengths = np.log(lengths / np.linalg.norm(tried, axis=0))
         logs.append(lengths if one is new else -lengths)
     return float(np.ptp(np.concatenate(logs))) / 2
+
+
+def is_one_cloud(fit: Fit, points: np.ndarray) -> bool:
+    """Whether the points lie no further apart than draws of one well with this metric would."""
+    offset = fit.measure(points - np.median(points, axis=1, keepdims=True))
+    size, squares = len(offset), np.sum(offset**2, axis=0)
+    return bool(np.abs(offset).max() < 7 and squares.max() < 1.5 * size + 10 * size**0.5 + 25)
 
 
 def draws_for(size: int, rank: int) -> int:

@@ -116,8 +116,8 @@ def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, 
     )
     if plan.betas is None:
         return found.respaced(plan.num_temperatures or size_for(found.distance[-1], _gap(plan)))
-    places = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
-    return plan.betas, np.interp(*places, np.arange(len(stations)))
+    given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
+    return plan.betas, np.interp(given, seen, np.arange(len(stations)))
 
 
 def spread(energy: np.ndarray) -> float:

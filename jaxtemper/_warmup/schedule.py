@@ -31,9 +31,14 @@ _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
 _LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
 _MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls later by itself.
 _ROUND_TRIPS = 2  # For each chain, so that the hot rung's modes have come down the ladder.
+_STEPS_PER_RUNG = 6
 _HOPELESS_STEPS = 2000  # With no round trip by then, waiting is no cure, and the run will warn.
 _FORGIVEN_WINDOWS = 3  # An integrator may blow up while it leaves a bad start.
 _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
+
+
+class OutOfTime(Exception):
+    """The clock stopped a window. Its settings are usable, but it cannot be saved."""
 
 
 class WarmUp:
@@ -42,11 +47,12 @@ class WarmUp:
     ) -> None:
         self._inputs, self._plan, self._should_stop = inputs, plan, should_stop
         self._terrain = terrain
-        self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0)
+        self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0, num_evaluations=0)
         self.chains: Ensemble
 
     def start(self, guess: Guess, state: State) -> None:
         """Launch the chains from `state`, which holds the guess's positions."""
+        self.stage.is_scouted, self.stage.is_one_well = guess.fits is not None, guess.is_one_well
         for adapter in ADAPTERS:
             adapter.init(self._plan, self.stage, self._untuned._kernel._lead, guess)
         self.launch(guess.betas, state._replace(rung=in_order(*state.energy.shape)), 0)
@@ -107,12 +113,24 @@ class WarmUp:
             stage.settled_windows = stage.settled_windows + 1 if self._has_settled() else 0
             stage.is_closing = stage.settled_windows >= 2 + (stage.window > _LONG_RUN)
 
+    @property
+    def next_steps(self) -> int:
+        """The length of the next window."""
+        return _LONGEST_BLOCK if self.stage.copied_at is not None else sum(self._blocks()[0])
+
+    def cut_short(self) -> None:
+        """Make all chains ready to draw, with the settings as they are."""
+        while not (self.stage.is_done or self.stage.copied_at is not None):
+            self._finish_stage()
+        self.stage.is_done = self.stage.is_cut_short = True
+
     def _advance(self, length: int) -> BlockReport:
         stage, draws = self.stage, math.gcd(length, self.chains.capacity)
         thin = length // draws
         block = self.chains.advance(draws, thin)
+        stage.count(block.num_evaluations)
         if block.num_steps < length:
-            raise KeyboardInterrupt
+            raise OutOfTime
         # A batch's weight is its time, however many draws were looked at.
         probes = Batches(block.probes.size * thin, block.probes.mean, block.probes.squares * thin)
         history, most = stage.history, 16 if self.chains.num_chains >= MANY_CHAINS else 48
@@ -135,10 +153,12 @@ class WarmUp:
         stage, limit = self.stage, self._limit
         # The first windows move the step size furthest, and few chains need more blocks.
         count = (12 if stage.window < 2 else 8) * math.ceil(4 / self.chains.num_chains**0.5)
-        count = max(count, math.ceil(1.5 * draws_wanted(stage) / min(self.chains.num_chains, 64)))
         length = min(2 ** (stage.window // 2), _LONGEST_BLOCK)
         if stage.is_closing:
             length = 8 if stage.is_pilot else 4  # The pilot's last energies give the weights.
+        # A frame is fitted to the states at the blocks' ends, and may need more of them.
+        most = max(count, math.ceil(1.5 * draws_wanted(stage) / min(self.chains.num_chains, 64)))
+        count, length = most, max(1, round(length * count / most))
         left = (stage.began + MOST_STEPS if limit is None else limit) - self.chains.step
         if left >= 1.4 * count * length:  # Or the last window would be too short to settle in.
             return [length] * count, stage.is_closing
@@ -154,6 +174,8 @@ class WarmUp:
         if has_pilot(self._plan) and not stage.is_pilot:
             return is_still  # The pilot has already weighed the modes.
         has_mixed = len(chains.betas) == 1 or stage.round_trips >= _ROUND_TRIPS * chains.num_chains
+        if stage.is_one_well:  # With no modes to weigh, the rungs need only settle.
+            has_mixed |= chains.step >= _STEPS_PER_RUNG * len(chains.betas)
         is_hopeless = chains.step > _HOPELESS_STEPS and stage.round_trips == 0
         return is_still and (has_mixed or is_hopeless) and stage.history.r_hat().max() < _MOST_R_HAT
 
@@ -162,6 +184,7 @@ class WarmUp:
         if old.is_pilot:
             self.stage = Stage(False, chains.step, is_capped=old.is_capped)
             self.stage.log_weights = old.log_weights
+            self.stage.num_evaluations = old.num_evaluations
             self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
         elif chains.num_chains < self._plan.num_chains:
             old.copied_at, old.history = chains.step, Batches.empty()
@@ -170,7 +193,7 @@ class WarmUp:
             old.is_done, old.history = True, Batches.empty()
 
     def _part_copies(self) -> None:
-        """Run all chains with the final settings, until they have forgotten whose copies they are."""
+        """Run all chains with the final settings, until they forget whose copies they are."""
         stage = self.stage
         assert stage.copied_at is not None
         self._advance(_LONGEST_BLOCK // 2)

@@ -73,6 +73,7 @@ class Scout:
         )
         size, count = points.shape
         self._step = np.full(count, _LONGEST_STEP * min(1, 2 / size**0.25))
+        self.is_one_well = True  # As far as the walkers show, once they have come down.
         self._moves = max(2, -(-max(_FEWEST_DRAWS, fitting.draws_for(size, rank)) // count))
 
     def stations(self, coldest: float, hottest: float, prior: np.ndarray | None) -> list[Station]:
@@ -80,6 +81,7 @@ class Scout:
         with np.errstate(all="ignore"):
             self._descend(coldest)
             found = [self._settle(coldest, _MOST_FIRST_ROUNDS)]
+            self.is_one_well &= fitting.is_one_cloud(self._fit, self._points)
             while (beta := found[-1].beta) > hottest:
                 # The thermodynamic length in a unit of log β.
                 density = beta * _spread(found[-1].energy)
@@ -102,6 +104,7 @@ class Scout:
         points, heights = typical_points(terrain, path, beta)
         # No volume makes up for so great a height. If any does, the hot rungs will supply it.
         kept = np.flatnonzero(heights <= heights.min() + 50 + 5 * size)
+        self.is_one_well = 4 * len(kept) > 3 * count
         self._points = points[:, np.resize(kept, count)]
         best = np.argmin(heights)
         if not np.array_equal(points[:, best], starts[:, best]):

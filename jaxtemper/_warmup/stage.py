@@ -66,9 +66,17 @@ class Stage:
     is_closing: bool = False
     is_done: bool = False
     is_capped: bool = False
+    is_cut_short: bool = False  # By the clock.
+    is_scouted: bool = False
+    is_one_well: bool = False  # Walkers from all over the prior came down to one place.
+    num_evaluations: int | None = None  # Since the run began. Older formats did not count them.
     copied_at: int | None = None  # The step at which few chains were copied to make up the rest.
     band: int = FIRST_BAND
     log_weights: Any = None
     most_scale: Any = 1e15  # For each coordinate. One that feels no force would grow without end.
     settings: Settings = dataclasses.field(default_factory=Settings)
     history: Batches = dataclasses.field(default_factory=Batches.empty)
+
+    def count(self, evaluations: int) -> None:
+        if self.num_evaluations is not None:
+            self.num_evaluations += evaluations

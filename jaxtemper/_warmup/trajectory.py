@@ -15,13 +15,15 @@ from jaxtemper.kernels._hmc import Hmc
 # crossed by long trajectories, so fewer never pay on a rugged potential.
 _FEWEST, _MOST = 8, 128
 # A posterior whose force takes over so many operations for each coordinate is the exception.
-_COSTLY, _FEWEST_COSTLY = 200, 4
+_COSTLY, _FEWEST_COSTLY = 200, 2
 _FIRST_WINDOW = 2  # Until then the step sizes are still finding their order of magnitude.
 _LOG_CHANGE = (-0.5, 0.7)  # In one window, so that the step sizes can follow.
 
 
 def _fewest(inputs: RunInputs) -> int:
-    is_costly = inputs.model.is_posterior and inputs.cost > _COSTLY * inputs.model.layout.size
+    is_costly = (
+        inputs.model.is_posterior and inputs.cost.operations > _COSTLY * inputs.model.layout.size
+    )
     return _FEWEST_COSTLY if is_costly else _FEWEST
 
 
@@ -29,7 +31,7 @@ class Trajectory(Adapter):
     @staticmethod
     def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
         if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None:
-            stage.settings.num_leapfrog_steps = _fewest(guess.inputs)
+            stage.settings.num_leapfrog_steps = max(3, _fewest(guess.inputs))
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         if is_late and self.settings.num_leapfrog_steps is not None:

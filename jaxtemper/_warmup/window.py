@@ -12,12 +12,13 @@ from jaxtemper._warmup.fitting import Fit
 from jaxtemper._warmup.stage import Stage
 
 _MOST_ENERGIES = 8192  # For each rung. They fix a swap rate to about 1%.
-_PATIENT_WINDOWS = 12  # After these, settings that still move are taken to move by noise.
+# After these, settings that still move are taken to move by noise; sooner after a scout.
+_PATIENT_WINDOWS, _PATIENT_AFTER_SCOUT = 12, 7
 MOST_CALM_CHANGE = 0.7  # In the log of a setting: a factor of two costs little efficiency.
 
 
 class Guess(NamedTuple):
-    """What is known of each rung before the first step. The last two come from the scout."""
+    """What is known of each rung before the first step. The last three come from the scout."""
 
     inputs: RunInputs
     betas: np.ndarray
@@ -25,6 +26,7 @@ class Guess(NamedTuple):
     scales: np.ndarray  # `(rung, coordinate)`.
     fits: list[Fit] | None = None
     step_sizes: np.ndarray | None = None
+    is_one_well: bool = False
 
 
 @dataclasses.dataclass
@@ -44,7 +46,7 @@ class Window:
 
     @property
     def is_overdue(self) -> bool:
-        return self.number >= _PATIENT_WINDOWS
+        return self.number >= (_PATIENT_AFTER_SCOUT if self.stage.is_scouted else _PATIENT_WINDOWS)
 
     @property
     def energy(self) -> np.ndarray:

@@ -1,12 +1,21 @@
 """Array tools that exist for XLA's sake. Each equals a plain form, and is tested against it."""
 
-from jaxtemper._xla.cost import operations
-from jaxtemper._xla.cpu import CPU_OPTIONS, aligned_empty, light_jit, quick_jit, thread_pool, tiling
+from jaxtemper._xla.cost import Cost, cost_of
+from jaxtemper._xla.cpu import (
+    CPU_OPTIONS,
+    aligned_empty,
+    lanes_at_once,
+    light_jit,
+    loop_options,
+    quick_jit,
+    thread_pool,
+    tiling,
+)
 from jaxtemper._xla.fingerprint import calls_python, digest_of, fingerprint, traced
 from jaxtemper._xla.fusion import materialize, reduce_axis
 from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
-from jaxtemper._xla.lanes import each_replica, is_same, lanes, lanes_agree, plain_map
+from jaxtemper._xla.lanes import each_replica, in_pieces, is_same, lanes, lanes_agree, plain_map
 from jaxtemper._xla.pytrees import Function, part, static
 from jaxtemper._xla.settings import (
     callers_rules,

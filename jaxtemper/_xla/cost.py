@@ -1,7 +1,8 @@
 """How costly a program is, counted and not timed, so that a choice made by it can be repeated."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -9,27 +10,55 @@ from jax.extend import core
 _PRODUCT_SPEED = 8  # A matrix product does so many multiplications in the time of one plain step.
 _LOOP_LENGTH = 16  # Taken for a loop whose length depends on data.
 _CALLBACK = 1e5
+_FREE = ("broadcast_in_dim", "convert_element_type", "reshape", "transpose")
 
 
-def operations(program: Any) -> float:
-    """About the number of elementary operations in a jaxpr."""
-    total = 0.0
-    for eqn in getattr(program, "jaxpr", program).eqns:
-        name, settings = eqn.primitive.name, jax.tree.leaves(list(eqn.params.values()))
+class Cost(NamedTuple):
+    """Rough counts for a function of a position and of data."""
+
+    operations: float = 1.0  # Those that depend on the position.
+    fixed: float = 0.0  # Those on the data alone.
+    largest: int = 1  # The entries of the largest array that depends on the position.
+
+
+def cost_of(program: Any, varies: Sequence[bool]) -> Cost:
+    """`varies` says for each input of a jaxpr whether it is part of the position."""
+    jaxpr = getattr(program, "jaxpr", program)
+    moving = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+    operations, fixed, largest = Cost()
+    for eqn in jaxpr.eqns:
+        flags = [not isinstance(var, core.Literal) and var in moving for var in eqn.invars]
+        settings = jax.tree.leaves(list(eqn.params.values()))
         inner = [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
-        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars)]
-        if inner:
-            repeats = eqn.params.get("length", _LOOP_LENGTH if name == "while" else 1)
-            total += repeats * sum(map(operations, inner))
-        elif name == "dot_general":
-            shape, summed = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"][0][0]
-            total += sizes[-1] * max(1, math.prod(shape[i] for i in summed) / _PRODUCT_SPEED)
-        elif "callback" in eqn.params:
-            total += _CALLBACK
-        elif name in ("cholesky", "lu", "eigh", "qr", "svd"):
-            total += sizes[0] ** 1.5
-        elif name.startswith(("reduce", "arg", "scatter")):
-            total += max(sizes)
-        elif name not in ("broadcast_in_dim", "convert_element_type", "reshape", "transpose"):
-            total += sizes[-1] if sizes else 0
-    return total
+        repeats = eqn.params.get("length", _LOOP_LENGTH if eqn.primitive.name == "while" else 1)
+        for called in inner:
+            count = len(getattr(called, "jaxpr", called).invars)
+            is_call = repeats == 1 and count == len(flags)
+            found = cost_of(called, flags if is_call else [any(flags)] * count)
+            operations += repeats * found.operations
+            fixed, largest = fixed + repeats * found.fixed, max(largest, found.largest)
+        own = 0 if inner else _operations(eqn)
+        if any(flags):
+            moving.update(eqn.outvars)
+            operations, largest = operations + own, max([largest, *map(_size, eqn.outvars)])
+        else:
+            fixed += own
+    return Cost(operations, fixed, largest)
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
+
+
+def _operations(eqn: Any) -> float:
+    name, result = eqn.primitive.name, max(map(_size, eqn.outvars), default=0)
+    if name == "dot_general":
+        shape, summed = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"][0][0]
+        return result * max(1, math.prod(shape[axis] for axis in summed) / _PRODUCT_SPEED)
+    if "callback" in eqn.params:
+        return _CALLBACK
+    if name in ("cholesky", "lu", "eigh", "qr", "svd"):
+        return result**1.5
+    if name.startswith(("reduce", "arg", "scatter", "triangular_solve")):
+        return max(map(_size, eqn.invars))
+    return 0 if name in _FREE else result

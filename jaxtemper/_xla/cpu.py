@@ -10,15 +10,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtemper._xla.cost import Cost
+
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
     "xla_backend_optimization_level": 1,
-    # Each value that it hoists becomes a kernel, which costs more to compile than it ever saves.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 # They compile in half the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LITTLE_FIXED_WORK = 1000
+_FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
+
+
+def loop_options(cost: Cost) -> dict[str, Any]:
+    """The compiler's options for a loop around a target of this cost."""
+    if cost.fixed > _LITTLE_FIXED_WORK:
+        return CPU_OPTIONS
+    # Each value that is hoisted becomes a kernel, which takes longer to compile than it saves.
+    return CPU_OPTIONS | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+
+
+def lanes_at_once(cost: Cost) -> int:
+    """For a target over many data, the replicas whose arrays stay in the cache; or 0 for all."""
+    if cost.largest < _FEWEST_DATA:
+        return 0
+    return int(np.clip(_CACHED_NUMBERS // cost.largest, 32, 512))
 
 
 def _num_cores() -> int:

@@ -75,6 +75,35 @@ def plain_map(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
     return mapped
 
 
+def in_pieces(mapped: Callable[[Any], Any], most: int) -> Callable[[Any], Any]:
+    """From a function of arrays that end in one axis, one of arrays that end in two.
+
+    It takes at most about `most` entries at a time.
+    """
+
+    def whole(args: Any) -> Any:
+        shape = jax.tree.leaves(args)[0].shape[-2:]
+        total = math.prod(shape)
+        count = max(1, round(total / most))
+        width = total if count == 1 else 8 * math.ceil(total / count / 8)
+        count = math.ceil(total / width)
+
+        def cut(x: Array) -> Array:
+            x = x.reshape(*x.shape[:-2], total)
+            x = jnp.concatenate([x, x[..., : count * width - total]], -1)
+            return x if count == 1 else jnp.moveaxis(x.reshape(*x.shape[:-1], count, width), -2, 0)
+
+        def join(x: Array) -> Array:
+            if count > 1:
+                x = jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], count * width)[..., :total]
+            return x.reshape(*x.shape[:-1], *shape)
+
+        pieces = jax.tree.map(cut, args)
+        return jax.tree.map(join, mapped(pieces) if count == 1 else lax.map(mapped, pieces))
+
+    return whole
+
+
 def is_same(fast: Any, plain: Any, floor: Any = 0.0) -> bool:
     """Whether two forms gave the same values, but for the order of their sums.
 

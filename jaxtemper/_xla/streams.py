@@ -44,6 +44,10 @@ class Stream(NamedTuple):
         """An independent stream, for a part that runs twice in one step."""
         return Stream(self.key, ~jnp.asarray(self.step).astype(jnp.uint32))
 
+    def branch(self, number: int) -> "Stream":
+        """One of many independent streams, under another key."""
+        return Stream(self.key + np.uint32(0x9E3779B9 * (number + 1) % 2**32), self.step)
+
     def words(self, purpose: Purpose, index: Any) -> tuple[Array, Array]:
         """Two random 32-bit words for each entry of `index`, shaped `(*index.shape, chains)`."""
         low = jnp.asarray(index).astype(jnp.uint32)[..., None] + np.uint32(purpose << _INDEX_BITS)

@@ -20,7 +20,7 @@ class Integrator(Kernel):
     `beta` is the inverse temperature that each replica feels, and `cold` the coldest rung's.
     """
 
-    _has_acceptance = False
+    _has_acceptance = _is_exact = False
     step_size: Any
     # The value of `_stiffness` above which the time-step bias is too large to pass in silence.
     _stiffness_limit: ClassVar[float]

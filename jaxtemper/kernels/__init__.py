@@ -1,7 +1,8 @@
 """Local moves for `jt.replica_exchange`. Each leaves its rung's distribution exactly invariant."""
 
 from jaxtemper.kernels._blackjax import from_blackjax
+from jaxtemper.kernels._cycle import cycle
 from jaxtemper.kernels._hmc import hmc, mala
 from jaxtemper.kernels._metropolis import custom, metropolis, random_walk
 
-__all__ = ["custom", "from_blackjax", "hmc", "mala", "metropolis", "random_walk"]
+__all__ = ["custom", "cycle", "from_blackjax", "hmc", "mala", "metropolis", "random_walk"]

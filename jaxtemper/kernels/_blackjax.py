@@ -95,11 +95,19 @@ class Blackjax(Scaled):
             rate = jnp.nan_to_num(jnp.asarray(info.acceptance_rate, start.dtype))
             moved = (scale * new.position).astype(start.dtype)
             position = jnp.where(new.position == origin, start, moved)
-            return position, rate, getattr(info, "is_divergent", jnp.asarray(False))
+            # The sampler evaluates the start anew, and then each point that it tries.
+            count = 1 + jnp.asarray(getattr(info, "num_integration_steps", 1), jnp.int32)
+            return position, rate, getattr(info, "is_divergent", jnp.asarray(False)), count
+
+        if not model.layout.is_smooth:
+            raise TypeError(
+                "A BlackJAX sampler would move the integer or Boolean leaves of this position too. "
+                "Use jt.kernels.hmc() in the cycle, which leaves them alone."
+            )
 
         step, (scale, _) = self._settings(model, state)
         prior = state.prior_energy if model.is_posterior else 0.0
-        position, rate, divergent = each_replica(move)(
+        position, rate, divergent, count = each_replica(move)(
             state.position,
             -temper(betas, state.energy) - prior,
             stream.keys(Purpose.PROPOSE, len(betas)),
@@ -109,7 +117,9 @@ class Blackjax(Scaled):
         )
         moved, info = keep_if_valid(model.evaluate(state, position), state, betas)
         rate = jnp.where(info.is_invalid, 0, rate)
-        return moved, info._replace(acceptance_rate=rate, is_divergent=divergent)
+        return moved, info._replace(
+            acceptance_rate=rate, is_divergent=divergent, num_evaluations=count
+        )
 
 
 def _init_draws(algorithm: Any) -> bool:

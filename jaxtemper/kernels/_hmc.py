@@ -37,7 +37,7 @@ class Hmc(Scaled):
 @part
 class Mala(Scaled):
     _name = "mala"
-    _target_acceptance = 0.6
+    _target_acceptance, _usual_step = 0.6, (1.65, -1 / 6)
     step_size: Any = None
     scale: Any = None
     metric: str = static("auto")

@@ -23,6 +23,7 @@ class Kernel:
     _is_flat: ClassVar[bool] = True
     _has_gradient: ClassVar[bool] = True
     _has_acceptance: ClassVar[bool] = True
+    _is_exact: ClassVar[bool] = True
     _is_foreign: ClassVar[bool] = False  # Its exactness rests on someone else's code.
     _is_users: ClassVar[bool] = False  # A function of the user's moves it, and keeps its types.
 
@@ -67,6 +68,8 @@ class Scaled(Kernel):
     metric: str = "diagonal"  # The form that warm-up is to learn.
     _frame: Any = None
     _target_acceptance: ClassVar[float]
+    # The step size for a unit Gaussian: a factor, and a power of the dimension.
+    _usual_step: ClassVar[tuple[float, float]] = (0.6, -1 / 4)
 
     @property
     def _wants_frame(self) -> bool:

@@ -17,7 +17,7 @@ from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 class RandomWalk(Scaled):
     _name = "random_walk"
     _has_gradient = False
-    _target_acceptance = 0.3
+    _target_acceptance, _usual_step = 0.3, (2.38, -1 / 2)
     step_size: Any = None
     scale: Any = None
     metric: str = static("auto")

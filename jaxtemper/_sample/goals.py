@@ -1,0 +1,199 @@
+"""Drawing until an error bar or an effective sample size is reached.
+
+The run is looked at a few times, at lengths that grow at least geometrically, and each leg aims
+well past the goal. So a stop seldom rests on an error bar that is small by chance.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtemper._chains import Clock, Goals, RunInputs, RunPlan
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import collected
+from jaxtemper._result import alarms
+from jaxtemper._result.result import Result
+from jaxtemper._xla import Function, chosen_devices
+
+_BUILT_IN = ("log_evidence", "energy")
+_FEWEST_DRAWS, _MOST_DRAWS = 128, 2e9
+_MARGIN, _GROWTH, _UNSETTLED_GROWTH = 1.3, (1.25, 8), 1.6  # Factors on the number of draws.
+# Without `max_seconds` a run gives up on what would take longer than both of these.
+_PATIENT_SECONDS, _PATIENCE = 600, 30  # The second is in units of the time to the first look.
+_UNSETTLED_STEPS, _UNSETTLED_WARM_UPS = 32_000, 8  # And on checks that still fail after both.
+_CPU_CHAINS = ((3e3, 64), (3e4, 32), (1e5, 16), (math.inf, 8))  # By operations in an evaluation.
+_ACCELERATOR_CHAINS = 1024
+
+
+def checked_goals(max_stderr: Any, min_ess: Any, observables: Any) -> tuple[Goals | None, Any]:
+    """The goals, and the observables with any function added whose sums a goal needs."""
+    if max_stderr is None and min_ess is None:
+        return None, observables
+    min_ess = None if min_ess is None else checks.positive("min_ess", min_ess)
+    if max_stderr is not None and not (isinstance(max_stderr, Mapping) and max_stderr):
+        raise TypeError(
+            'max_stderr must be a dict {quantity: bound}, such as {"energy": 0.01}, but got '
+            f"{max_stderr!r}."
+        )
+    bounds, names = [], [*_BUILT_IN, *(observables or ())]
+    for quantity, bound in (max_stderr or {}).items():
+        if callable(quantity) and observables is not None:
+            quantity, observables = _as_observable(quantity, observables)
+        elif not (callable(quantity) or quantity in names):
+            raise ValueError(
+                f"max_stderr names {quantity!r}. A quantity is a function of x, or one of "
+                f"{', '.join(map(repr, names))}."
+            )
+        bounds.append((quantity, checks.positive(f"The bound on {_name(quantity)}", bound)))
+    return Goals(tuple(bounds), min_ess), observables
+
+
+def _as_observable(fn: Any, observables: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+    for name, known in observables.items():
+        if known is fn:
+            return name, observables
+    tried = [getattr(fn, "__name__", ""), *(f"goal_{i}" for i in range(len(observables) + 1))]
+    name = next(n for n in tried if n.isidentifier() and n not in (*observables, *_BUILT_IN))
+    return name, {**observables, name: fn}
+
+
+def _name(quantity: Any) -> str:
+    if isinstance(quantity, str):
+        return repr(quantity)
+    name = getattr(quantity, "__name__", "")
+    return f"the function {name}" if name.isidentifier() else "the function"
+
+
+def goal_functions(plan: RunPlan) -> dict[str, Function]:
+    """The functions among the quantities, which must be checked before the run."""
+    quantities = [] if plan.goals is None else [q for q, _ in plan.goals.max_stderr if callable(q)]
+    return {f"{i + 1} in max_stderr": Function.of(fn) for i, fn in enumerate(quantities)}
+
+
+def sized(plan: RunPlan, inputs: RunInputs, saved_chains: int | None) -> RunPlan:
+    """The plan with the numbers that were left to the library. `num_samples` is the first leg."""
+    if (goals := plan.goals) is None:
+        return plan
+    names, ends = [q for q, _ in goals.max_stderr], plan.ends or plan.betas[[0, -1]]  # type: ignore[index]
+    has_evidence = inputs.model.is_posterior and ends[0] >= 1 - 1e-6 and ends[1] == 0
+    if _is_evidence(names, inputs.observables) and not has_evidence:
+        raise ValueError(
+            'max_stderr names "log_evidence", which needs a jt.Posterior and a ladder from β = 1 '
+            'down to 0. Use the default ends, or name "energy" or a function.'
+        )
+    chains = plan.num_chains
+    if goals.chooses_chains:
+        # Warm-up costs the same for every chain, so a costly target gets few.
+        chains = next(count for most, count in _CPU_CHAINS if inputs.cost.operations < most)
+        chains = chains if chosen_devices()[0].platform == "cpu" else _ACCELERATOR_CHAINS
+        chains = saved_chains or max(chains, 8 * jax.process_count() * len(chosen_devices()))
+    first = max(_FEWEST_DRAWS, min(_MARGIN * (goals.min_ess or 0) / chains, 8 * _FEWEST_DRAWS))
+    first = _rounded(first, goals, plan.thin)
+    return dataclasses.replace(plan, num_chains=chains, num_samples=first)
+
+
+def _is_evidence(names: list[Any], observables: Any) -> bool:
+    return "log_evidence" in names and "log_evidence" not in (observables or ())
+
+
+def _rounded(draws: float, goals: Goals, thin: int) -> int:
+    return int(min(16 * math.ceil(draws / 16), goals.most_samples or _MOST_DRAWS // thin))
+
+
+class Standing(NamedTuple):
+    """How far a run is from its goals."""
+
+    factor: float  # On its length, to meet them all.
+    shortfall: str  # The goal that is furthest off, in words.
+    is_settled: bool  # No check of convergence fails.
+
+    @property
+    def is_met(self) -> bool:
+        return self.factor <= 1 and self.is_settled
+
+
+def standing(result: Result, goals: Goals) -> Standing:
+    record, found, gaps = result._record, result.diagnostics, []
+    if goals.min_ess is not None:
+        size = found.effective_sample_size
+        words = f"the effective sample size is {size:,.0f}, under min_ess={goals.min_ess:,.0f}"
+        gaps.append((goals.min_ess / max(size, 1), words))
+    with collected() as doubts:
+        for quantity, bound in goals.max_stderr:
+            if not _is_evidence([quantity], record.observables):
+                estimate = result.expectation(quantity, goals.beta)
+            elif record.has_proper_prior:
+                estimate = result.log_evidence()
+            else:
+                return Standing(math.inf, "this prior gives no evidence", True)
+            error = float(np.max([np.max(leaf) for leaf in jax.tree.leaves(estimate.stderr)]))
+            words = f"the standard error of {_name(quantity)} is {error:.2g}, over {bound:.2g}"
+            gaps.append((min(error / bound, 1e100) ** 2 if error < math.inf else math.inf, words))
+    is_settled = not (doubts or alarms.of_convergence(record, result._pool, found))
+    return Standing(*max(gaps), is_settled)
+
+
+class Pursuit:
+    """Decides after each leg how far to go on, and says why if that is no further."""
+
+    def __init__(self, goals: Goals, clock: Clock) -> None:
+        self._goals, self._clock = goals, clock
+        self._patience: float | None = None
+        self.notes: list[str] = []
+
+    def next_length(self, result: Result, pace: float, room: int) -> int | None:
+        """`pace` is the seconds that a draw takes, and `room` the most draws that memory holds."""
+        goals, clock, record = self._goals, self._clock, result._record
+        now, done = standing(result, goals), record.num_samples
+        if now.is_met:
+            return None
+        self._patience = self._patience or max(_PATIENT_SECONDS, _PATIENCE * clock.spent)
+        growth = max(_MARGIN * now.factor, 1 if now.is_settled else _UNSETTLED_GROWTH)
+        most_steps = max(_UNSETTLED_STEPS, _UNSETTLED_WARM_UPS * record.num_warmup)
+        is_far = clock.max_seconds is None and now.factor * done * pace > self._patience
+        # A first estimate of the cost is not believed while the checks fail.
+        length = done * np.clip(_UNSETTLED_GROWTH if is_far else growth, *_GROWTH)
+        length = _rounded(min(length, done + max(clock.left, 0) / pace), goals, record.thin)
+        if clock.left < pace:
+            remedy = f"The time of max_seconds={clock.max_seconds:g} ran out. Raise it"
+        elif length <= done:
+            remedy = f"The run reached num_samples={done:,}. Raise it or leave it out"
+        elif room < _GROWTH[0] * done and room < length:
+            remedy = "More draws would not fit in memory. Keep only sums, with observables="
+        elif now.factor == math.inf and done >= _FEWEST_DRAWS:
+            remedy = "No number of draws would meet it. Mend the quantity"
+        elif is_far and now.is_settled:
+            remedy = "That is too long to begin unasked. Allow the time with max_seconds="
+        elif clock.max_seconds is None and (
+            clock.spent > 2 * self._patience
+            or (done * record.thin >= most_steps and not now.is_settled)
+        ):
+            remedy = "The run gave up. Follow its other warnings, or allow time with max_seconds="
+        else:
+            return min(length, room)
+        self.notes = [_missed(now, done, pace, remedy)]
+        return None
+
+
+def _missed(now: Standing, done: int, pace: float, remedy: str) -> str:
+    if now.factor <= 1:
+        cost = f"about {duration(done * pace)} more would double the run"
+        return f"The goal was not met: a check of convergence still fails; {cost}. {remedy}."
+    cost, draws = "", done * now.factor
+    if now.factor < math.inf:
+        least = "about" if now.is_settled else "at least"
+        cost = (
+            f" The projected cost is {least} {float(f'{draws:.2g}'):,.0f} draws in each chain, or "
+            f"{duration((draws - done) * pace)} more."
+        )
+    return f"The goal was not met: {now.shortfall}.{cost} {remedy}, or loosen the goal."
+
+
+def duration(seconds: float) -> str:
+    units = (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"
