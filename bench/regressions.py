@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from scipy import special, stats
 
 
 class Regression(NamedTuple):
@@ -75,3 +76,43 @@ def load(folder: Path, name: str) -> Regression:
         return Regression(_eight_schools, (data["y"], data["sigma"]), sites, reference)
     design = data["X"][:, 1:] - data["X"][:, 1:].mean(axis=0)
     return Regression(_diamonds, (design, data["Y"]), ("b", "intercept", "sigma"), reference)
+
+
+def log_evidence(name: str, problem: Regression) -> float:
+    """The coefficients integrated out in closed form, and the one scale by quadrature."""
+    grid = np.linspace(-12, np.log(100), 20_001)
+    scale = np.exp(grid)
+    if name == "eight_schools":
+        y, sigma = problem.arguments
+        covariance = 25 + np.eye(len(y)) * (sigma**2 + scale[:, None, None] ** 2)
+        logs = (
+            -(np.linalg.solve(covariance, y) @ y + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+        )
+        # Past the grid the likelihood has fallen by a factor of 1e5.
+        logs += stats.halfcauchy.logpdf(scale, scale=5)
+    elif name == "kidiq":
+        # A normal prior this wide is as flat as the uniform one, but for its height.
+        logs = _marginal(problem.arguments[0] * 1e6, problem.arguments[1], scale)
+        logs += 4 * np.log(1e6 * np.sqrt(2 * np.pi) / 2000) + stats.halfcauchy.logpdf(
+            scale, scale=2.5
+        )
+    elif name == "kilpisjarvi":
+        x, y, prior = problem.arguments
+        design = np.stack([np.ones_like(x), x], axis=1)
+        logs = _marginal(design * prior[1::2], y - design @ prior[::2], scale) - np.log(100)
+    else:
+        # The intercept is known so well that its prior is flat, at the height of the mean.
+        design, y = problem.arguments
+        logs = _marginal(np.column_stack([design, np.ones(len(y))]), y - y.mean(), scale)
+        logs += stats.t.logpdf(y.mean(), 3, 8, 10) - stats.norm.logpdf(0)
+        logs += np.log(2) + stats.t.logpdf(scale, 3, 0, 10)
+    return float(special.logsumexp(logs + grid) + np.log(grid[1] - grid[0]))
+
+
+def _marginal(design: np.ndarray, y: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """log p(y | σ) for y = design b + σ noise, with unit normal b."""
+    axes, singular, _ = np.linalg.svd(design, full_matrices=False)
+    along, variance = axes.T @ y, singular**2 + sigma[:, None] ** 2
+    misfit = np.sum((y - axes @ along) ** 2) / sigma**2 + np.sum(along**2 / variance, axis=1)
+    volume = 2 * (len(y) - len(singular)) * np.log(sigma) + np.log(variance).sum(axis=1)
+    return -(misfit + volume + len(y) * np.log(2 * np.pi)) / 2

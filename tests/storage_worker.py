@@ -52,15 +52,16 @@ def devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.local_device_count() == 4
     from jaxtemper._chains import loop
+    from jaxtemper._xla import Cost
 
-    begin, advance = loop.compiled("cpu")
+    prepare, advance = loop.compiled("cpu", Cost())
     programs = []
 
     def lower(*arguments):
         programs.append(advance.lower(*arguments))
         return programs[-1]
 
-    with mock.patch.object(loop, "compiled", lambda platform: (begin, mock.Mock(lower=lower))):
+    with mock.patch.object(loop, "compiled", lambda *_: (prepare, mock.Mock(lower=lower))):
         both_runs(Path(folder), "0")
     (Path(folder) / "program").write_text(programs[0].compile().as_text())
 

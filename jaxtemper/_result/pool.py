@@ -14,6 +14,7 @@ from jaxtemper._result.estimate import as_normal, serial_factor, standard_error
 from jaxtemper._result.tally import MANY_CHAINS, Tally
 
 _MOST_DRIFT = 4.2
+_TRIPS_IN_A_SPAN = 3
 
 
 class Measured(NamedTuple):
@@ -84,8 +85,16 @@ def inverse_curvature(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
 class Pool:
     """Reweighting of one run. `log_weights` are simulated tempering's known log n_i."""
 
-    def __init__(self, tally: Tally, betas: np.ndarray, log_weights: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        tally: Tally,
+        betas: np.ndarray,
+        log_weights: np.ndarray | None,
+        round_trips: float = np.inf,
+    ) -> None:
         self.tally, self.betas = tally, betas
+        # The rungs remember for about a round trip, so shorter spans of time are not independent.
+        self._is_slow = bool(round_trips < _TRIPS_IN_A_SPAN * tally.counts[..., 0].size)
         self.counts = tally.counts.sum(axis=(0, 1))
         if log_weights is None:
             free = free_energies(betas, tally.energy, self.counts)
@@ -184,7 +193,7 @@ class Pool:
     def _found(self, value: np.ndarray, direct: np.ndarray, by_bin: np.ndarray) -> Measured:
         """Add to each group's `direct` influence the one that passes through the f_k."""
         influence = direct - self._shifts @ (self.shares.T @ by_bin)
-        return spread(value, influence, self.tally.counts.sum(axis=2))
+        return spread(value, influence, self.tally.counts.sum(axis=2), self._is_slow)
 
 
 def has_drifted(drift: np.ndarray) -> bool:
@@ -192,7 +201,9 @@ def has_drifted(drift: np.ndarray) -> bool:
     return bool(drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)))
 
 
-def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measured:
+def spread(
+    value: np.ndarray, influence: np.ndarray, sizes: np.ndarray, is_slow: bool = False
+) -> Measured:
     """The error and the drift from influences `(span, group, β)` of cells of these sizes."""
     spans, groups = sizes.shape
     persistence = _persistence(value, influence, sizes)
@@ -202,7 +213,11 @@ def spread(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> Measu
         if groups >= 4:
             # Batches shorter than the correlation time understate the error; whole chains cannot.
             chains = np.sqrt(groups * np.var(influence.sum(axis=0), axis=0, ddof=1))
-            stderr = np.where(chains > 1.5 * stderr, standard_error(influence.sum(axis=0)), stderr)
+            stderr = np.where(
+                chains > (1 if is_slow else 1.5) * stderr,
+                standard_error(influence.sum(axis=0)),
+                stderr,
+            )
         return Measured(value, stderr, np.zeros_like(value), persistence)
     stderr, drift = standard_error(influence.sum(axis=0)), np.zeros_like(value)
     if spans > 1:

@@ -221,7 +221,8 @@ class Result:
         else:
             assert record.grid is not None and record.table is not None
             tally = Tally.of_table(record.grid, record.table)
-        return Pool(tally, record.betas, record.log_weights)
+        trips = record.totals["round_trips"].sum() if len(record.betas) > 1 else np.inf
+        return Pool(tally, record.betas, record.log_weights, trips)
 
     def _betas(self, beta: Any) -> np.ndarray:
         """Check `beta`, and move a value that is a rung up to rounding onto that rung."""

@@ -17,6 +17,7 @@ from jaxtemper._sample.memory import check_memory, most_draws
 from jaxtemper._sample.precision import check_precision
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
+from jaxtemper._warmup.metric import fit_of
 from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp, refuse_if_unstable
 from jaxtemper.integrators._langevin import Integrator
 
@@ -264,7 +265,8 @@ class Driver:
         state, beta, layout = chains.state(256), chains.betas[0], terrain.layout
         points, width = states.coldest_points(state, layout), np.zeros(layout.size)
         if scale is not None:
-            width = scale[0]
+            real = layout.is_real
+            width[real] = fit_of(self.warmup.stage, scale[0, real], 0, real).widths
         elif layout.is_smooth:
             found = widths(terrain, points[:, 0], beta, np.arange(layout.size)).width
             width = np.where(np.isnan(found), np.maximum(np.abs(points[:, 0]), 1), found)

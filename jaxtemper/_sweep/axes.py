@@ -166,7 +166,7 @@ def _rebuilt(part: Any, changes: dict[str, Any]) -> Any:
         values.pop("parameters", None)
     new = _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
     frame = None if "metric" in changes else getattr(part, "_frame", None)
-    return new if frame is None else new._tuned(_frame=frame)
+    return new if frame is None else dataclasses.replace(new, _frame=frame)  # type: ignore[type-var]
 
 
 def _unfixed(method: Any, changes: dict[str, Any]) -> Any:

@@ -49,6 +49,11 @@ class Fit(NamedTuple):
         """The gain of its first `rank` directions alone."""
         return max(1.0, self.gain / _steps(self.stretch[rank:], len(self.scale)))
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Along each axis, with the other coordinates held still."""
+        return self.scale / np.sqrt(np.maximum(1 + self.basis**2 @ (self.stretch**-2 - 1), 1e-12))
+
     def padded(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """The basis and the stretch, with exactly `rank` directions."""
         more = max(rank - len(self.stretch), 0)
@@ -104,17 +109,22 @@ def framed(
         # Other draws than those that chose the directions, or chance would pass for correlation.
         x, g = space.T @ (x / factor[:, None])[:, 1::2], space.T @ (g * factor[:, None])[:, 1::2]
     axes, stretch = _matched(x, g, reach, eps)
-    if is_whole and is_free:
-        typical = np.exp(np.median(np.log(stretch)))
-        factor, stretch = factor * typical, stretch / typical
     order = np.argsort(-np.abs(np.log(stretch)))
-    axes, stretch = axes[:, order[:rank]], stretch[order]
-    # What is left out may be as far off as the least of what is known.
-    rest = stretch[rank:] if is_whole else np.clip(stretch, *sorted([stretch[-1], 1 / stretch[-1]]))
-    gain = _steps(stretch, size) / _steps(rest, size)
-    if gain < 1.2 + 1.5 * (len(x) / x.shape[1]) ** 0.5:
+    # What a subspace leaves out may be as far off as the least of what it holds.
+    least = sorted([stretch[order[-1]], 1 / stretch[order[-1]]])
+    gain = _steps(stretch, size) / (1 if is_whole else _steps(np.clip(stretch, *least), size))
+    if is_whole and is_free:
+        gain = _steps(stretch / np.exp(np.median(np.log(stretch))), size)
+        # The same metric, with scales that are its widths along the axes.
+        factor = (axes**2 @ stretch**-2) ** -0.5
+        axes, stretch, _ = np.linalg.svd(axes * stretch / factor[:, None])
+        typical = np.exp(np.median(np.log(stretch))) if rank < size else 1
+        factor, stretch = factor * typical, stretch / typical
+        order = np.argsort(-np.abs(np.log(stretch)))
+    fit = Fit(scale * factor, space @ axes[:, order], stretch[order], gain)
+    if fit.gain_at(rank) < 1.2 + 1.5 * (len(x) / x.shape[1]) ** 0.5:
         return Fit.diagonal(scale)
-    return Fit(scale * factor, space @ axes, stretch[:rank], gain)
+    return Fit(fit.scale, fit.basis[:, :rank], fit.stretch[:rank], fit.gain_at(rank))
 
 
 def _weighed(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -197,7 +207,8 @@ def change(old: Fit, new: Fit) -> float:
 
 def is_one_cloud(fit: Fit, points: np.ndarray) -> bool:
     """Whether the points lie no further apart than draws of one well with this metric would."""
-    offset = fit.measure(points - np.median(points, axis=1, keepdims=True))
+    offset = fit.measure(points - points.mean(axis=1, keepdims=True))
+    offset -= np.median(offset, axis=1, keepdims=True)
     size, squares = len(offset), np.sum(offset**2, axis=0)
     return bool(np.abs(offset).max() < 7 and squares.max() < 1.5 * size + 10 * size**0.5 + 25)
 

@@ -88,7 +88,7 @@ def _given_scale(kernel: Any, inputs: RunInputs, size: int) -> np.ndarray:
     return np.broadcast_to(flat_scale(kernel.scale, layout, size), (size, layout.size))
 
 
-def _fit_of(stage: Stage, scale: np.ndarray, rung: int, is_real: np.ndarray) -> Fit:
+def fit_of(stage: Stage, scale: np.ndarray, rung: int, is_real: np.ndarray) -> Fit:
     """The metric that a rung has now."""
     frame = jax.tree.map(lambda x: x[rung].astype(np.float64), stage.settings.frame)
     if isinstance(frame, Dense):
@@ -132,7 +132,7 @@ class Metric(Adapter):
         elif window.number in _LATE_WINDOWS and kernel._has_gradient:
             rank = most_rank(kernel, inputs)
         scales = _given_scale(kernel, inputs, size) if settings.scale is None else settings.scale
-        olds = [_fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
+        olds = [fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
         found = [self._fitted(k, scales[k], old, rank) for k, old in enumerate(olds)]
         if frame is None and rank:
             form = chosen_form(kernel, inputs, [pair[1][0] for pair in found], _LATE_MARGIN)  # type: ignore[assignment]
@@ -161,7 +161,8 @@ class Metric(Adapter):
         if state.gradient is None:
             count = max(_DIFFERENCED, rank and fitting.draws_for(layout.size, rank))
             position = position[:, :: -max(1, position.shape[1] // count)]
-            width = scale if self.settings.frame is None else self._narrowest(scale, old)
+            width = np.array(scale)
+            width[layout.is_real] = old.widths
             pull = terrain.differences(position, beta, width)
         else:
             pull = slope(state, beta)
@@ -177,10 +178,3 @@ class Metric(Adapter):
             is_free = self.settings.scale is not None
             fits.append(fitting.framed(position, pull, new, rank, reach, terrain.eps, is_free))
         return [(fit, fitting.step_factor(old, fit, pull)) for fit in fits]
-
-    def _narrowest(self, scale: np.ndarray, old: Fit) -> np.ndarray:
-        """The width along each axis, with the other coordinates held still."""
-        shrink = 1 + old.basis**2 @ (old.stretch**-2 - 1)
-        width = np.array(scale)
-        width[self.window.terrain.layout.is_real] /= np.sqrt(np.maximum(shrink, 1e-12))
-        return width

@@ -104,7 +104,7 @@ class Scout:
         points, heights = typical_points(terrain, path, beta)
         # No volume makes up for so great a height. If any does, the hot rungs will supply it.
         kept = np.flatnonzero(heights <= heights.min() + 50 + 5 * size)
-        self.is_one_well = 4 * len(kept) > 3 * count
+        self.is_one_well = 4 * len(kept) > count
         self._points = points[:, np.resize(kept, count)]
         best = np.argmin(heights)
         if not np.array_equal(points[:, best], starts[:, best]):
@@ -115,7 +115,7 @@ class Scout:
     def _settle(self, beta: float, most_rounds: int) -> Station:
         """Move and fit in turn, until a fit changes little."""
         terrain = self._terrain
-        here = terrain.slopes(self._points, beta, self._scale)
+        here = terrain.slopes(self._points, beta, self._fit.widths)
         for _ in range(most_rounds):
             seen, before, old = [], np.median(here.height), self._fit
             for _ in range(self._moves):
