@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bench.common import machine
 
-_NOT_BENCHMARKS = {"__main__", "common", "picture", "problems", "rivals"}
+_NOT_BENCHMARKS = {"__main__", "common", "picture", "problems", "regressions", "rivals"}
 
 
 def main() -> None:

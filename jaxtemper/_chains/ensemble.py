@@ -76,8 +76,10 @@ class Ensemble:
         if calls_python(inputs.digest):
             self._workers = 1  # The user's Python need not be safe on two threads.
         self._device = devices[0]
+        if not jax.sharding.get_abstract_mesh().empty:  # The caller's, which has this one device.
+            self._device = NamedSharding(jax.sharding.get_mesh(), PartitionSpec())
         everywhere = (
-            devices[0] if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
+            self._device if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
         )
         shared = (inputs.model, inputs.observables, inputs.probes()[0])
         self._shared = jax.device_put(shared, everywhere)

@@ -49,7 +49,8 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
     layout = dataclasses.replace(layout, dtype=np.dtype(float), dtypes=dtypes)
 
     def widened(leaf: Any) -> Any:
-        return np.asarray(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
+        # A copy, since JAX remembers the 32-bit form of an array that it has seen.
+        return np.array(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
     model = Model(jax.tree.map(widened, terrain.model.target), layout, False, True, points.shape[1])
     try:

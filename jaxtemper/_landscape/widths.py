@@ -1,7 +1,8 @@
 """How far one can go along each axis before the density changes, in whatever units.
 
 The search is over powers of two, for the distance d at which the second difference of the log
-density is of the order of 1. It takes about eight evaluations for each coordinate.
+density is of the order of 1. It takes about eight evaluations for each coordinate. So that the cost
+stays linear, thousands of coordinates are first tried all at once, through the gradient.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ _LEAST_BEND, _BEND_RANGE = 0.05, 40  # A bend in this range is well measured, an
 _WALL = 1e6  # A rise this many times the least bend is a penalty written in place of infinity.
 _LONGEST_STRIDE = 10  # In powers of two, so that the target is not tried absurdly far out.
 _MOST_ROUNDS = 120
+_MOST_IN_TURN, _NUM_CHECKED, _PROBE = 2048, 32, 0.25
 
 
 class Widths(NamedTuple):
@@ -24,6 +26,38 @@ class Widths(NamedTuple):
 
 
 def widths(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> Widths:
+    if len(axes) <= _MOST_IN_TURN or not (terrain.model.has_gradient and terrain.layout.is_smooth):
+        return _in_turn(terrain, point, beta, axes)
+    width = _all_at_once(terrain, point, beta)[axes]
+    known = np.flatnonzero(np.isfinite(width))
+    tried = known[:: max(1, len(known) // _NUM_CHECKED)]
+    errors = np.abs(np.log2(_in_turn(terrain, point, beta, axes[tried]).width / width[tried]))
+    if not np.all(errors < 4):
+        width[:] = np.nan
+    found, rest = np.stack([width, 2.0 ** np.round(np.log2(width))]), np.isnan(width)
+    found[:, rest] = _in_turn(terrain, point, beta, axes[rest])
+    return Widths(*found)
+
+
+def _all_at_once(terrain: Terrain, point: np.ndarray, beta: float) -> np.ndarray:
+    """Widths from the change in the gradient as all coordinates move at random; NaN if unclear."""
+    random, here = np.random.default_rng(0), point[:, None]
+    width, start = np.where(point == 0, 1, np.abs(point)), terrain.slopes(here, beta, point).slope
+    least = 16 * terrain.spacing(point)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ROUNDS // 4):
+            step = _PROBE * width[:, None] * random.choice([-1, 1], (len(point), 8))
+            there = terrain.slopes(here + step, beta, point)
+            bend = np.sqrt(np.mean(((there.slope - start) * width[:, None] / _PROBE) ** 2, axis=1))
+            is_finite = np.isfinite(there.height).all()
+            is_good = (bend > 0.1) & (bend < 10) & is_finite
+            if is_good.all():
+                break
+            width = width * (np.clip(bend**-0.5, 2.0**-10, 2.0**4) if is_finite else 2.0**-4)
+        return np.where(is_good & (_PROBE * width > least), width / np.sqrt(bend), np.nan)
+
+
+def _in_turn(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> Widths:
     here = terrain.height(point[:, None], beta)[0]
     if not np.isfinite(here):
         return Widths(*np.full((2, len(axes)), np.nan))

@@ -58,7 +58,7 @@ def first_guess(
         usable = prior[:, np.isfinite(terrain.height(prior, betas[0]))][:, : shape[1] // 2]
         points[:, 1::2][:, : usable.shape[1]] = usable
     walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
-    stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior)
+    stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior, offset)
     where = np.zeros(len(betas))
     if not is_endless:
         betas, where = ladder.scouted_ladder(plan, stations)

@@ -26,15 +26,15 @@ def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
 
 def draws_of(name: str, fn: Callable[[Any], Any], layout: Layout, keys: np.ndarray) -> Any:
     """The held form of a draw for each of the raw keys `(2, count)`, which come last."""
-    function = off_mesh(Function.of(fn))
 
-    def draw(function: Function, key: Any) -> Any:
+    def draw(function: Any, key: Any) -> Any:
         return layout.adopt(function(wrap_key(key)), name)
 
+    function = off_mesh(Function.of(fn))
     try:
         closed, shapes = traced(draw, function, keys[:, 0])
-    except jax.errors.JAXTypeError:
-        return jax.tree.map(np.asarray, plain_map(lambda key: draw(lambda k: fn(k), key), 1)(keys))  # type: ignore[arg-type]
+    except Exception:  # It needs the values of its data. Any other fault is raised again here.
+        return jax.tree.map(np.asarray, plain_map(functools.partial(draw, fn), 1)(keys))
     program = _compiled(_Known((digest_of(closed), *closed.in_avals), closed))
     count, batch = keys.shape[1], int(np.clip(_NUMBERS_AT_ONCE // layout.size, 16, 1024))
     keys, data = np.pad(keys, ((0, 0), (0, -count % batch))), jax.tree.leaves(function)

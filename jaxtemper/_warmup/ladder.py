@@ -23,11 +23,12 @@ _SIZES = np.array(
     [2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 192, 256]
 )
 _MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess is not believed.
+_LAG = 1.1  # The scout's walkers lag as they are heated, and so find the ladder too short.
 _MOST_REJECTION = 0.98  # Past this the rate is too noisy to give a distance.
 _CALM_UNEVENNESS = 0.3  # A quarter of a gap, which costs few round trips.
 # A new size costs a compilation. So it waits for the replicas to spread (for longer on an uneven
-# ladder), and needs a mean gap so far off its goal that it costs a quarter of the round trips.
-_FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.55, 1.55), 4
+# ladder), and needs a mean gap so far off its goal that it costs a third of the round trips.
+_FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.5, 1.75), 4
 
 
 class Ladder(Adapter):
@@ -115,7 +116,9 @@ def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, 
         *map(np.array, zip(*((s.beta, s.energy[:count]) for s in stations), strict=True))
     )
     if plan.betas is None:
-        return found.respaced(plan.num_temperatures or size_for(found.distance[-1], _gap(plan)))
+        return found.respaced(
+            plan.num_temperatures or size_for(_LAG * found.distance[-1], _gap(plan))
+        )
     given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
     return plan.betas, np.interp(given, seen, np.arange(len(stations)))
 

@@ -52,7 +52,7 @@ def chosen_form(
         return None
     forms: list[tuple[Any, int]] = [(LowRank, rank) for rank in _RANKS if 3 * rank < size]
     if kernel.metric == "low_rank":
-        forms = [(LowRank, rank) for rank in sorted({min(rank, size) for rank in _RANKS})]
+        forms = [(LowRank, min(rank, size)) for rank in _RANKS]
     elif most == size:
         forms = [(Dense, size)] + forms * (kernel.metric == "auto")
 
@@ -64,8 +64,10 @@ def chosen_form(
             1 + extra / (inputs.cost.operations + 20 * size)
         )
 
-    best = max(forms, key=worth)
-    return best if kernel._wants_frame or worth(best) > margin else None
+    # More directions always seem to gain a little, by chance.
+    enough = max(map(worth, forms)) / _MARGIN
+    best = min((form for form in forms if worth(form) >= enough), key=lambda form: form[1])
+    return best if kernel._wants_frame or enough * _MARGIN > margin else None
 
 
 def _adopt(

@@ -24,7 +24,7 @@ _FEWEST_STEPS = 20  # A shorter warm-up is taken as a wish to start where the us
 MOST_WITHOUT_GRADIENT = 32  # Coordinates, each of which then costs two evaluations for a force.
 _FEWEST_WALKERS, _FEWEST_DRAWS = 32, 128
 _MOST_FIRST_ROUNDS, _MOST_ROUNDS, _MOST_STATIONS = 12, 3, 200
-_GAP, _LOG_STRIDES = 1.4, (0.25, 3.0)  # Between stations: in thermodynamic length, and in log β.
+_GAP, _LOG_STRIDES = 1.4, (0.25, 2.0)  # Between stations: in thermodynamic length, and in log β.
 _REACH = 30  # The most that a round may widen the metric past the walkers' spread.
 _LONGEST_STEP, _LEAPS = 0.55, (3, 10)
 
@@ -76,8 +76,14 @@ class Scout:
         self.is_one_well = True  # As far as the walkers show, once they have come down.
         self._moves = max(2, -(-max(_FEWEST_DRAWS, fitting.draws_for(size, rank)) // count))
 
-    def stations(self, coldest: float, hottest: float, prior: np.ndarray | None) -> list[Station]:
-        """The stations from the coldest to the hottest. `prior` holds draws at β = 0, if any."""
+    def stations(
+        self, coldest: float, hottest: float, prior: np.ndarray | None, offset: float
+    ) -> list[Station]:
+        """The stations from the coldest to the hottest.
+
+        `prior` holds draws at β = 0, if there are any, to which the likelihood matters above the β
+        of `offset`.
+        """
         with np.errstate(all="ignore"):
             self._descend(coldest)
             found = [self._settle(coldest, _MOST_FIRST_ROUNDS)]
@@ -88,7 +94,9 @@ class Scout:
                 stride = np.clip(_GAP / max(density, 1e-9), *_LOG_STRIDES)
                 new = beta * math.exp(-stride)
                 is_last = len(found) >= _MOST_STATIONS or self._is_late() or new < 1e-250
-                if is_last or new < hottest * math.exp(stride / 3) or density < _GAP / 6:
+                # The likelihood has ceased to matter, both here and to the prior's own draws.
+                is_last |= density < _GAP / 6 and (prior is None or new < offset)
+                if is_last or new < hottest * math.exp(stride / 3):
                     new = hottest
                 if new == 0 and prior is not None:
                     self._points = prior[:, : self._points.shape[1]].astype(np.float64)

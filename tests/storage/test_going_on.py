@@ -97,7 +97,7 @@ def test_stored_checkpoints_load(fixture):
     assert heard(point.expectation, "squares")[0].value["v"].shape == (1,)
 
 
-def test_a_stream_of_format_1_goes_on_and_becomes_format_2(tmp_path):
+def test_a_stream_of_format_1_goes_on_and_takes_the_present_format(tmp_path):
     folder = shutil.copytree(FIXTURES[0] / "sweep", tmp_path / "sweep")
     for count in (1000, 3000):
         with cases.quietly():
@@ -105,7 +105,7 @@ def test_a_stream_of_format_1_goes_on_and_becomes_format_2(tmp_path):
     assert (
         abs(table["right"].item() - cases.exact_right()) < 4.5 * table["right_stderr"].item() < 0.06
     )
-    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 2
+    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 3
 
 
 @pytest.mark.slow

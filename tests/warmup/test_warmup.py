@@ -38,8 +38,9 @@ def test_scales_and_ladder_are_those_of_the_gaussian(size, centre):
     assert_agrees(result.expectation("energy"), 3, 0.01)
 
 
-def test_correlation_lengthens_the_trajectory():
-    result = run(np.diag(np.geomspace(1, 300, 6)) @ ROTATION)
+def test_correlation_lengthens_the_trajectory_of_a_diagonal_metric():
+    method = jt.replica_exchange(jt.kernels.hmc(metric="diagonal"))
+    result = run(np.diag(np.geomspace(1, 300, 6)) @ ROTATION, method=method)
     assert result.method.kernel.num_leapfrog_steps > 20
     assert_agrees(result.expectation("energy"), 3, 0.015)
 
