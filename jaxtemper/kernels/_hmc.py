@@ -51,8 +51,9 @@ def _trajectory(
     kernel: Scaled, count: Any, stream: Stream, model: Model, state: State, betas: Array
 ) -> tuple[State, Info]:
     step, metric = kernel._settings(model, state)
+    # In one call, since each is compiled by itself.
+    uniform, test = stream.uniform(Purpose.PROPOSE, indices(2, len(betas)), step.dtype)
     # A random step breaks resonances. Its small values free a replica from a stiff region.
-    uniform = stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype)
     step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
 
     def kick(momentum: Array, at: State, fraction: float) -> Array:
@@ -74,7 +75,7 @@ def _trajectory(
     momentum = materialize(kick(momentum, new, 0.5))
 
     heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
-    moved, info = accept(stream, new, state, betas, -heating)
+    moved, info = accept(stream, new, state, betas, -heating, test)
     error = heating + rise(new, state, betas)
     divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < _PENALTY))
     jump = metric.measure(new.position - state.position)

@@ -139,7 +139,7 @@ def checked_settings(step_size: Any, scale: Any) -> tuple[Any, Any]:
 
 
 def accept(
-    stream: Stream, new: State, old: State, betas: Array, correction: Any = 0.0
+    stream: Stream, new: State, old: State, betas: Array, correction: Any = 0.0, uniform: Any = None
 ) -> tuple[State, Info]:
     """The Metropolis-Hastings test. `correction` is added to the log ratio of densities."""
     climb = rise(new, old, betas)
@@ -147,7 +147,8 @@ def accept(
     invalid = is_invalid(new)
     refused = invalid | jnp.isnan(log_ratio)
     rate = jnp.where(refused, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    uniform = stream.uniform(Purpose.ACCEPT, indices(len(betas)), rate.dtype)
+    if uniform is None:
+        uniform = stream.uniform(Purpose.ACCEPT, indices(len(betas)), rate.dtype)
     accepted = uniform < rate
     if new.prior_energy is not None:
         # At β = 0 the prior alone decides, and a move that it refuses loses nothing.
