@@ -49,7 +49,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         seconds(ROOT, cache)
         cases = {"This checkout": (ROOT, None), "With a filled cache": (ROOT, cache)}
-        cases |= {"The other checkout": (Path(path).resolve(), None) for path in sys.argv[1:2]}
+        if sys.argv[1:]:
+            cases["The other checkout"] = (Path(sys.argv[1]).resolve(), None)
         times = np.array([[seconds(*case) for case in cases.values()] for _ in range(REPEATS)])
     ratios = np.median(times[:, :1] / times, axis=0)
     rows = zip(cases, *np.median(times, axis=0).T, *ratios.T, strict=True)

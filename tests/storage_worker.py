@@ -54,7 +54,7 @@ def devices(folder):
     from jaxtemper._chains import loop
     from jaxtemper._xla import Cost
 
-    prepare, advance = loop.compiled("cpu", Cost())
+    prepare, advance = loop.compiled("cpu", Cost(), 1e6)
     programs = []
 
     def lower(*arguments):

@@ -19,6 +19,7 @@ from jaxtemper._targets import State
 from jaxtemper._xla import calls_python, chosen_devices, thread_pool, tiling
 
 _SECONDS_PER_CALL = 0.3
+_BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
 _BUFFER_BYTES = 2**25
 
 
@@ -84,7 +85,8 @@ class Ensemble:
         shared = (inputs.model, inputs.observables, inputs.probes()[0])
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
-        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost)
+        self._work = room * len(rung) * inputs.work
+        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost, self._work)
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
@@ -106,8 +108,8 @@ class Ensemble:
         draws = jax.tree.map(
             lambda x: np.zeros((self.capacity, *x.shape, *ends), x.dtype), inputs.draw_shapes
         )
-        probes = np.zeros((len(inputs.probes()[1]), self._width), dtype)
-        return draws, loop.Sums(dict.fromkeys(loop.TOTALS, np.zeros(ends, dtype)), *[probes] * 3)
+        probes = np.zeros((3, len(inputs.probes()[1]), self._width), dtype)
+        return draws, loop.Sums(np.zeros((len(loop.TOTALS), *ends), dtype), probes)
 
     def retune(self, method: Any, betas: np.ndarray) -> None:
         """Go on with a method and a ladder of the same shapes. Here β takes the device's form."""
@@ -135,16 +137,18 @@ class Ensemble:
         while self.step < end:
             count, began = min(self._pace, end - self.step), time.perf_counter()
             times = loop.times_of(origin, self.step, self.step + count, thin)
-            self._each_tile(functools.partial(self._run_tile, times))
+            is_brief = count * self._work * self.method._kernel._evaluations < _BRIEF_WORK
+            self._each_tile(functools.partial(self._run_tile, times), is_brief)
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
             self._pace = int(np.clip(affordable, 1, 8 * max(count, self._pace / 8)))
             self.step += count
             if self._should_stop(count):
                 break
         made = (self.step - origin) // thin
-        totals, *probed = self._join(self._sums)
+        sums, probed = self._join(self._sums)
+        totals = dict(zip(loop.TOTALS, sums, strict=True))
         draws = self._join([tile.draws for tile in self._tiles], into, made)
-        base, first, norm = (x[None, :, :MOST_CHAINS].astype(np.float64) for x in probed)
+        base, first, norm = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
         mean = first / max(made, 1)
         probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
         steps, replicas = self.step - origin, len(totals["heat"])
@@ -173,13 +177,13 @@ class Ensemble:
             for tile, (state, is_returning) in zip(self._tiles, self._split(saved), strict=True)
         ]
 
-    def _run_tile(self, times: np.ndarray, index: int) -> None:
+    def _run_tile(self, times: Any, index: int) -> None:
         tile, sums = self._program(self._setup, self._tiles[index], self._sums[index], times)
         tile.is_returning.block_until_ready()
         self._tiles[index], self._sums[index] = tile, sums
 
-    def _each_tile(self, job: Callable[[int], None]) -> None:
-        if self._workers == 1:
+    def _each_tile(self, job: Callable[[int], None], is_brief: bool = False) -> None:
+        if self._workers == 1 or is_brief:
             for index in range(self._num_tiles):
                 job(index)
             return

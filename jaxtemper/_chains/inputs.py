@@ -12,6 +12,7 @@ from jaxtemper._targets import Model, draws_of
 from jaxtemper._xla import Cost, Function, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
+_KERNEL_OPERATIONS = 20  # On each coordinate.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,11 @@ class RunInputs:
         rows = (x if x.size else None for x in (watched, observed))
         probes = Probes(self.coordinates, self.watch, *rows)
         return probes, ["the energy", *names, *watched_names, *observed_names]
+
+    @property
+    def work(self) -> float:
+        """The operations in one evaluation of one replica, with a kernel's own."""
+        return self.cost.operations + _KERNEL_OPERATIONS * self.model.layout.size
 
     @property
     def draw_shapes(self) -> dict[str, Any]:

@@ -26,11 +26,8 @@ from jaxtemper._xla import (
     take,
 )
 
-_REPORTED = (
-    *Info._fields[:6],
-    "weights_error",
-    "num_evaluations",
-)  # With an entry for each replica.
+# The fields with an entry for each replica.
+_REPORTED = (*Info._fields[:6], "weights_error", "num_evaluations")
 TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
 
 
@@ -56,11 +53,10 @@ class Carry(NamedTuple):
 class Sums(NamedTuple):
     """What adds up over a block. It begins as zeros, and every array has the chains last."""
 
-    totals: dict[str, Any]  # One for each name in TOTALS.
-    # The probes are summed about their first value, so that float32 keeps their variance.
-    base: Any
-    change: Any
-    norm: Any  # A sum of squares would leave the range of float32 in very large or small units.
+    totals: Any  # A row for each name in TOTALS.
+    # The probes at the first draw; the sum and the norm of their changes since. So float32 keeps
+    # their variance, which a sum of squares would also lose in very large or small units.
+    probes: Any
 
 
 def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
@@ -123,15 +119,15 @@ def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
     return setup.method._prepare(Stream(start[0], step), start[1], setup.betas)
 
 
-def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Array) -> tuple[Carry, Sums]:
+def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry, Sums]:
     """Take the steps from `start` to `stop` of a block that began at `origin`."""
     (carry, sums), (origin, start, stop, thin, *slots) = tile, times
     method, last = setup.method, len(setup.betas) - 1
 
     def step(index: Array, loop: Any) -> Any:
-        before, is_returning, totals = loop
+        before, is_returning, stacked = loop
         state, info = method._step(Stream(carry.key, index), setup.model, before, setup.betas)
-        totals = dict(totals)
+        totals = dict(zip(TOTALS, stacked, strict=True))
         if info.is_capped is not None:
             totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
         for name in _REPORTED:
@@ -146,7 +142,7 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Array) -> tuple[Carr
             faulty = info.is_invalid | info.is_divergent | info.hit_wall
             totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
         totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
-        return state, (is_returning | hottest) & ~coldest, totals
+        return state, (is_returning | hottest) & ~coldest, jnp.stack(list(totals.values()))
 
     def draw(slot: Array, outer: Any) -> Any:
         loop, (base, total, norm), draws = outer
@@ -164,17 +160,17 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Array) -> tuple[Carr
             draws,
             drawn,
         )
-        return loop, (base, total + change, jnp.hypot(norm, change)), draws
+        return loop, jnp.stack([base, total + change, jnp.hypot(norm, change)]), draws
 
     loop = (carry.state, carry.is_returning, sums.totals)
-    loop, probes, draws = lax.fori_loop(slots[0], slots[1], draw, (loop, sums[1:], carry.draws))
-    return Carry(carry.key, loop[0], loop[1], draws), Sums(loop[2], *probes)
+    loop, probes, draws = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, carry.draws))
+    return Carry(carry.key, loop[0], loop[1], draws), Sums(loop[2], probes)
 
 
-def times_of(origin: int, start: int, stop: int, thin: int) -> np.ndarray:
+def times_of(origin: int, start: int, stop: int, thin: int) -> tuple[np.int32, ...]:
     """What `advance` takes: these four, and the range of the draws that the steps belong to."""
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    return np.array([origin, start, stop, thin, *slots], np.int32)
+    return tuple(map(np.int32, (origin, start, stop, thin, *slots)))
 
 
 def by_chain(tree: Any) -> Any:
@@ -194,9 +190,9 @@ def _spread(
     return mapped(setup, tiled, shared)
 
 
-def compiled(platform: str, cost: Cost) -> tuple[Any, Any]:
-    """The programs for a target of this cost."""
-    return _programs(tuple(loop_options(cost).items()) if platform == "cpu" else ())
+def compiled(platform: str, cost: Cost, work: float) -> tuple[Any, Any]:
+    """The programs for a target of this cost, with `work` operations in one force on all chains."""
+    return _programs(tuple(loop_options(cost, work).items()) if platform == "cpu" else ())
 
 
 @functools.cache

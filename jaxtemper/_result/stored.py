@@ -16,7 +16,7 @@ from jaxtemper._result.alarms import MOST_WEIGHTS_ERROR
 from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
-from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, off_mesh, plain_map
+from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, light_jit, off_mesh, plain_map
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 
 _BYTES_AT_ONCE = 2**28
@@ -58,7 +58,7 @@ def _vector(fn: Function, position: Any) -> Array:
     return flattened(observe("An observable", fn, position))
 
 
-@functools.partial(jax.jit, static_argnames=("width", "digest", "is_plain"))
+@functools.partial(light_jit, static_argnames=("width", "digest", "is_plain"))
 def _columns(
     fn: Function, start: Any, position: Any, *, width: int, digest: str, is_plain: bool
 ) -> Array:

@@ -11,7 +11,7 @@ from jaxtemper._chains import CHECK, RunInputs
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._targets import Model, draws_of
-from jaxtemper._xla import plain_map
+from jaxtemper._xla import light_jit, plain_map
 
 _NUM_MOVES = 24
 _MOST_SHIFT = 5.5  # In standard errors.
@@ -84,14 +84,14 @@ def _shift(before: np.ndarray, after: np.ndarray) -> float:
     return float(np.max(np.abs(change.sum(1)) / np.sqrt((change**2).sum(1) + 1e-6)))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(light_jit, static_argnums=4)
 def _propose(model: Model, kernel: Any, held: Any, keys: Array, digest: str) -> Any:
     """The user's move at β = 0, and the log of the factor in its acceptance rate."""
 
     return jax.vmap(functools.partial(kernel._at_prior, model), -1, -1)(held, keys)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(light_jit, static_argnums=2)
 def _prior_energy(model: Model, held: Any, digest: str) -> Array:
     return plain_map(model.prior_energy, 1)(held)
 

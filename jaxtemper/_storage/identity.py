@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxtemper._chains import CHECK, RunInputs, RunPlan
 from jaxtemper._targets import Model
-from jaxtemper._xla import Function, plain_map, wrap_key
+from jaxtemper._xla import Function, plain_map, quick_jit, wrap_key
 
 _NUM_WITNESSES = 256
 _DENSITIES = ("potential", "log_likelihood", "log_prior")
@@ -198,7 +198,7 @@ def _calls(
     return calls
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(quick_jit, static_argnums=3)
 def _witness(parts: Any, held: Any, keys: Any, digest: str) -> dict[str, Any]:
     with jax.default_matmul_precision("highest"):
         return {name: plain_map(call, 1)(held, keys) for name, call in _calls(*parts).items()}

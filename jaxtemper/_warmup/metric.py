@@ -60,9 +60,7 @@ def chosen_form(
         gains = [fit.gain_at(form[1]) for fit in fits]
         # A leapfrog step applies the frame twice, and a low-rank one is two products.
         extra = size * form[1] * (0.5 if form[0] is Dense else 1) + 8 * size
-        return max(gains[0], np.quantile(gains, 0.75)) / (
-            1 + extra / (inputs.cost.operations + 20 * size)
-        )
+        return max(gains[0], np.quantile(gains, 0.75)) / (1 + extra / inputs.work)
 
     # More directions always seem to gain a little, by chance.
     enough = max(map(worth, forms)) / _MARGIN

@@ -17,18 +17,20 @@ CPU_OPTIONS: dict[str, Any] = {
     # At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
     "xla_backend_optimization_level": 1,
 }
-# They compile in half the time, and later versions have dropped them.
+# They compile in two thirds of the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_LITTLE_FIXED_WORK = 1000
+_LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
 
 
-def loop_options(cost: Cost) -> dict[str, Any]:
-    """The compiler's options for a loop around a target of this cost."""
+def loop_options(cost: Cost, work: float) -> dict[str, Any]:
+    """The compiler's options for a loop around this target, with so many operations in a force."""
+    # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
+    options = CPU_OPTIONS | (_OLD_EMITTERS if work < _TINY_WORK else {})
     if cost.fixed > _LITTLE_FIXED_WORK:
-        return CPU_OPTIONS
+        return options
     # Each value that is hoisted becomes a kernel, which takes longer to compile than it saves.
-    return CPU_OPTIONS | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+    return options | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 
 
 def lanes_at_once(cost: Cost) -> int:
@@ -78,4 +80,4 @@ def quick_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def light_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for a program that runs some thousand times."""
-    return jax.jit(fn, compiler_options=CPU_OPTIONS, **options)
+    return jax.jit(fn, compiler_options=CPU_OPTIONS | _OLD_EMITTERS, **options)

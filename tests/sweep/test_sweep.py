@@ -16,7 +16,6 @@ from storage_cases import sweep
 import jaxtemper as jt
 from jaxtemper._chains import loop
 from jaxtemper._sweep import axes
-from jaxtemper._xla import Cost
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 GRID = {"height": [2, 3.0], "tilt": np.array([-0.5, 0.1, 0.5], np.float32), "beta_min": [0.1, 0.2]}
@@ -31,9 +30,9 @@ def assert_close(table, name, exact, cap):
 def test_a_grid_is_right_and_compiles_once():
     with cases.quietly():
         sweep({"height": [1.0], "tilt": [0.0]})
-        programs = loop.compiled("cpu", Cost())[1]._cache_size()
-        table = sweep(GRID, beta=[1.0, 0.6], num_samples=2000)
-    assert loop.compiled("cpu", Cost())[1]._cache_size() == programs
+        with mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
+            table = sweep(GRID, beta=[1.0, 0.6], num_samples=2000)
+    assert traced.call_count == 0
     assert table["right"].dims == ("height", "tilt", "beta_min", "beta")
     assert table["squares.v"].dims[-2:] == ("beta", "squares.v_dim_0")
     for height in (2, 3):
