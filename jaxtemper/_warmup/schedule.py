@@ -31,7 +31,7 @@ _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
 _LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
 _MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls later by itself.
 _ROUND_TRIPS = 2  # For each chain, so that the hot rung's modes have come down the ladder.
-_STEPS_PER_RUNG = 6
+_STEPS_PER_RUNG = 7
 _HOPELESS_STEPS = 2000  # With no round trip by then, waiting is no cure, and the run will warn.
 _FORGIVEN_WINDOWS = 3  # An integrator may blow up while it leaves a bad start.
 _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
@@ -111,7 +111,8 @@ class WarmUp:
             self._finish_stage()
         elif self._limit is None or stage.is_pilot:
             stage.settled_windows = stage.settled_windows + 1 if self._has_settled() else 0
-            stage.is_closing = stage.settled_windows >= 2 + (stage.window > _LONG_RUN)
+            needed = 2 + (stage.window > _LONG_RUN) - stage.is_one_well
+            stage.is_closing = stage.settled_windows >= needed
 
     @property
     def next_steps(self) -> int:
