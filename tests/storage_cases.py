@@ -66,6 +66,23 @@ def sweep(grid, key=0, target=potential, **changes):
     return jt.sweep(key, target, START, grid=grid, **(settings | changes))
 
 
+def round_well(x):
+    return 0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x))
+
+
+def ridge(x):
+    return 0.5 * (x["u"] + x["v"][0]) ** 2 + 5e3 * (x["u"] - x["v"][0]) ** 2
+
+
+def ridge_run(**changes):
+    """A run that learns a dense metric."""
+    return run(target=ridge, **changes)
+
+
+def without_scout():
+    return mock.patch("jaxtemper._warmup.scout.is_wanted", return_value=False)
+
+
 def fixed_run():
     """A short run that tunes nothing."""
     kernel = jt.kernels.mala(np.array([0.2, 0.3, 0.4]), scale=np.ones((3, 2)))

@@ -155,6 +155,11 @@ def _refusal(terrain: Terrain, point: np.ndarray, state: State) -> ValueError:
             "The energy at the initial position is infinite: it lies in a wall, outside the prior "
             "or where the likelihood is zero, or two atoms share a spot. Start where it is finite."
         )
+    if terrain.layout.is_flat and terrain.layout.is_rounded(point):
+        return ValueError(
+            f"A cycle holds whole numbers as {terrain.layout.dtype}, and the initial position has "
+            "one that is too large for that. Subtract an offset from it, or turn on jax_enable_x64."
+        )
     broken = _broken_gradients(terrain.state(point[:, None], with_gradient=True)).any(-1)
     culprit = f" Look at {terrain.layout.names(np.flatnonzero(broken))}." if broken.any() else ""
     return ValueError(

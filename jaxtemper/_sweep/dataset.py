@@ -60,6 +60,7 @@ def measure(result: Result, beta: np.ndarray | None) -> Variables:
     variables |= {name: ((), getattr(found, name)) for name in (*_SCALARS, "weights_error")}
     variables |= {name: ((), np.sum(getattr(found, name))) for name in _COUNTS}
     variables |= {"warmup_steps": ((), result.num_warmup), "num_draws": ((), result.num_samples)}
+    variables.setdefault("num_evaluations", ((), result.num_evaluations or np.nan))
     variables |= {"ladder": (("rung",), result.betas), "overlap": (("gap",), found.overlap)}
     if found.acceptance_rate is not None:
         variables["acceptance_rate"] = (("rung",), found.acceptance_rate)

@@ -124,6 +124,11 @@ class Layout:
         """Whether it is one vector of real numbers, which any small step may move."""
         return self.is_flat and all(dtype == self.dtype for dtype in self.dtypes)
 
+    def is_rounded(self, held: Any) -> Any:
+        """Where a whole number in the flat vector is too large for its type to hold exactly."""
+        largest = 2.0 ** (np.finfo(self.dtype).nmant + 1)
+        return (abs(held[np.flatnonzero(~self.is_real)]) >= largest).any(axis=0)
+
     @functools.cached_property
     def is_real(self) -> np.ndarray:
         """For each coordinate, whether it is held as a float."""

@@ -85,6 +85,8 @@ class Model:
         keep = materialize if stored else lambda tree: tree
         position = keep(position)
         energy, gradient = keep(self._everywhere(self.energy, position))
+        if self.layout.is_flat and not self.layout.is_smooth:
+            energy = jnp.where(self.layout.is_rounded(position), jnp.nan, energy)
         state = state._replace(position=position, energy=energy, gradient=gradient)
         if not self.is_posterior:
             return state

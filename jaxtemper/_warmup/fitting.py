@@ -164,16 +164,18 @@ def _subspace(x: np.ndarray, g: np.ndarray, rank: int, is_free: bool) -> tuple[n
     The two are equal wherever the scales are right, so their difference shows a few correlated
     directions clearly among any number of others.
     """
-    factor, basis = np.ones(len(x)), np.zeros((len(x), 0))
-    for _ in range(_SWEEPS if is_free else 1):
-        spread, stiffness = (np.sqrt(np.mean((v - basis @ (basis.T @ v)) ** 2, 1)) for v in (x, g))
-        is_known = (np.sum(basis**2, axis=1) < 0.5) & (spread * stiffness > 1e-3) & is_free
+    factor, scores = np.ones(len(x)), np.zeros((x.shape[1], 0))
+    for sweep in range(_SWEEPS if is_free else 1):
+        # A scale is that of the coordinate's own part, which the directions do not explain.
+        spread, stiffness = (np.std(v - (v @ scores) @ scores.T, axis=1) for v in (x, g))
         with np.errstate(all="ignore"):
-            change = np.where(is_known, np.minimum(np.sqrt(spread / stiffness), 1.5 / stiffness), 1)
+            change = np.minimum(np.sqrt(spread / stiffness), 1.5 / stiffness if sweep else np.inf)
+        change = np.where((spread * stiffness > 1e-3) & is_free, change, 1)
         factor, x, g = factor * change, x / change[:, None], g * change[:, None]
         difference = (x - g)[:, ::2]
         strongest = np.linalg.eigh(difference.T @ difference)[1][:, : -rank - 1 : -1]
         basis = np.linalg.qr(difference @ strongest)[0]
+        scores = np.linalg.qr((x - g).T @ basis)[0]
     return factor, basis
 
 

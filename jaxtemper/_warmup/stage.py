@@ -22,12 +22,12 @@ class Settings:
 
     def applied(self, method: Any, dtype: Any) -> Any:
         kinds = {"step_size": dtype, "scale": dtype, "num_leapfrog_steps": np.int32}
-        values = {
+        values: dict[str, Any] = {
             name: np.asarray(value, kind)
             for name, kind in kinds.items()
             if (value := getattr(self, name)) is not None
         }
-        values |= {} if self.frame is None else {"_frame": self.frame}
+        values |= {} if self.frame is None else {"_frame": self.frame, "metric": self.frame._name}
         return method._with_kernel(**values) if values else method
 
     def interpolate(self, where: np.ndarray) -> None:

@@ -49,7 +49,7 @@ class Cycle(Kernel):
                 return kernel._tuned(**settings)
             if not (_is_open(kernel) and kernel.scale is None and "scale" in settings):
                 return kernel
-            names = {"scale", "_frame"} & set(settings) & set(vars(kernel))
+            names = {"scale", "_frame", "metric"} & set(settings) & set(vars(kernel))
             (factor, power), size = kernel._usual_step, settings["scale"].shape[-1]
             return kernel._tuned(step_size=factor * size**power, **{n: settings[n] for n in names})
 

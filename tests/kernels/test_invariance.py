@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import jaxtemper as jt
 from jaxtemper._xla.pytrees import part
+from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.swaps._schemes import Swaps
 
 BETAS = np.array([1.0, 0.4, 0.1, 0.0])
@@ -103,6 +104,12 @@ class Eager(Swaps):
         return jt.swaps.even_odd()._order(stream, energy, 0.7 * betas, time)
 
 
+def framed(kernel, kind):
+    """With another frame on each rung, none of which suits the target."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(len(BETAS), 2, 1)))[0]
+    return kernel._tuned(_frame=kind.of(basis, np.array([[0.4], [1.6], [0.6], [2.0]]), np.float32))
+
+
 KERNELS = {
     "hmc": jt.kernels.hmc([0.6, 0.8, 1.0, 1.2], 3, scale=[1.0, 0.4]),
     "mala": jt.kernels.mala(0.8),
@@ -111,6 +118,12 @@ KERNELS = {
     "custom": jt.kernels.custom(Partial(relaxing, 0.8)),
     "nuts": jt.kernels.from_blackjax(
         blackjax.nuts, step_size=0.6, scale=[1.0, 0.5], max_num_doublings=2
+    ),
+    "dense": framed(jt.kernels.hmc(0.6, 3, scale=[1.0, 0.4]), Dense),
+    "low_rank": framed(jt.kernels.mala(0.7), LowRank),
+    "framed_walk": framed(jt.kernels.random_walk(0.8), Dense),
+    "cycle": jt.kernels.cycle(
+        jt.kernels.random_walk(1.0), jt.kernels.mala(0.8), jt.kernels.random_walk(1.0)
     ),
 }
 BROKEN_KERNELS = {

@@ -8,12 +8,19 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 import jaxtemper as jt
+from jaxtemper.kernels._frames import Dense, LowRank
 
 EULER = jt.integrators.euler_maruyama(0.05)
 LEIMKUHLER = jt.integrators.leimkuhler_matthews(0.05)
 BAOAB = jt.integrators.baoab(0.2)
+BASIS, STRETCH = np.full((3, 3, 1), 3**-0.5), np.full((3, 1), 0.5)
+FRAMED = (
+    jt.kernels.mala()._tuned(_frame=kind.of(BASIS, STRETCH, np.float32))
+    for kind in (Dense, LowRank)
+)
 METHODS = {
     "default": jt.replica_exchange(),
+    "cycle of frames": jt.replica_exchange(jt.kernels.cycle(*FRAMED)),
     "even_odd": jt.replica_exchange(jt.kernels.random_walk(), jt.swaps.even_odd(2)),
     "splitting": jt.replica_exchange(LEIMKUHLER, jt.swaps.jump_process(20.0)),
     "direct": jt.switching_process(0.05, 20.0),

@@ -46,6 +46,7 @@ def test_stored_results_open(folder):
     expected = json.loads((folder / "expected.json").read_text())
     stored, streamed = jt.load(folder / "stored.npz"), jt.load(folder / "streamed.npz")
     assert stored.betas.tolist() == expected["betas"]
+    assert (stored.num_evaluations is None) == (folder.name < "v3")
     assert stored.draws()["u"][0].tolist() == expected["first chain"]
     with cases.quietly():
         # A later estimator may differ a little, but not by the error of 0.05.

@@ -260,3 +260,15 @@ def test_stored_checkpoints_resume(fixture, tmp_path):
         assert abs(value - cases.exact_right()) < 4.5 * error and error < 0.015
     assert result.draws()["u"][0, :16].tolist() == expected["first chain"]
     assert result.betas.tolist() == expected["betas"]
+
+
+@pytest.mark.parametrize("metric", ["dense", "low_rank"])
+@pytest.mark.parametrize("fixture", FIXTURES[2:], ids=lambda path: path.name)
+def test_stored_frames_resume(fixture, metric, tmp_path):
+    folder = shutil.copytree(fixture / metric, tmp_path / metric)
+    method = jt.replica_exchange(jt.kernels.mala(metric=metric))
+    step = last_step(folder)
+    with cases.after_each_call(lambda steps: None) as steps:
+        result = cases.ridge_run(method=method, checkpoint=folder, num_samples=1000)
+    value, error = result.expectation("energy")
+    assert step > 0 and sum(steps) == 1150 - step and abs(value - 1) < 4.5 * error < 0.1

@@ -9,6 +9,7 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxtemper._xla import cost_of, in_pieces
 from jaxtemper._xla.fusion import materialize, reduce_axis
 from jaxtemper._xla.indexing import take
 from jaxtemper._xla.lanes import lanes
@@ -108,3 +109,18 @@ def test_normals_are_normal_and_independent(is_double):
     assert stats.binomtest(np.sum(abs(rows) > 3.5), rows.size, 2 * stats.norm.sf(3.5)).pvalue > 1e-3
     for values in (rows, rows**2):
         assert np.abs(np.corrcoef(values) - np.eye(len(rows))).max() < 4.5 / np.sqrt(50_000)
+
+
+@pytest.mark.parametrize("most", [4, 16, 1000])
+def test_pieces_give_what_the_whole_does(most):
+    x = np.random.default_rng(0).normal(size=(3, 5, 11)).astype(np.float32)
+    found = in_pieces(lambda x: (x.sum(0), 2 * x), most)(x)
+    chex.assert_trees_all_close(found, (x.sum(0), 2 * x), atol=1e-6)
+
+
+def test_a_cost_tells_the_work_on_the_position_from_that_on_the_data():
+    def energy(data, x):
+        return jax.jit(lambda data, x: jnp.sum(jnp.log(data) * x[0]))(data, x)
+
+    cost = cost_of(jax.make_jaxpr(energy)(np.ones(500), np.ones(3)), [False, True])
+    assert (cost.fixed, cost.largest) == (500, 500) and 1000 <= cost.operations < 1010
