@@ -124,12 +124,16 @@ def typical_points(terrain: Terrain, path: Path, beta: float) -> tuple[np.ndarra
     for time in range(len(heights) - 2, -1, -1):
         if heights[time] > heights[times[-1]] + stride:
             times.append(time)
+    times = [*times[: 2 * _MOST_CANDIDATES], 0]
     masses: list[float] = []
-    for time in times[: 2 * _MOST_CANDIDATES] if len(times) > 1 else []:
+    for time in times if heights[0] > heights[-1] + thermal else []:
         found = widths(terrain, path.points[time, :, leader], beta, axes).width
         masses.append(np.nansum(np.log(found)) * size / len(axes) - heights[time])
-        if masses[-1] < max(masses) - 2 * thermal:
+        if masses[-1] < max(masses) - 3 * thermal:
             break
-    level = heights[times[np.argmax(masses)] if masses else -1]
-    first = np.argmax(path.heights <= np.maximum(level, path.heights[-1]) + thermal, axis=0)
+    # A typical point lies above the bottom of its own well, which its mass must not suffer for.
+    # And moves come down the wide part of a funnel more easily than they leave its neck.
+    is_heavy = np.array(masses) >= max(masses, default=0) - 1.5 * thermal
+    level = heights[times[np.flatnonzero(is_heavy)[-1]] if masses else 0]
+    first = np.argmax(path.heights <= np.maximum(level, path.heights[-1] + thermal), axis=0)
     return path.points[first, :, np.arange(count)].T, path.heights[first, np.arange(count)]

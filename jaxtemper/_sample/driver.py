@@ -22,7 +22,7 @@ from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp, refuse_if_
 from jaxtemper.integrators._langevin import Integrator
 
 _WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
-_FEWEST_DRAWS = 4  # These are made however late it is.
+_FEWEST_STEPS = 4  # These, and at least one draw, are made however late it is.
 _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
 
 
@@ -47,6 +47,7 @@ class Driver:
         self._leg = plan.num_samples  # The length that is being drawn up to.
         self._pace = 1e-3  # The seconds that a draw takes.
         self._missed: list[str] = []  # Why this call ended early.
+        self._excuses: list[str] = []
 
     def __enter__(self) -> "Driver":
         if self._checkpoint is not None:
@@ -113,13 +114,13 @@ class Driver:
             self._pursue(plan.goals)
         elif not (self._collector.is_done or monitor.is_interrupted):
             self._leg = record.num_samples
-            if plan.has_given_length:
-                more = goals.duration((plan.num_samples - record.num_samples) * self._pace)
-                self._missed.append(
-                    f"max_seconds={monitor.clock.max_seconds:g} ended the run after "
-                    f"{record.num_samples:,} of {plan.num_samples:,} draws. The rest would take "
-                    f"about {more}. Raise max_seconds."
-                )
+            more = goals.duration((plan.num_samples - record.num_samples) * self._pace)
+            # The usual length is no goal, so its loss matters only if a check then fails.
+            (self._missed if plan.has_given_length else self._excuses).append(
+                f"max_seconds={monitor.clock.max_seconds:g} ended the run after "
+                f"{record.num_samples:,} of {plan.num_samples:,} draws. The rest would take "
+                f"about {more}. Raise max_seconds."
+            )
         self._offer_save(is_needed=True)
 
     def _pursue(self, wanted: Goals) -> None:
@@ -139,14 +140,15 @@ class Driver:
     def _draw_leg(self) -> None:
         collector, monitor, checkpoint = self._collector, self._monitor, self._checkpoint
         record, began, first = collector.record, time.monotonic(), collector.record.num_samples
+        fewest = -(-_FEWEST_STEPS // record.thin)
         monitor.extend(collector.goal * record.thin)
         while not collector.is_done:
-            monitor.is_timed = record.num_samples >= _FEWEST_DRAWS
+            monitor.is_timed = record.num_samples >= fewest
             if monitor.is_timed and monitor.clock.is_late():
                 break
             most = checkpoint.draws_until_due(record) if checkpoint else None
             if not monitor.is_timed and monitor.clock.max_seconds is not None:
-                most = _FEWEST_DRAWS - record.num_samples
+                most = fewest - record.num_samples
             block = collector.run_block(most)
             if not record.is_adjusted:
                 refuse_if_unstable(
@@ -163,8 +165,12 @@ class Driver:
         record = self._collector.finished()
         if record.num_samples == 0:
             raise KeyboardInterrupt
-        record = record.closed(*self._closing())
-        return archive.result_of(record, self.warmup.chains.method)
+        record, method = record.closed(*self._closing()), self.warmup.chains.method
+        result = archive.result_of(record, method)
+        if self._excuses and result.diagnostics.warnings:
+            record = dataclasses.replace(record, notes=self._excuses + record.notes)
+            return archive.result_of(record, method)
+        return result
 
     def _closing(self) -> tuple[list[str], float, int]:
         notes, offset = self._last_checks()

@@ -133,6 +133,12 @@ def standing(result: Result, goals: Goals) -> Standing:
             error = float(np.max([np.max(leaf) for leaf in jax.tree.leaves(estimate.stderr)]))
             words = f"the standard error of {_name(quantity)} is {error:.2g}, over {bound:.2g}"
             gaps.append((min(error / bound, 1e100) ** 2 if error < math.inf else math.inf, words))
+            pairs = zip(*map(jax.tree.leaves, estimate), strict=True)
+            if any(np.any((np.abs(x * (1 - x)) < 1e-12) & (e < 1e-12)) for x, e in pairs):
+                # An event that no draw has seen may have a probability of up to 3 / ESS.
+                size = max(found.effective_sample_size, 1)
+                words = f"{_name(quantity)} never changed, in too few draws to rule that out"
+                gaps.append((1.5 / size / bound, words))
     is_settled = not (doubts or alarms.of_convergence(record, result._pool, found))
     return Standing(*max(gaps), is_settled)
 

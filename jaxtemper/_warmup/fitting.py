@@ -146,7 +146,7 @@ def _matched(x: np.ndarray, g: np.ndarray, reach: float, eps: float) -> tuple[np
     size, count = x.shape
     curvature, axes = np.linalg.eigh(g @ g.T / count)
     # Along a direction with no force the chains drift for ever, and must not be sped up.
-    is_free = curvature <= max((100 * eps) ** 2, 1e-14) * max(curvature[-1], 1e-30)
+    is_free = curvature <= max((100 * eps) ** 2, 1e-14) * max(curvature[-1], 1)
     held, root = axes[:, ~is_free], np.sqrt(curvature[~is_free])
     z = root[:, None] * (held.T @ x)
     products, turn = np.linalg.eigh(z @ z.T / count)

@@ -114,11 +114,20 @@ class Scout:
         kept = np.flatnonzero(heights <= heights.min() + 50 + 5 * size)
         self.is_one_well = 4 * len(kept) > count
         self._points = points[:, np.resize(kept, count)]
-        best = np.argmin(heights)
-        if not np.array_equal(points[:, best], starts[:, best]):
-            found = widths(terrain, points[:, best], beta, np.arange(size)).width
-            self._scale = np.where(np.isnan(found), self._scale, found)
-            self._fit = Fit.diagonal(self._scale)
+        self._measure(beta, points[:, np.argmin(heights)])
+        # At the bottom of a well, a coordinate that sets the others' width would fall at once.
+        shaken = self._points + self._scale[:, None] * self._random.standard_normal((size, count))
+        rise = terrain.height(shaken, beta) - heights[np.resize(kept, count)]
+        if (is_taken := rise < 10 + 2 * size).any():
+            self._points = np.where(is_taken, shaken, self._points)
+            self._measure(
+                beta, shaken[:, is_taken][:, np.argsort(rise[is_taken])[is_taken.sum() // 2]]
+            )
+
+    def _measure(self, beta: float, point: np.ndarray) -> None:
+        found = widths(self._terrain, point, beta, np.arange(len(point))).width
+        self._scale = np.where(np.isnan(found), self._scale, found)
+        self._fit = Fit.diagonal(self._scale)
 
     def _settle(self, beta: float, most_rounds: int) -> Station:
         """Move and fit in turn, until a fit changes little."""

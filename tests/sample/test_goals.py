@@ -226,3 +226,13 @@ def test_num_evaluations_is_what_a_counter_in_the_target_sees(kernel):
     options = {"betas": [1.0, 0.5], "num_chains": 8, "num_samples": 300, "num_warmup": 60}
     result, _ = doubted(0, potential, jnp.ones(2), method=jt.replica_exchange(kernel), **options)
     assert 0.93 < result.num_evaluations / next(counter) <= 1
+
+
+def test_a_tight_bound_on_an_event_too_rare_to_be_seen_is_not_met():
+    _, said = attempt(max_stderr={lambda x: x["v"][0] > 30: 1e-13})
+    assert "never changed, in too few draws" in said
+
+
+def test_a_run_that_the_clock_left_too_short_says_so(ticking):
+    result, said = attempt(max_seconds=1, num_warmup=0, thin=1000)
+    assert result.num_samples == 1 and "max_seconds=1 ended the run after 1 of 2,000" in said

@@ -157,3 +157,26 @@ def test_a_second_process_compiles_nothing_with_a_persistent_cache(tmp_path):
         for _ in range(2)
     )
     assert int(first[2]) > 3 and second == [first[0], first[2], b"0"]
+
+
+@pytest.mark.parametrize("pooling", [0.0, 1.0])
+def test_many_groups_are_not_led_into_the_neck(pooling):
+    y = np.random.default_rng(0).normal(0, 2**0.5, 120)
+
+    def potential(x):
+        prior = x[0] ** 2 / 2 + 120 * x[0] + jnp.sum(x[1:] ** 2) / 2 * jnp.exp(-2 * x[0])
+        return prior + jnp.sum((x[1:] - y) ** 2) / 2
+
+    logs = np.linspace(-6, 2, 800)
+    joint = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(logs))[:, None]).sum(1) - logs**2 / 2
+    result = jt.sample(0, potential, np.append(0, pooling * y), betas=[1.0])
+    assert_agrees(result.expectation(lambda x: x[0]), special.softmax(joint) @ logs, 0.005)
+
+
+@pytest.mark.parametrize("start", [1.0, 30.0])
+def test_a_constant_force_does_not_pin_the_chains_to_a_wall(start):
+    def potential(x):
+        return jnp.where(jnp.all(x > 0), jnp.sum(x), jnp.inf)
+
+    result = jt.sample(0, potential, np.full(5, start), betas=[1.0, 0.5], num_samples=6000)
+    assert_agrees(result.expectation(lambda x: x), 1, 0.04)
