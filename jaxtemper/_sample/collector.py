@@ -45,7 +45,8 @@ class Collector:
                 chains.inputs.draw_shapes,
             )
             if old is not None:
-                jax.tree.map(lambda new, x: np.copyto(new[: len(x)], x), self._store, old)
+                done = self.record.num_samples
+                jax.tree.map(lambda new, x: np.copyto(new[:done], x[:done]), self._store, old)
             self._show_draws()
         self._coarsen(horizon)
 

@@ -6,28 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import Coordinates, Goals, Monitor, RunInputs, RunPlan
+from jaxtemper._chains import Coordinates, Monitor, RunInputs, RunPlan
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._sample import goals, priors, starts, states
-from jaxtemper._sample.collector import Collector, empty_record
-from jaxtemper._sample.memory import check_memory, most_draws
+from jaxtemper._sample.collector import empty_record
+from jaxtemper._sample.drawing import Drawing
+from jaxtemper._sample.memory import check_memory
 from jaxtemper._sample.precision import check_precision
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
 from jaxtemper._warmup.metric import fit_of
-from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp, refuse_if_unstable
+from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp
 from jaxtemper.integrators._langevin import Integrator
 
 _WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
-_FEWEST_STEPS = 4  # These, and at least one draw, are made however late it is.
 _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
 
 
 class Driver:
-    """The steps of a run. `inputs`, `warmup`, `notes`, `record` and `horizon` are its whole state.
+    """The steps of a run. `inputs`, `warmup`, `notes`, `record` and `drawing` are its whole state.
 
     Entering it locks the checkpoint at `path`, if there is one.
     """
@@ -43,11 +43,7 @@ class Driver:
         self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
-        self.horizon = plan.num_samples  # The most draws that any call has asked of this run.
-        self._leg = plan.num_samples  # The length that is being drawn up to.
-        self._pace = 1e-3  # The seconds that a draw takes.
-        self._missed: list[str] = []  # Why this call ended early.
-        self._excuses: list[str] = []
+        self.drawing = Drawing(plan, monitor, self._checkpoint)
 
     def __enter__(self) -> "Driver":
         if self._checkpoint is not None:
@@ -89,7 +85,7 @@ class Driver:
     def _cut_short(self) -> None:
         """Draw with what there is. Those draws are not saved, so a later call ends the warm-up."""
         self.warmup.cut_short()
-        self._missed = [
+        self.drawing.missed = [
             f"max_seconds={self._monitor.clock.max_seconds:g} ended warm-up after "
             f"{self.warmup.chains.step:,} steps, before it had settled, so the estimates may be "
             "biased. Raise max_seconds."
@@ -97,84 +93,28 @@ class Driver:
 
     def draw(self) -> None:
         """Draw until there is enough, the time is up, or the user interrupts."""
-        chains, monitor, plan = self.warmup.chains, self._monitor, self.plan
         if self.record is None:
             if self.inputs.observables is None:
                 # So that saved draws with no state beside them can only mean damage.
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
-        record = self.record
-        check_memory(self.inputs, plan, len(chains.betas))
-        self._collector = Collector(chains, record, self._leg, self.horizon)
-        if self._checkpoint is not None:
-            self._checkpoint.read_draws(record)
-        monitor.begin("sampling", chains.step - record.num_warmup, None, has_draws=True)
-        self._draw_leg()
-        if plan.goals is not None:
-            self._pursue(plan.goals)
-        elif not (self._collector.is_done or monitor.is_interrupted):
-            self._leg = record.num_samples
-            more = goals.duration((plan.num_samples - record.num_samples) * self._pace)
-            # The usual length is no goal, so its loss matters only if a check then fails.
-            (self._missed if plan.has_given_length else self._excuses).append(
-                f"max_seconds={monitor.clock.max_seconds:g} ended the run after "
-                f"{record.num_samples:,} of {plan.num_samples:,} draws. The rest would take "
-                f"about {more}. Raise max_seconds."
-            )
+        check_memory(self.inputs, self.plan, len(self.record.betas))
+        self._drawn = self.drawing.run(self.warmup.chains, self.record, self._offer_save)
         self._offer_save(is_needed=True)
 
-    def _pursue(self, wanted: Goals) -> None:
-        monitor, collector = self._monitor, self._collector
-        pursuit = goals.Pursuit(wanted, monitor.clock)
-        room = most_draws(self.inputs, self.plan, len(collector.record.betas))
-        while not monitor.is_interrupted:
-            length = pursuit.next_length(archive.result_of(collector.finished()), self._pace, room)
-            self._leg = length or collector.record.num_samples
-            if length is None:
-                break
-            self.horizon = max(self.horizon, length)
-            collector.aim(length, self.horizon)
-            self._draw_leg()
-        self._missed += pursuit.notes
-
-    def _draw_leg(self) -> None:
-        collector, monitor, checkpoint = self._collector, self._monitor, self._checkpoint
-        record, began, first = collector.record, time.monotonic(), collector.record.num_samples
-        fewest = -(-_FEWEST_STEPS // record.thin)
-        monitor.extend(collector.goal * record.thin)
-        while not collector.is_done:
-            monitor.is_timed = record.num_samples >= fewest
-            if monitor.is_timed and monitor.clock.is_late():
-                break
-            most = checkpoint.draws_until_due(record) if checkpoint else None
-            if not monitor.is_timed and monitor.clock.max_seconds is not None:
-                most = fewest - record.num_samples
-            block = collector.run_block(most)
-            if not record.is_adjusted:
-                refuse_if_unstable(
-                    block.num_faults / max(block.num_steps, 20), self.warmup.chains.method
-                )
-            if monitor.is_interrupted:
-                break
-            if not collector.is_done:
-                self._offer_save()
-        if made := record.num_samples - first:
-            self._pace = monitor.clock.agreed(time.monotonic() - began + 0.01) / made
-
     def build_result(self) -> Result:
-        record = self._collector.finished()
-        if record.num_samples == 0:
+        if self._drawn.num_samples == 0:
             raise KeyboardInterrupt
-        record, method = record.closed(*self._closing()), self.warmup.chains.method
+        record, method = self._drawn.closed(*self._closing()), self.warmup.chains.method
         result = archive.result_of(record, method)
-        if self._excuses and result.diagnostics.warnings:
-            record = dataclasses.replace(record, notes=self._excuses + record.notes)
+        if self.drawing.excuses and result.diagnostics.warnings:
+            record = dataclasses.replace(record, notes=self.drawing.excuses + record.notes)
             return archive.result_of(record, method)
         return result
 
     def _closing(self) -> tuple[list[str], float, int]:
         notes, offset = self._last_checks()
-        return notes + self._missed, offset, self._leg
+        return notes + self.drawing.missed, offset, self.drawing.leg
 
     def _start(self) -> None:
         """Choose the first ladder, and check and launch the starting positions."""
@@ -207,12 +147,7 @@ class Driver:
         if self._checkpoint is None or (saved := self._checkpoint.read()) is None:
             return False
         self.notes, self.record = saved["notes"], saved["record"]
-        self.horizon = max(self.horizon, saved["horizon"])
-        self._pace = saved.get("pace", self._pace)
-        if self.plan.goals is not None and self.record is not None:
-            # A leg that was broken off is finished first, so the run stops where it would have.
-            leg = min(saved.get("leg") or self._leg, self.plan.goals.most_samples or 2**31)
-            self._leg = max(leg, self.record.num_samples)
+        self.drawing.resume(saved)
         # Other draws, as after an upgrade, will do if they follow the same prior.
         if self._checkpoint.has_other_draws and priors.try_draws(self.inputs)[1] != self.notes:
             raise self._checkpoint.folder.another("its sample_prior drew from another distribution")
@@ -232,9 +167,7 @@ class Driver:
         learned = {"coordinates": inputs.coordinates, "is_plain": inputs.model.is_plain}
         return {
             "notes": self.notes,
-            "horizon": self.horizon,
-            "leg": self.plan.goals and self._leg,
-            "pace": self._pace,
+            **self.drawing.facts(),
             "learned": learned | {"probes_observables": inputs.probes_observables},
             "closing": self.record and self._closing(),
         }

@@ -154,7 +154,8 @@ class Pursuit:
     def next_length(self, result: Result, pace: float, room: int) -> int | None:
         """`pace` is the seconds that a draw takes, and `room` the most draws that memory holds."""
         goals, clock, record = self._goals, self._clock, result._record
-        now, done = standing(result, goals), record.num_samples
+        began, done = clock.spent, record.num_samples
+        now = standing(result, goals)
         if now.is_met:
             return None
         self._patience = self._patience or max(_PATIENT_SECONDS, _PATIENCE * clock.spent)
@@ -163,8 +164,13 @@ class Pursuit:
         is_far = clock.max_seconds is None and now.factor * done * pace > self._patience
         # A first estimate of the cost is not believed while the checks fail.
         length = done * np.clip(_UNSETTLED_GROWTH if is_far else growth, *_GROWTH)
-        length = _rounded(min(length, done + max(clock.left, 0) / pace), goals, record.thin)
-        if clock.left < pace:
+        # A longer run must be looked at too, and then analysed for the result.
+        analysis = 2 * (clock.spent - began) / done
+        affordable = (clock.left + done * pace) / (pace + analysis)
+        if record.energy is None or done <= 8 * _FEWEST_DRAWS:  # Then a look's cost is fixed.
+            affordable = done + (clock.left - done * analysis) / pace
+        length = _rounded(max(min(length, affordable), done), goals, record.thin)
+        if affordable < 1.05 * done:
             remedy = f"The time of max_seconds={clock.max_seconds:g} ran out. Raise it"
         elif length <= done:
             remedy = f"The run reached num_samples={done:,}. Raise it or leave it out"

@@ -38,6 +38,7 @@ def ticking():
     with (
         mock.patch.object(clock, "time", fake),
         mock.patch("jaxtemper._sample.driver.time", fake),
+        mock.patch("jaxtemper._sample.drawing.time", fake),
         cases.after_each_call(lambda steps: now.__setitem__(0, steps / 100)),
     ):
         yield now
