@@ -35,6 +35,12 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
         kept, table = 16 * cells * values, 8 * cells * values
         remedy = "Pass observables with fewer entries."
     shared = moving if devices[0].platform == "cpu" else 0
+    if getattr(method._kernel._lead, "metric", None) == "dense":
+        # Its fit takes four draws for each coordinate on every rung, and works in float64.
+        dense = 100 * layout.size**2 * (size + 2)
+        if dense > kept + shared:
+            remedy = 'A dense metric is the most of that: use metric="low_rank".'
+        kept += dense
     places = [(*min(_host_limits()), kept + shared, remedy if kept > shared else fewer)]
     if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
         share = moving / len(devices)

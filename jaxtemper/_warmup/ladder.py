@@ -24,6 +24,7 @@ _SIZES = np.array(
 )
 _MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess is not believed.
 _LAG = 1.1  # The scout's walkers lag as they are heated, and so find the ladder too short.
+_SPARE = 2.1  # A length that gives a short ladder one more rung, and leaves a long one as it is.
 _MOST_REJECTION = 0.98  # Past this the rate is too noisy to give a distance.
 _CALM_UNEVENNESS = 0.3  # A quarter of a gap, which costs few round trips.
 # A new size costs a compilation. So it waits for the replicas to spread (for longer on an uneven
@@ -116,9 +117,8 @@ def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, 
         *map(np.array, zip(*((s.beta, s.energy[:count]) for s in stations), strict=True))
     )
     if plan.betas is None:
-        return found.respaced(
-            plan.num_temperatures or size_for(_LAG * found.distance[-1], _gap(plan))
-        )
+        length = math.hypot(_LAG * found.distance[-1], _SPARE)
+        return found.respaced(plan.num_temperatures or size_for(length, _gap(plan)))
     given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
     return plan.betas, np.interp(given, seen, np.arange(len(stations)))
 

@@ -87,6 +87,11 @@ class Scout:
         with np.errstate(all="ignore"):
             self._descend(coldest)
             found = [self._settle(coldest, _MOST_FIRST_ROUNDS)]
+            self.is_one_well &= prior is not None
+            for _ in range(_MOST_FIRST_ROUNDS // 2):  # Stragglers get time to come in.
+                if not self.is_one_well or fitting.is_one_cloud(self._fit, self._points):
+                    break
+                found = [self._settle(coldest, 1)]
             self.is_one_well &= fitting.is_one_cloud(self._fit, self._points)
             while (beta := found[-1].beta) > hottest:
                 # The thermodynamic length in a unit of log β.

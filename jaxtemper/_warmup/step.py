@@ -15,7 +15,6 @@ from jaxtemper.kernels._kernel import UNTUNED_STEP_SIZE, Scaled
 _TARGET_GROWTH, _BALLISTIC_GROWTH = 1.5, 1.97
 _MOST_WALL_HITS = 0.3  # A wall rejects at any accuracy, so it limits the length.
 _STUCK, _SATURATED = 0.03, 0.99  # Past these a rate no longer says how far off the step is.
-_MOST_DIVERGENT = 0.04  # Of the cold moves. More of them show a narrow region that is left out.
 _BOLD_WINDOWS = 3  # The first step may be off by many powers of ten; later the gain is halved.
 _ENOUGH_TRIALS = 64  # With fewer moves in a block, the gain falls as their noise rises.
 _RANGE = (1e-30, 1e30)  # Inside that of float32.
@@ -60,8 +59,6 @@ def step_signals(block: BlockReport, kernel: Any) -> tuple[np.ndarray, np.ndarra
     accuracy = np.clip((acceptance - target) / (order * (1 - target)), -1, 1)
     accuracy += np.where(acceptance > _SATURATED, 0.5, 0)
     accuracy = np.where((acceptance < _STUCK) & (walls < _SATURATED), -2, accuracy)
-    diverging = np.maximum(4 * (_MOST_DIVERGENT - mean("is_divergent")), -1)
-    accuracy = np.where(is_cold(size) & (diverging < 0), np.minimum(accuracy, diverging), accuracy)
     length = np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1)
     if isinstance(kernel, Hmc):
         jump, growth = mean("squared_jump"), mean("jump_growth")

@@ -189,3 +189,8 @@ def test_a_scale_may_have_the_structure_of_the_position():
         jt.kernels.hmc(scale={"a": 1.0, "b": -1.0})
     with pytest.raises(ValueError, match=r"metric must be one of.*'low_rank'"):
         jt.kernels.hmc(metric="full")
+
+
+def test_a_dense_metric_that_would_not_fit_is_refused():
+    with pytest.raises(ValueError, match=r"GB.*low_rank"):
+        run(spiked(200_000, [1.0]), jt.kernels.hmc(metric="dense"), observables={})
