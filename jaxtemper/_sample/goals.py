@@ -22,6 +22,7 @@ from jaxtemper._xla import Function, chosen_devices
 _BUILT_IN = ("log_evidence", "energy")
 _FEWEST_DRAWS, _MOST_DRAWS = 128, 2e9
 _MARGIN, _GROWTH, _UNSETTLED_GROWTH = 1.3, (1.25, 8), 1.6  # Factors on the number of draws.
+_ESS_MARGIN = 1.05  # The least of many noisy sizes errs on the safe side already.
 # Without `max_seconds` a run gives up on what would take longer than both of these.
 _PATIENT_SECONDS, _PATIENCE = 600, 30  # The second is in units of the time to the first look.
 _UNSETTLED_STEPS, _UNSETTLED_WARM_UPS = 32_000, 8  # And on checks that still fail after both.
@@ -159,7 +160,8 @@ class Pursuit:
         if now.is_met:
             return None
         self._patience = self._patience or max(_PATIENT_SECONDS, _PATIENCE * clock.spent)
-        growth = max(_MARGIN * now.factor, 1 if now.is_settled else _UNSETTLED_GROWTH)
+        margin = _MARGIN if goals.max_stderr else _ESS_MARGIN
+        growth = max(margin * now.factor, 1 if now.is_settled else _UNSETTLED_GROWTH)
         most_steps = max(_UNSETTLED_STEPS, _UNSETTLED_WARM_UPS * record.num_warmup)
         is_far = clock.max_seconds is None and now.factor * done * pace > self._patience
         # A first estimate of the cost is not believed while the checks fail.

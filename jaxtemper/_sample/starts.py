@@ -60,12 +60,12 @@ def first_guess(
     walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
     stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior, offset)
     where = np.zeros(len(betas))
+    is_one_well = walkers.is_one_well and usable.shape[1] == shape[1] // 2
     if not is_endless:
-        betas, where = ladder.scouted_ladder(plan, stations)
+        betas, where = ladder.scouted_ladder(plan, stations, is_one_well)
     check_memory(inputs, plan, len(betas))
     guess = _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
-    is_spread = prior is not None and usable.shape[1] == shape[1] // 2
-    return guess._replace(is_one_well=is_spread and walkers.is_one_well)
+    return guess._replace(is_one_well=is_one_well)
 
 
 def _surroundings(

@@ -107,7 +107,9 @@ def first_ladder(plan: RunPlan, offset: float, dimension: int) -> np.ndarray:
     return betas
 
 
-def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, np.ndarray]:
+def scouted_ladder(
+    plan: RunPlan, stations: list[Station], is_one_well: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The ladder, and where its rungs lie among the scout's stations as fractional indices."""
     if len(stations) == 1:
         betas = first_ladder(plan, 0.0, 1)
@@ -117,7 +119,8 @@ def scouted_ladder(plan: RunPlan, stations: list[Station]) -> tuple[np.ndarray, 
         *map(np.array, zip(*((s.beta, s.energy[:count]) for s in stations), strict=True))
     )
     if plan.betas is None:
-        length = math.hypot(_LAG * found.distance[-1], _SPARE)
+        # With no modes to weigh, round trips count for less than the cost of a cold draw.
+        length = math.hypot((1 if is_one_well else _LAG) * found.distance[-1], _SPARE)
         return found.respaced(plan.num_temperatures or size_for(length, _gap(plan)))
     given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
     return plan.betas, np.interp(given, seen, np.arange(len(stations)))

@@ -27,7 +27,8 @@ def loop_options(cost: Cost, work: float) -> dict[str, Any]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
     options = CPU_OPTIONS | (_OLD_EMITTERS if work < _TINY_WORK else {})
-    if cost.fixed > _LITTLE_FIXED_WORK:
+    # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.
+    if cost.fixed > max(_LITTLE_FIXED_WORK, cost.operations / 4):
         return options
     # Each value that is hoisted becomes a kernel, which takes longer to compile than it saves.
     return options | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
