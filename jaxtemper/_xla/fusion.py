@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_LONGEST_UNROLLED = 32
+_LONGEST_UNROLLED, _MOST_IN_A_PRODUCT = 32, 1024
 _PLAIN: dict[Any, Any] = {lax.add: lax.reduce_sum, lax.max: lax.reduce_max, lax.min: lax.reduce_min}
 
 
@@ -56,3 +57,15 @@ def reduce_axis(
     rows = lax.split(values, [1] * length, axis % values.ndim)
     total = lax.squeeze(functools.reduce(combine, rows), (axis,))
     return materialize(total) if length > 2 else total
+
+
+def sum_rows(values: Array) -> Array:
+    """Sum over the first axis. On the CPU a product with ones is faster than a long reduction.
+
+    The product may add its terms one by one, so a very long axis is left to the reduction.
+    """
+    is_long = _LONGEST_UNROLLED < len(values) <= _MOST_IN_A_PRODUCT
+    if not (is_long and values.dtype in (jnp.float32, jnp.float64)):
+        return reduce_axis(values)
+    ones = jnp.ones(len(values), values.dtype)
+    return jnp.tensordot(ones, values, 1, precision=lax.Precision.HIGHEST)

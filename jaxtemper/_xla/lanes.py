@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxtemper._xla.cpu import quick_jit
-from jaxtemper._xla.fusion import reduce_axis
+from jaxtemper._xla.fusion import reduce_axis, sum_rows
 
 _ELEMENTWISE = frozenset(
     "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp"  # noqa: SIM905
@@ -170,6 +170,8 @@ def _apply(eqn: Any, values: list[_Value], size: _Shape) -> Any:
         return _bind(eqn, *(_widen(v, size, eqn.outvars[0].aval.shape) for v in values))
     if name in _FRONT_AXES:
         return _bind(eqn, *(_widen(v, size) for v in values))
+    if name == "reduce_sum" and len(size) == 1 and tuple(params["axes"]) == (0,) and first.size:
+        return sum_rows(first)  # One batch axis means `in_pieces`: a target over many data.
     if name in _REDUCTIONS:
         for removed, axis in enumerate(sorted(params["axes"])):
             first = reduce_axis(first, _REDUCTIONS[name], axis - removed)

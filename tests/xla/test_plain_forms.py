@@ -10,7 +10,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxtemper._xla import cost_of, in_pieces
-from jaxtemper._xla.fusion import materialize, reduce_axis
+from jaxtemper._xla.fusion import materialize, reduce_axis, sum_rows
 from jaxtemper._xla.indexing import take
 from jaxtemper._xla.lanes import lanes
 from jaxtemper._xla.streams import Purpose, Stream, indices, threefry
@@ -124,3 +124,10 @@ def test_a_cost_tells_the_work_on_the_position_from_that_on_the_data():
 
     cost = cost_of(jax.make_jaxpr(energy)(np.ones(500), np.ones(3)), [False, True])
     assert (cost.fixed, cost.largest) == (500, 500) and 1000 <= cost.operations < 1010
+
+
+@pytest.mark.parametrize("length", [5, 434, 1024, 10**6])
+def test_sum_rows_keeps_the_precision_of_a_sum(length):
+    values = np.random.default_rng(0).normal(3, 1, (length, 2)).astype(np.float32)
+    values[length // 2, 1] = -np.inf
+    np.testing.assert_allclose(jax.jit(sum_rows)(values), values.sum(0, np.float64), rtol=2e-6)
