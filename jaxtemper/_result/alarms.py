@@ -27,7 +27,6 @@ _LEAST_EFFECTIVE_SIZE = 50
 # √(τ / moves). So with under this × √moves such meetings, the lost mass is far inside it.
 _HARMLESS_INVALID = 0.05
 _UNACCEPTED = ("Propose smaller changes.", "Give warm-up more steps, or start elsewhere.")
-_MOST_DIVERGENT = (0.02, 0.1)  # On one rung, and where swaps also feed the narrow regions.
 _ENOUGH_BRIDGES = 300
 _MOST_HEAT = 5.5  # As a normal deviate.
 
@@ -84,7 +83,7 @@ def _faults(record: Record, pool: Pool, found: Any) -> Iterator[str]:
                 "Over a tenth of the steps on a rung ended at infinite energy and were undone. "
                 "An integrator treats a wall only approximately: lower step_size."
             )
-    elif found.num_divergent[0] > _MOST_DIVERGENT[len(record.betas) > 1] * steps:
+    elif found.num_divergent[0] > 0.1 * steps:
         yield (
             f"{found.num_divergent[0] / steps:.0%} of the trajectories at the coldest rung "
             "diverged, so narrow regions may be missed. "
