@@ -83,3 +83,8 @@ def sorted_betas(betas: Any, dtype: Any, *, allow_zero: bool) -> tuple[Array, An
         raise ValueError(f"betas must have one axis and a rung, but has shape {betas.shape}.")
     ranking = jnp.argsort(-betas, stable=True)
     return betas[ranking], ranking
+
+
+def spans_evidence(betas: Any) -> bool:
+    """Whether a ladder, or its two ends, runs from the posterior down to the prior."""
+    return bool(betas[0] >= 1 - 1e-6 and betas[-1] == 0)

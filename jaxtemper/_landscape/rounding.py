@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxtemper._landscape.terrain import Terrain, energies, evaluate, height
 from jaxtemper._targets import Model, State
-from jaxtemper._xla import calls_python
+from jaxtemper._xla import calls_python, inner_programs
 
 _NUM_LINES, _LINE_LENGTH = 8, 12
 _STEP = 0.01  # In widths. The fourth difference of a smooth function is then 1e-8.
@@ -106,8 +106,7 @@ def _is_float(dtype: Any) -> bool:
 
 def _draws(program: Any) -> bool:
     for eqn in getattr(program, "jaxpr", program).eqns:
-        settings = jax.tree.leaves(list(eqn.params.values()))
-        inner = [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
+        inner = inner_programs(eqn)
         if eqn.primitive.name in ("random_bits", "random_gamma") or any(map(_draws, inner)):
             return True
     return False

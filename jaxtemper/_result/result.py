@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
+from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
 from jaxtemper._result import judgement, stored, summary
 from jaxtemper._result.alarms import longer
@@ -133,7 +134,7 @@ class Result:
             raise ValueError(
                 "Only a jt.Posterior has an evidence. For a potential, use log_normalizer(beta)."
             )
-        if record.betas[-1] != 0 or record.betas[0] < 1 - 1e-6:
+        if not spans_evidence(record.betas):
             raise ValueError(
                 f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
                 f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."

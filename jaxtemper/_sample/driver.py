@@ -153,7 +153,6 @@ class Driver:
             raise self._checkpoint.folder.another("its sample_prior drew from another distribution")
         self._adopt(**saved["learned"])
         self._checkpoint.restore(saved, self.warmup)
-        self._terrain.take_count()
         if self.record is not None:
             self.record.probe_names = self.inputs.probes()[1]
         return True
@@ -189,14 +188,15 @@ class Driver:
                 f"Warm-up had not settled at its cap of {MOST_STEPS:,} steps. Set num_warmup to "
                 f"{4 * MOST_STEPS:,} or more."
             )
-        is_adjusted = not isinstance(chains.method._kernel, Integrator)
-        facts: dict[str, Any] = {
-            "notes": notes,
-            "has_proper_prior": is_proper,
-            "is_adjusted": is_adjusted,
-        }
-        facts["num_evaluations"] = self.warmup.stage.num_evaluations
-        return empty_record(chains, self.plan.thin, given=self.plan.given, **facts)
+        return empty_record(
+            chains,
+            self.plan.thin,
+            given=self.plan.given,
+            notes=notes,
+            has_proper_prior=is_proper,
+            is_adjusted=chains.method._kernel._is_exact,
+            num_evaluations=self.warmup.stage.num_evaluations,
+        )
 
     def _last_checks(self) -> tuple[list[str], float]:
         """The warnings that the present state calls for, and the rounding error of its energies."""

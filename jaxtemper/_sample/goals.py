@@ -15,6 +15,7 @@ import numpy as np
 from jaxtemper._chains import Clock, Goals, RunInputs, RunPlan
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import collected
+from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._result import alarms
 from jaxtemper._result.result import Result
 from jaxtemper._xla import Function, chosen_devices
@@ -79,8 +80,8 @@ def sized(plan: RunPlan, inputs: RunInputs, saved_chains: int | None) -> RunPlan
     """The plan with the numbers that were left to the library. `num_samples` is the first leg."""
     if (goals := plan.goals) is None:
         return plan
-    names, ends = [q for q, _ in goals.max_stderr], plan.ends or plan.betas[[0, -1]]  # type: ignore[index]
-    has_evidence = inputs.model.is_posterior and ends[0] >= 1 - 1e-6 and ends[1] == 0
+    names = [quantity for quantity, _ in goals.max_stderr]
+    has_evidence = inputs.model.is_posterior and spans_evidence(plan.ends or plan.betas)
     if _is_evidence(names, inputs.observables) and not has_evidence:
         raise ValueError(
             'max_stderr names "log_evidence", which needs a jt.Posterior and a ladder from β = 1 '

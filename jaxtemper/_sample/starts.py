@@ -39,7 +39,8 @@ def first_guess(
     """The first ladder, and the chains' positions and metrics on it. `prior` holds draws of it."""
     layout, offset = terrain.layout, _UNKNOWN_OFFSET
     if prior is not None:
-        offset = ladder.prior_offset(terrain.state(prior).energy, 1.0)
+        drawn = terrain.state(prior)
+        offset = ladder.prior_offset(drawn.energy, 1.0)
     betas = ladder.first_ladder(plan, offset, layout.size)
     check_memory(inputs, plan, len(betas))
     is_scouted = scout.is_wanted(plan, terrain)
@@ -55,7 +56,7 @@ def first_guess(
     rank, points = most_rank(kernel, inputs), position[:, 0].astype(np.float64)
     if prior is not None:
         # Every other walker starts from the prior, wherever the user's start lies.
-        usable = prior[:, np.isfinite(terrain.height(prior, betas[0]))][:, : shape[1] // 2]
+        usable = prior[:, np.isfinite(height(drawn, betas[0]))][:, : shape[1] // 2]
         points[:, 1::2][:, : usable.shape[1]] = usable
     walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
     stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior, offset)
@@ -191,9 +192,8 @@ def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bo
     inputs, beta, before = trial.inputs, trial.betas[0], trial.state(_NUM_TRIED)
     trial.advance(1, 2)
     state = trial.state(_NUM_TRIED)
-    if np.isin(
-        state.energy, before.energy
-    ).all():  # No move was taken, so none was put to the test.
+    if np.isin(state.energy, before.energy).all():
+        # No move was taken, so none was put to the test.
         held = before.position
         if terrain.layout.is_smooth:
             noise = np.random.default_rng(0).standard_normal(held.shape)

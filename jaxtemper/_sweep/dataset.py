@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._result.result import Result
 from jaxtemper._sweep.axes import Axis
 
@@ -53,8 +54,7 @@ def measure(result: Result, beta: np.ndarray | None) -> Variables:
             own = [f"{leaf}_dim_{axis}" for axis in range(np.ndim(value) - len(leading))]
             variables[leaf] = ((*leading, *own), value)
             variables[f"{leaf}_stderr"] = ((*leading, *own), error)
-    is_whole = record.betas[-1] == 0 and record.betas[0] >= 1 - 1e-6
-    if record.is_posterior and is_whole and record.has_proper_prior:
+    if record.is_posterior and spans_evidence(record.betas) and record.has_proper_prior:
         value, error = result.log_evidence()
         variables |= {"log_evidence": ((), value), "log_evidence_stderr": ((), error)}
     variables |= {name: ((), getattr(found, name)) for name in (*_SCALARS, "weights_error")}

@@ -19,7 +19,7 @@ from jaxtemper.integrators._langevin import Integrator
 
 # The most is a multiple of the error bars' groups, so that copies of a chain share one.
 _FEWEST_CHAINS, _MOST_CHAINS = 16, 64
-_MOST_KINSHIP = 2.2  # An F statistic that 64 unrelated families pass once in 10,000 times or less.
+_MOST_KINSHIP = 2.2  # An F statistic that 64 unrelated families seldom pass.
 
 
 def learns_weights(method: Any) -> bool:

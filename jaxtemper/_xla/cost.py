@@ -28,8 +28,7 @@ def cost_of(program: Any, varies: Sequence[bool]) -> Cost:
     operations, fixed, largest = Cost()
     for eqn in jaxpr.eqns:
         flags = [not isinstance(var, core.Literal) and var in moving for var in eqn.invars]
-        settings = jax.tree.leaves(list(eqn.params.values()))
-        inner = [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
+        inner = inner_programs(eqn)
         repeats = eqn.params.get("length", _LOOP_LENGTH if eqn.primitive.name == "while" else 1)
         for called in inner:
             count = len(getattr(called, "jaxpr", called).invars)
@@ -44,6 +43,12 @@ def cost_of(program: Any, varies: Sequence[bool]) -> Cost:
         else:
             fixed += own
     return Cost(operations, fixed, largest)
+
+
+def inner_programs(eqn: Any) -> list[Any]:
+    """The programs that an equation calls."""
+    settings = jax.tree.leaves(list(eqn.params.values()))
+    return [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
 
 
 def _size(var: Any) -> int:

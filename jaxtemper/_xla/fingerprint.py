@@ -36,6 +36,7 @@ def fingerprint(fn: Callable[..., Any], *args: Any) -> tuple[str, Any]:
 
 def traced(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """The program of `fn(*args)` as it is now, and the shapes of its result."""
+    # The wrapper is new each time, so JAX cannot answer from a trace with stale globals.
     return jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
 
 

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxtemper._xla.cpu import quick_jit
+from jaxtemper._xla.fingerprint import traced
 from jaxtemper._xla.fusion import reduce_axis, sum_rows
 
 _ELEMENTWISE = frozenset(
@@ -42,8 +43,7 @@ def lanes(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
         leaves = jax.tree.leaves(args)
         size = leaves[0].shape[-num_axes:]
         example = jax.tree.map(lambda leaf: leaf[(..., *[0] * num_axes)], args)
-        # The wrapper is new each time, so JAX cannot answer from a trace with stale globals.
-        closed, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*example)
+        closed, shapes = traced(fn, *example)
         if not closed.effects:
             with contextlib.suppress(Exception):
                 inputs = [(leaf, True) for leaf in leaves]
