@@ -16,6 +16,7 @@ from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
+from jaxtemper._result.modes import Mode
 from jaxtemper._result.result import Result
 from jaxtemper._sample.sample import sample
 from jaxtemper._storage.load import load
@@ -29,6 +30,7 @@ __all__ = [
     "Estimate",
     "Info",
     "Method",
+    "Mode",
     "Posterior",
     "Profile",
     "Result",

@@ -25,6 +25,7 @@ LAYERS = [
     "_result",
     "_chains",
     "_landscape",
+    "_modes",
     "_warmup _ladder_tuning",
     "_storage",
     "_sample",

@@ -21,6 +21,7 @@ from jaxtemper._xla import calls_python, chosen_devices, thread_pool, tiling
 _SECONDS_PER_CALL = 0.3
 _BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
 _BUFFER_BYTES = 2**25
+_MOST_ENDS = 256  # Chains.
 
 
 class BlockReport(NamedTuple):
@@ -32,6 +33,7 @@ class BlockReport(NamedTuple):
     draws: dict[str, Any]  # `energy`, `label` and `kept`; the first `num_draws` rows count.
     probes: Batches
     num_evaluations: int
+    ends: Any = None  # `(draw, row, 2, chain)`, for the first chains; see `Carry`.
 
     @property
     def num_faults(self) -> float:
@@ -51,6 +53,7 @@ class Ensemble:
         should_stop: Asked after every compiled call, with the steps that it took.
         room: The number of chains that the tiles are cut for, if there will be more later. The
             same program then serves both.
+        keeps_ends: Whether blocks report the coldest and the hottest replica as they are held.
     """
 
     def __init__(
@@ -62,10 +65,11 @@ class Ensemble:
         step: int,
         should_stop: Callable[[int], bool],
         room: int = 0,
+        keeps_ends: bool = False,
     ) -> None:
         self.step, rung = step, state.rung.astype(np.int32)
         self.inputs, self.model, self.num_chains = inputs, inputs.model, rung.shape[-1]
-        self._should_stop, self._pace = should_stop, 1
+        self._should_stop, self._pace, self.keeps_ends = should_stop, 1, keeps_ends
         devices = chosen_devices()
         self._mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
         self._share = math.ceil(self.num_chains / jax.process_count())
@@ -89,15 +93,19 @@ class Ensemble:
         prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost, self._work)
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
+        per_draw = max(per_draw, keeps_ends * 8 * self.model.layout.size * room)
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
         replica = np.broadcast_to(np.arange(len(rung), dtype=np.int32)[:, None], rung.shape)
         # What another method carried is left behind.
         state = State(state.position, state.energy, rung, replica, *state[4:7])
         draws, sums = self._empty(len(rung))
+        ends, layout = None, self.model.layout
+        if keeps_ends:
+            ends = np.zeros((self.capacity, layout.size + 2, 2, self._width), layout.dtype)
         self._tiles = []
         for start in self._split((inputs.chain_keys(self.num_chains), state)):
             state = prepare(self._setup, start, np.int32(step), self._mesh)
-            rest = self._placed((np.zeros(state.rung.shape, bool), draws))
+            rest = self._placed((np.zeros(state.rung.shape, bool), draws, ends))
             self._tiles.append(loop.Carry(start[0], state, *rest))
         self._no_sums = self._placed(sums)
         self._sums = [self._no_sums] * self._num_tiles
@@ -152,9 +160,17 @@ class Ensemble:
         mean = first / max(made, 1)
         probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
         steps, replicas = self.step - origin, len(totals["heat"])
-        each = replicas * int(self.method._kernel._evaluations) + self.model.can_draw
+        each = self.method._evaluations(self.model, replicas)
         count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
-        return BlockReport(made, steps, totals, draws, probes, count)
+        return BlockReport(made, steps, totals, draws, probes, count, self._ends(made))
+
+    def _ends(self, count: int) -> np.ndarray | None:
+        if self._tiles[0].ends is None:
+            return None
+        if jax.process_count() > 1:
+            return self._join([tile.ends for tile in self._tiles])[:count, ..., :_MOST_ENDS]
+        parts = [np.asarray(t.ends)[:count] for t in self._tiles[: -(-_MOST_ENDS // self._width)]]
+        return np.concatenate(parts, axis=-1)[..., : min(self.num_chains, _MOST_ENDS)]
 
     def state(self, num_chains: int | None = None) -> State:
         """The state of the first chains, or of all."""

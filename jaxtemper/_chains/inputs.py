@@ -30,6 +30,8 @@ class RunInputs:
     watched: Any = None  # The shapes of their values.
     coordinates: Coordinates | None = None  # The probes in their place, once they are chosen.
     probes_observables: bool = True  # Checkpoints of format 1 have no probes of them.
+    modes: Any = None  # Places that the user knows of, `(coordinate, place)`.
+    has_normalised_prior: bool = False
 
     def probes(self) -> tuple[Probes, list[str]]:
         """The probes, and the name of each."""
@@ -114,6 +116,7 @@ class RunPlan:
     is_default_method: bool = False
     goals: Goals | None = None
     has_given_length: bool = False
+    has_reference: bool = True
 
     @property
     def given(self) -> list[str]:

@@ -48,6 +48,8 @@ class Carry(NamedTuple):
     state: State
     is_returning: Array  # Which replicas have been hottest since they were last coldest.
     draws: dict[str, Any]  # A buffer for the block's draws.
+    # One for the coldest and the hottest replica: the coordinates, the energy and the prior's.
+    ends: Any = None
 
 
 class Sums(NamedTuple):
@@ -109,6 +111,12 @@ def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
     )
 
 
+def _ends(state: State) -> Array:
+    prior = 0 * state.rung if state.prior_energy is None else state.prior_energy
+    rows = (state.position, state.energy[None], prior.astype(state.energy.dtype)[None])
+    return jnp.concatenate([jnp.concatenate([x[:, :1], x[:, -1:]], 1) for x in rows])
+
+
 def _heat(before: State, after: State, betas: Array) -> Array:
     """The change in βV that the local move made on each rung. It averages to 0 if that is exact."""
     change = take(place(after.energy, after.replica), before.replica) - before.energy
@@ -158,13 +166,14 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
                 buffer, new, slot, 0, allow_negative_indices=False
             ),
             draws,
-            drawn,
+            (drawn, None if carry.ends is None else _ends(loop[0])),
         )
         return loop, jnp.stack([base, total + change, jnp.hypot(norm, change)]), draws
 
     loop = (carry.state, carry.is_returning, sums.totals)
-    loop, probes, draws = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, carry.draws))
-    return Carry(carry.key, loop[0], loop[1], draws), Sums(loop[2], probes)
+    buffers = (carry.draws, carry.ends)
+    loop, probes, buffers = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, buffers))
+    return Carry(carry.key, loop[0], loop[1], *buffers), Sums(loop[2], probes)
 
 
 def times_of(origin: int, start: int, stop: int, thin: int) -> tuple[np.int32, ...]:

@@ -76,6 +76,10 @@ class Method:
     def _num_replicas(self, size: int) -> int:
         return 1 if self._is_single else size
 
+    def _evaluations(self, model: Model, replicas: int) -> int:
+        """Of the target in one step of a chain, besides those that its `Info` reports."""
+        return replicas * int(self._kernel._evaluations) + model.can_draw
+
     def _model(self, target: Any, position: Any, leading: int = 0) -> Model:
         layout = Layout.of(position, self._kernel._is_flat, leading, self._kernel._is_users)
         return Model(as_target(target), layout, self._kernel._has_gradient)

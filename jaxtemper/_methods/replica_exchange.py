@@ -9,7 +9,7 @@ from jaxtemper._errors import checks
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import Info, Model, State, merge, permute
 from jaxtemper._xla import Stream, part
-from jaxtemper.kernels import hmc
+from jaxtemper.kernels import _mixture, hmc
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps import gibbs
 from jaxtemper.swaps._schemes import EvenOdd, Gibbs, Swaps
@@ -20,6 +20,7 @@ class ReplicaExchange(Method):
     _name = "replica_exchange"
     kernel: Any
     swaps: Any
+    _mixture: Any = None  # From warm-up, for moves between modes.
 
     @property
     def _kernel(self) -> Kernel:
@@ -30,12 +31,19 @@ class ReplicaExchange(Method):
         swaps = self.swaps
         return isinstance(swaps, EvenOdd) or (isinstance(swaps, Gibbs) and swaps.num_rounds == 1)
 
+    def _evaluations(self, model: Model, replicas: int) -> int:
+        more = 0 if self._mixture is None else replicas - model.can_draw
+        return super()._evaluations(model, replicas) + more
+
     def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
         return dataclasses.replace(self, kernel=self.kernel._tuned(**settings))
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        state, info = self.kernel._move(stream, model, state, betas)
-        state, info = renew_hottest(stream, model, state, betas, info)
+        if self._mixture is None:
+            state, info = self.kernel._move(stream, model, state, betas)
+            state, info = renew_hottest(stream, model, state, betas, info)
+        else:
+            state, info = _mixture.step(self._mixture, self.kernel, stream, model, state, betas)
         if len(betas) == 1:
             return state, info
         order, swapped = self.swaps._order(stream, state.energy, betas, self.kernel._time)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxtemper._result import modes
 from jaxtemper._result.estimate import as_normal
 from jaxtemper._result.pool import Pool, has_drifted
 from jaxtemper._result.record import Record
@@ -34,12 +35,16 @@ _MOST_HEAT = 5.5  # As a normal deviate.
 def every(record: Record, pool: Pool, found: Any) -> list[str]:
     """`found` is the run's `Diagnostics`."""
     lasting = [w for check in (_faults, _ladder) for w in check(record, pool, found)]
-    return lasting + of_convergence(record, pool, found)
+    return [*lasting, *modes.lasting_alarms(record), *of_convergence(record, pool, found)]
 
 
 def of_convergence(record: Record, pool: Pool, found: Any) -> list[str]:
     """The warnings that a longer run may end."""
-    return [*_round_trips(record, found), *_mixing(record, pool, found)]
+    return [
+        *_round_trips(record, found),
+        *_mixing(record, pool, found),
+        *modes.passing_alarms(record, pool),
+    ]
 
 
 def _advice(record: Record, setting: str, if_given: str, if_not: str) -> str:

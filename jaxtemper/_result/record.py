@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.tally import Grid
+from jaxtemper._result.weighing import Weighing
 
 
 @dataclasses.dataclass
@@ -45,6 +46,7 @@ class Record:
     heat: np.ndarray | None = None  # For a foreign move: sums of 1, Δ(βV) and its square by rung.
     energy_offset: float = 0.0  # The error that rounding puts into every energy alike.
     num_evaluations: int | None = None  # Older formats did not count them.
+    weighing: Weighing | None = None  # The modes, if a search found any.
 
     def at_step(self, step: int) -> "Record":
         """A copy with rates over whole draws, though the sums include the steps after the last."""

@@ -12,12 +12,13 @@ from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
-from jaxtemper._result import judgement, stored, summary
+from jaxtemper._result import judgement, modes, stored, summary
 from jaxtemper._result.alarms import longer
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import to_arviz
 from jaxtemper._result.judgement import Extent
+from jaxtemper._result.modes import Evidence, Modes
 from jaxtemper._result.observables import column_numbers
 from jaxtemper._result.pool import Measured, Pool, has_drifted, spread
 from jaxtemper._result.record import Record
@@ -77,6 +78,11 @@ class Result:
         """How well the run mixed."""
         return diagnose(self._record, self._pool)
 
+    @property
+    def modes(self) -> Modes:
+        """The modes that warm-up found, heaviest first; none if it did not search."""
+        return modes.listed(self._record)
+
     @host_driven
     def expectation(
         self,
@@ -128,7 +134,10 @@ class Result:
 
     @host_driven
     def log_evidence(self) -> Estimate:
-        """A posterior's log marginal likelihood, log Z(1) - log Z(0)."""
+        """A posterior's log marginal likelihood, log Z(1) - log Z(0).
+
+        It comes from a bridge to the modes' mixture or from the ladder, and each checks the other.
+        """
         record = self._record
         if not record.is_posterior:
             raise ValueError(
@@ -225,6 +234,10 @@ class Result:
         trips = record.totals["round_trips"].sum() if len(record.betas) > 1 else np.inf
         return Pool(tally, record.betas, record.log_weights, trips)
 
+    @functools.cached_property
+    def _evidence(self) -> Evidence | None:
+        return modes.evidence(self._record, self._pool)
+
     def _betas(self, beta: Any) -> np.ndarray:
         """Check `beta`, and move a value that is a rung up to rounding onto that rung."""
         ladder = self._record.betas
@@ -271,6 +284,9 @@ class Result:
                 f"{size[worst]:,.0f}, against {per_rung:,.0f} draws on a rung, so neither the "
                 "value nor its error can be trusted. Run again with a rung near this β."
             )
+        is_hotter = (flat < record.betas[0]) & (flat > 0)
+        if is_hotter.any() and (doubt := modes.hotter_doubt(self._evidence)):
+            warn(doubt)
         return weights
 
     def _log_ratio(self, betas: np.ndarray, reference: float, sign: int) -> Estimate:
@@ -279,12 +295,18 @@ class Result:
         bridges = self._pool.bridging_draws()
         crossed = ladder[:-1, None] > np.maximum(betas.ravel(), 0)
         missing = np.where(bridges < 30, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
+        stderr = np.maximum(found.stderr, np.sqrt(missing))
+        if self._evidence is not None and reference == ladder[0]:
+            best, is_prior = self._evidence.best, betas.ravel() == 0
+            is_prior &= best is not self._evidence.ladder
+            value, drift = np.where(is_prior, -best.value, found.value), found.drift * ~is_prior
+            found = found._replace(value=value, drift=drift)
+            stderr, missing = np.where(is_prior, best.stderr, stderr), missing * ~is_prior
         if missing.any():
             warn(
                 "Some rungs on the way to this β share too few draws to fix the ratio of their "
                 "normalising constants. Use more rungs, or more samples."
             )
-        stderr = np.maximum(found.stderr, np.sqrt(missing))
         shift = np.abs(self._record.energy_offset * (betas.ravel() - reference))
         if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
             warn(

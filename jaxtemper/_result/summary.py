@@ -7,6 +7,7 @@ from html import escape
 import jax
 import numpy as np
 
+from jaxtemper._result import modes
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.pool import Pool
@@ -22,6 +23,8 @@ def text(record: Record, pool: Pool, found: Diagnostics) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [f"{name:<{width}}  {value}" for name, value in facts]
     lines += ["", *("  ".join(map(str.rjust, row, widths)).rstrip() for row in table), ""]
+    if len(listed := modes.listed(record)) > 1:
+        lines += [repr(modes.Modes(listed[:_MOST_ROWS])), ""]
     lines.append(textwrap.fill(_verdict(record, found), 96))
     lines += [textwrap.fill(f"- {w}", 96, subsequent_indent="  ") for w in found.warnings]
     return "\n".join(lines)
@@ -33,6 +36,9 @@ def html(record: Record, pool: Pool, found: Diagnostics) -> str:
         return f"<tr>{inner}</tr>"
 
     head, *body = _rungs(record, pool, found)
+    listed = modes.listed(record)
+    table = f"<details open><summary>Modes</summary>{listed._repr_html_()}</details>"
+    table = table if len(listed) > 1 else ""
     colour = "#2e8540" if found.is_trustworthy else "#d9822b"
     return (
         f'<div><div style="border-left:4px solid {colour};padding:2px 10px">'
@@ -40,7 +46,7 @@ def html(record: Record, pool: Pool, found: Diagnostics) -> str:
         f"<ul>{''.join(f'<li>{escape(w)}</li>' for w in found.warnings)}</ul></div>"
         f"<table>{''.join(row(fact, 'td', 'left') for fact in _facts(record, found))}</table>"
         f"<details open><summary>Ladder</summary><table>{row(head, 'th', 'right')}"
-        f"{''.join(row(cells, 'td', 'right') for cells in body)}</table></details></div>"
+        f"{''.join(row(cells, 'td', 'right') for cells in body)}</table></details>{table}</div>"
     )
 
 
@@ -54,6 +60,7 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         f"after {record.num_warmup:,} warm-up steps",
         "draws" if kept else "sums": ", ".join(kept or record.observables or ["energy"]),
         "ladder": f"{len(betas)} rungs from β = {betas[0]:.4g} to {betas[-1]:.4g}",
+        "modes": _modes(record),
         "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
         f"evenness {found.evenness:.2f}",
         "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
@@ -61,6 +68,15 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
     }.items()
+
+
+def _modes(record: Record) -> str:
+    if (weighing := record.weighing) is None:
+        return "none listed"
+    count = (
+        f"{len(weighing.positions)} found" + ", of more than can be listed" * weighing.is_partial
+    )
+    return count + ", with jumps between them" * weighing.has_jumps
 
 
 def _rungs(record: Record, pool: Pool, found: Diagnostics) -> list[list[str]]:

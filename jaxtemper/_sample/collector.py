@@ -24,8 +24,10 @@ class Collector:
     A resumed record gets room for its stored draws, which the checkpoint then fills.
     """
 
-    def __init__(self, chains: Ensemble, record: Record, num_samples: int, horizon: int) -> None:
-        self.record, self._chains = record, chains
+    def __init__(
+        self, chains: Ensemble, record: Record, num_samples: int, horizon: int, weigher: Any = None
+    ) -> None:
+        self.record, self._chains, self._weigher = record, chains, weigher
         self._store: Any = None
         inputs = chains.inputs
         if inputs.observables is not None and record.grid is None:
@@ -91,6 +93,8 @@ class Collector:
             record.num_evaluations += block.num_evaluations
         if block.num_draws == 0:
             return block
+        if self._weigher is not None:
+            self._weigher(record, block, done)
         record.num_samples += block.num_draws
         record.batches = record.batches.extended(block.probes, into_last=done % self._batch > 0)
         self._add_paths(block.draws["label"][: block.num_draws, :, :_TRACKED_CHAINS])

@@ -45,11 +45,13 @@ class Drawing:
             leg = min(saved.get("leg") or self.leg, self._plan.goals.most_samples or 2**31)
             self.leg = max(leg, saved["record"].num_samples)
 
-    def run(self, chains: Ensemble, record: Record, offer_save: Callable[[], None]) -> Record:
+    def run(
+        self, chains: Ensemble, record: Record, offer_save: Callable[[], None], weigher: Any
+    ) -> Record:
         """Fill `record`, and return it as a result needs it."""
         monitor, plan = self._monitor, self._plan
         self._chains, self._offer_save = chains, offer_save
-        self._collector = collector = Collector(chains, record, self.leg, self.horizon)
+        self._collector = collector = Collector(chains, record, self.leg, self.horizon, weigher)
         if self._checkpoint is not None:
             self._checkpoint.read_draws(record)
         monitor.begin("sampling", chains.step - record.num_warmup, None, has_draws=True)

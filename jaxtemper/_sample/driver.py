@@ -11,7 +11,7 @@ from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
-from jaxtemper._sample import goals, priors, starts, states
+from jaxtemper._sample import goals, modes, priors, starts, states
 from jaxtemper._sample.collector import empty_record
 from jaxtemper._sample.drawing import Drawing
 from jaxtemper._sample.memory import check_memory
@@ -99,7 +99,11 @@ class Driver:
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
         check_memory(self.inputs, self.plan, len(self.record.betas))
-        self._drawn = self.drawing.run(self.warmup.chains, self.record, self._offer_save)
+        chains = self.warmup.chains
+        weigher = (
+            modes.Weigher(self.warmup, self.plan, self._terrain) if chains.keeps_ends else None
+        )
+        self._drawn = self.drawing.run(chains, self.record, self._offer_save, weigher)
         self._offer_save(is_needed=True)
 
     def build_result(self) -> Result:
@@ -125,6 +129,10 @@ class Driver:
         if inputs.model.can_draw:
             prior, self.notes = priors.try_draws(inputs)
         guess = starts.first_guess(inputs, plan, terrain, prior, self._monitor.clock.is_late)
+        reference, notes = modes.searched(guess, plan, terrain, self._monitor.clock.is_late)
+        is_one_well = guess.is_one_well and (reference is None or reference.is_heavy.sum() == 1)
+        guess = guess._replace(reference=reference, is_one_well=is_one_well)
+        self.notes += notes
         state, coordinates = terrain.replicas(guess.position), guess.inputs.coordinates
         self._adopt(coordinates, is_plain=False)
         self.warmup.start(guess, state)
@@ -194,6 +202,7 @@ class Driver:
             given=self.plan.given,
             notes=notes,
             has_proper_prior=is_proper,
+            weighing=modes.empty_weighing(self.warmup),
             is_adjusted=chains.method._kernel._is_exact,
             num_evaluations=self.warmup.stage.num_evaluations,
         )

@@ -32,7 +32,7 @@ from jaxtemper.kernels._kernel import Scaled, check_shapes, flat_scale
 
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
 _LADDER_KEYWORDS = ("betas", "beta_max", "beta_min", "num_temperatures", "method")
-PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin")
+PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin", "reference")
 _USUAL = {"num_chains": 64, "num_samples": 2000}
 _KINDS = {"observables": "Observable", "watch": "The watched"}
 _FIXED_RUNGS = (
@@ -78,8 +78,14 @@ def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None
         goals = dataclasses.replace(goals, chooses_chains=is_open, most_samples=most)
     if num_samples * thin + (num_warmup or 0) > 2e9:
         raise ValueError("A chain can take at most 2e9 steps. Use more chains and fewer steps.")
+    if (reference := given["reference"]) is not None and not (
+        isinstance(reference, str) and reference == "auto"
+    ):
+        raise ValueError(f'reference must be "auto" or None, not {reference!r}.')
     sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
-    return RunPlan(off_mesh(method), betas, ends, *sizes, is_default, goals, has_length)
+    return RunPlan(
+        off_mesh(method), betas, ends, *sizes, is_default, goals, has_length, reference is not None
+    )
 
 
 def _ends(
@@ -108,7 +114,7 @@ def _has_setting_per_rung(method: Any) -> bool:
         np.ndim(getattr(kernel, "step_size", 0)) > 0 or getattr(kernel, "_frame", None) is not None
         for kernel in method._kernel._parts
     )
-    return is_set or getattr(method, "log_weights", None) is not None
+    return is_set or any(getattr(method, x, None) is not None for x in ("log_weights", "_mixture"))
 
 
 def _check_settings(plan: RunPlan, layout: Layout) -> None:
@@ -125,7 +131,13 @@ def _check_settings(plan: RunPlan, layout: Layout) -> None:
 
 
 def check_inputs(
-    key: Any, target: Any, start: Any, plan: RunPlan, observables: Any, watch: Any
+    key: Any,
+    target: Any,
+    start: Any,
+    plan: RunPlan,
+    observables: Any,
+    watch: Any,
+    modes: Any = None,
 ) -> tuple[RunInputs, RunPlan]:
     """The inputs, and the plan with a default method that can serve them."""
     raw = np.asarray(one_key(key))
@@ -145,7 +157,7 @@ def check_inputs(
         if not plan.is_default_method:
             raise
         plan = dataclasses.replace(plan, method=replica_exchange(random_walk()))
-        return check_inputs(key, target, start, plan, observables, watch)
+        return check_inputs(key, target, start, plan, observables, watch, modes)
     others, (shown, values, watched, _) = traced(
         _user_calls, model, plan.method, functions, example, raw
     )
@@ -168,7 +180,30 @@ def check_inputs(
         None if model.layout.is_smooth else plan.method._kernel,
         watch,
         watched,
+        modes=_checked_modes(modes, model.layout, plan),
+        has_normalised_prior=model.can_draw and target._recipe is not None,
     ), plan
+
+
+def _checked_modes(modes: Any, layout: Layout, plan: RunPlan) -> np.ndarray | None:
+    """The places as columns."""
+    if modes is None:
+        return None
+    if not (isinstance(modes, list | tuple) or getattr(modes, "shape", None)):
+        raise TypeError(f"modes must be a list of configurations, such as [x1, x2], not {modes!r}.")
+    if not plan.has_reference:
+        raise ValueError("modes= needs the search that reference=None turns off. Leave one out.")
+    columns = []
+    for index, place in enumerate(off_mesh(modes)):
+        leaves, structure = jax.tree.flatten(as_position(place))
+        if structure != layout.structure or tuple(x.shape for x in leaves) != layout.shapes:
+            raise ValueError(
+                f"modes[{index}] must be shaped as the initial position, {layout.structure} with "
+                f"shapes {layout.shapes}, but is {structure} with {[x.shape for x in leaves]}. "
+                "modes is a list of configurations, in the coordinates that the target takes."
+            )
+        columns.append(layout.rows(jax.tree.map(np.asarray, leaves), 0))
+    return np.stack(columns, axis=1).astype(np.float64) if columns else None
 
 
 def _densities(model: Model, example: Any) -> Any:

@@ -1,7 +1,7 @@
 """The one call."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxtemper._chains import Monitor
@@ -38,6 +38,8 @@ def sample(
     max_stderr: Mapping[Any, float] | None = None,
     min_ess: float | None = None,
     max_seconds: float | None = None,
+    reference: str | None = "auto",
+    modes: Sequence[Any] | None = None,
 ) -> Result:
     """Warm up, sample, and warn of every reason to doubt the run.
 
@@ -77,6 +79,10 @@ def sample(
             rung, and no check of convergence fails.
         max_seconds: Return what there is by then, warm-up included. Compilation counts, but
             cannot be cut short.
+        reference: With `"auto"`, warm-up looks for modes and fits a mixture to them. That serves
+            jumps between the modes and the evidence, where it pays. `None` turns all of it off.
+        modes: A list of places in or near modes that you know of, each shaped as the initial
+            position. The chains' starts count as such too.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)
@@ -87,7 +93,7 @@ def sample(
     checked_functions("observables", observables)
     goals, observables = checked_goals(max_stderr, min_ess, observables)
     plan, every = check_plan(target, given, goals), checked_interval(checkpoint, checkpoint_every)
-    inputs, plan = check_inputs(key, target, initial_position, plan, observables, watch)
+    inputs, plan = check_inputs(key, target, initial_position, plan, observables, watch, modes)
     with monitor, Driver(inputs, plan, monitor, checkpoint, every) as driver:
         driver.warm_up()
         driver.draw()

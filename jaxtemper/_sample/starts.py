@@ -48,10 +48,12 @@ def first_guess(
     position, point = _positions(inputs, terrain, betas[0], shape)
     check_gradients(terrain.replicas(position), layout)
     inputs, scales = _surroundings(inputs, terrain, point, betas)
-    if not is_scouted:
-        return Guess(inputs, betas, position, scales)
     # Toward a prior that cannot be normalised there is no end to walk to.
-    is_endless = betas[-1] == 0 and prior is None and not priors.is_proper(inputs, terrain, point)
+    is_endless = betas[-1] == 0 and prior is None and layout.is_smooth
+    is_endless = is_endless and not priors.is_proper(inputs, terrain, point)
+    if not is_scouted:
+        hottest = layout.rows(position, 2)[:, -1]
+        return Guess(inputs, betas, position, scales, is_endless=is_endless, walkers=hottest)
     kernel = (replica_exchange() if has_pilot(plan) else plan.method)._kernel._lead
     rank, points = most_rank(kernel, inputs), position[:, 0].astype(np.float64)
     if prior is not None:
@@ -66,7 +68,9 @@ def first_guess(
         betas, where = ladder.scouted_ladder(plan, stations, is_one_well)
     check_memory(inputs, plan, len(betas))
     guess = _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
-    return guess._replace(is_one_well=is_one_well)
+    return guess._replace(
+        is_one_well=is_one_well, is_endless=is_endless, walkers=stations[-1].points
+    )
 
 
 def _surroundings(

@@ -11,12 +11,13 @@ from jaxtemper._result.batches import Batches
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._result.tally import Grid
+from jaxtemper._result.weighing import Weighing
 from jaxtemper._storage import codec
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 3
-CLASSES = (Record, Batches, Grid)
+FORMAT, VERSION = "jaxtemper result", 4
+CLASSES = (Record, Batches, Grid, Weighing)
 
 
 def result_of(record: Record, method: Method | None = None) -> Result:

@@ -16,6 +16,9 @@ import numpy as np
 
 from jaxtemper._chains import Coordinates, RunInputs, RunPlan, processes
 from jaxtemper._errors import checks
+from jaxtemper._modes.gaussians import Gaussians, Spread
+from jaxtemper._modes.prior import Copula
+from jaxtemper._modes.reference import Reference
 from jaxtemper._result.record import Record
 from jaxtemper._storage import archive, identity
 from jaxtemper._storage.codec import StorageError
@@ -24,10 +27,12 @@ from jaxtemper._targets import State
 from jaxtemper._warmup.schedule import WarmUp
 from jaxtemper._warmup.stage import Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
+from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 3
+FORMAT, VERSION = "jaxtemper checkpoint", 4
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
-CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates, Dense, LowRank)
+_OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
+CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates, Dense, LowRank, *_OF_MODES)
 # An entry is read whole before it is copied into place, so it is kept to a share of the draws.
 _LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0

@@ -42,6 +42,8 @@ def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
         "thin": plan.thin,
         "observables": None if inputs.observables is None else _shapes(inputs.kept),
         "watch": None if inputs.watch is None else _shapes(inputs.watched),
+        "reference": None if plan.has_reference else "off",
+        "modes": plain(inputs.modes),
     }
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,8 @@ def sweep(
     max_stderr: Mapping[Any, float] | None = None,
     min_ess: float | None = None,
     max_seconds: float | None = None,
+    reference: str | None = "auto",
+    modes: Sequence[Any] | None = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -120,7 +122,7 @@ def sweep(
             try:
                 with collected() as messages:
                     inputs, plan = check_inputs(
-                        key, bound.target, bound.start, plan, bound.observables, bound.watch
+                        key, bound.target, bound.start, plan, bound.observables, bound.watch, modes
                     )
                     with Driver(inputs, plan, monitor, folder, every) as driver:
                         driver.warm_up()

@@ -16,6 +16,7 @@ from jaxtemper._result.tally import MANY_CHAINS
 from jaxtemper._targets import State
 from jaxtemper._warmup.ladder import Ladder
 from jaxtemper._warmup.metric import Metric, draws_wanted
+from jaxtemper._warmup.modes import Modes, is_weighed
 from jaxtemper._warmup.pilot import copied, first_shape, handed_over, has_pilot, have_parted
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import Step
@@ -24,7 +25,8 @@ from jaxtemper._warmup.weights import Band, LogWeights
 from jaxtemper._warmup.window import Guess, Window, in_order
 from jaxtemper.integrators._langevin import Integrator
 
-ADAPTERS = (Step, Metric, Trajectory, Ladder, Band, LogWeights)  # Each sees the earlier ones' work.
+# Each sees the earlier ones' work.
+ADAPTERS = (Step, Metric, Trajectory, Modes, Ladder, Band, LogWeights)
 MOST_STEPS = 10_000  # In each stage, when the user sets no length.
 _LONGEST_BLOCK = 32  # Blocks double every two windows, but the step size must still follow.
 _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
@@ -59,18 +61,24 @@ class WarmUp:
 
     def launch(self, betas: np.ndarray, state: State, step: int) -> None:
         """Launch the chains with the method that `stage` describes."""
-        method, room = self._tuned(len(betas)), self._room
-        self.chains = Ensemble(self._inputs, method, betas, state, step, self._should_stop, room)
+        method = self._tuned(len(betas))
+        self.chains = Ensemble(
+            self._inputs, method, betas, state, step, self._should_stop, *self._shapes
+        )
 
     def trial(self) -> Ensemble:
         """A copy of the first few chains, which runs the same program."""
         chains = self.chains
-        state, room = chains.state(8 * jax.process_count()), self._room
-        return Ensemble(self._inputs, chains.method, chains.betas, state, 0, lambda _: False, room)
+        state = chains.state(8 * jax.process_count())
+        return Ensemble(
+            self._inputs, chains.method, chains.betas, state, 0, lambda _: False, *self._shapes
+        )
 
     @property
-    def _room(self) -> int:
-        return first_shape(self._plan, 1)[1] if self.stage.is_pilot else self._plan.num_chains
+    def _shapes(self) -> tuple[int, bool]:
+        """The chains that the program has room for, and whether it reports the ladder's ends."""
+        room = first_shape(self._plan, 1)[1] if self.stage.is_pilot else self._plan.num_chains
+        return room, self.stage.reference is not None and is_weighed(self._plan.method)
 
     @property
     def _untuned(self) -> Any:
@@ -184,7 +192,7 @@ class WarmUp:
         old, chains = self.stage, self.chains
         if old.is_pilot:
             self.stage = Stage(False, chains.step, is_capped=old.is_capped)
-            self.stage.log_weights = old.log_weights
+            self.stage.log_weights, self.stage.reference = old.log_weights, old.reference
             self.stage.num_evaluations = old.num_evaluations
             self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
         elif chains.num_chains < self._plan.num_chains:

@@ -20,7 +20,7 @@ from jaxtemper._warmup import fitting
 from jaxtemper._warmup.fitting import Fit
 from jaxtemper.kernels._kernel import Scaled
 
-_FEWEST_STEPS = 20  # A shorter warm-up is taken as a wish to start where the user said.
+FEWEST_STEPS = 20  # A shorter warm-up is taken as a wish to start where the user said.
 MOST_WITHOUT_GRADIENT = 32  # Coordinates, each of which then costs two evaluations for a force.
 _FEWEST_WALKERS, _FEWEST_DRAWS = 32, 128
 _MOST_FIRST_ROUNDS, _MOST_ROUNDS, _MOST_STATIONS = 12, 3, 200
@@ -42,7 +42,7 @@ def is_wanted(plan: RunPlan, terrain: Terrain) -> bool:
     kernel, layout = plan.method._kernel._lead, terrain.layout
     is_tuned = isinstance(kernel, Scaled) and (kernel.step_size is None or kernel._wants_frame)
     can_move = terrain.model.has_gradient or layout.size <= MOST_WITHOUT_GRADIENT
-    has_time = plan.num_warmup is None or plan.num_warmup >= _FEWEST_STEPS
+    has_time = plan.num_warmup is None or plan.num_warmup >= FEWEST_STEPS
     return layout.is_smooth and can_move and has_time and (is_tuned or plan.moves_rungs)
 
 

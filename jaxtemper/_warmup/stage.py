@@ -19,6 +19,7 @@ class Settings:
     scale: Any = None
     num_leapfrog_steps: Any = None
     frame: Any = None
+    mixture: Any = None  # The method's, for jumps between modes.
 
     def applied(self, method: Any, dtype: Any) -> Any:
         kinds = {"step_size": dtype, "scale": dtype, "num_leapfrog_steps": np.int32}
@@ -36,7 +37,9 @@ class Settings:
             self.step_size = between(self.step_size, where)
         if self.scale is not None:
             self.scale = (between if self.frame is None else in_proportion)(self.scale, where)
-        self.frame = jax.tree.map(lambda x: x[where.round().astype(int)], self.frame)
+        nearest = where.round().astype(int)
+        self.frame = jax.tree.map(lambda x: x[nearest], self.frame)
+        self.mixture = jax.tree.map(lambda x: x[:, nearest], self.mixture)
 
 
 def between(values: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -71,6 +74,7 @@ class Stage:
     is_one_well: bool = False  # Walkers from all over the prior came down to one place.
     num_evaluations: int | None = None  # Since the run began. Older formats did not count them.
     copied_at: int | None = None  # The step at which few chains were copied to make up the rest.
+    reference: Any = None  # What is known of the modes.
     band: int = FIRST_BAND
     log_weights: Any = None
     most_scale: Any = 1e15  # For each coordinate. One that feels no force would grow without end.

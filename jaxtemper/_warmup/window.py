@@ -18,7 +18,7 @@ MOST_CALM_CHANGE = 0.7  # In the log of a setting: a factor of two costs little 
 
 
 class Guess(NamedTuple):
-    """What is known of each rung before the first step. The last three come from the scout."""
+    """What is known of each rung before the first step. From `fits` on it comes from the scout."""
 
     inputs: RunInputs
     betas: np.ndarray
@@ -27,6 +27,9 @@ class Guess(NamedTuple):
     fits: list[Fit] | None = None
     step_sizes: np.ndarray | None = None
     is_one_well: bool = False
+    is_endless: bool = False  # The prior cannot be normalised.
+    walkers: Any = None  # Points `(coordinate, walker)` of the hottest rung.
+    reference: Any = None  # What the search for modes found.
 
 
 @dataclasses.dataclass

@@ -34,7 +34,7 @@ class Dense:
         return cls(matrix(stretch), matrix(1 / stretch))
 
     def times(self, vector: Array, *, inverted: bool = False) -> Array:
-        return _product(self.inverse if inverted else self.factor, vector)
+        return product(self.inverse if inverted else self.factor, vector)
 
 
 @part
@@ -51,11 +51,11 @@ class LowRank:
 
     def times(self, vector: Array, *, inverted: bool = False) -> Array:
         stretch = jnp.asarray(self.stretch, vector.dtype).T[..., None]
-        along = _product(jnp.swapaxes(self.basis, 1, 2), vector)
-        return vector + _product(self.basis, ((1 / stretch if inverted else stretch) - 1) * along)
+        along = product(jnp.swapaxes(self.basis, 1, 2), vector)
+        return vector + product(self.basis, ((1 / stretch if inverted else stretch) - 1) * along)
 
 
-def _product(matrix: Any, vector: Array) -> Array:
+def product(matrix: Any, vector: Array) -> Array:
     """Each rung's matrix times its vectors, `(coordinate, rung, chain)`."""
     matrix, vector = jnp.asarray(matrix, vector.dtype), materialize(vector)
     if len(vector) <= _MOST_UNROLLED:

@@ -30,8 +30,10 @@ class Hmc(Scaled):
     def _evaluations(self) -> Any:
         return _UNTUNED_COUNT if self.num_leapfrog_steps is None else self.num_leapfrog_steps
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        return _trajectory(self, self._evaluations, stream, model, state, betas)
+    def _move(
+        self, stream: Stream, model: Model, state: State, betas: Array, metric: Any = None
+    ) -> tuple[State, Info]:
+        return _trajectory(self, self._evaluations, stream, model, state, betas, metric)
 
 
 @part
@@ -43,14 +45,24 @@ class Mala(Scaled):
     metric: str = static("auto")
     _frame: Any = None
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        return _trajectory(self, 1, stream, model, state, betas)
+    def _move(
+        self, stream: Stream, model: Model, state: State, betas: Array, metric: Any = None
+    ) -> tuple[State, Info]:
+        return _trajectory(self, 1, stream, model, state, betas, metric)
 
 
 def _trajectory(
-    kernel: Scaled, count: Any, stream: Stream, model: Model, state: State, betas: Array
+    kernel: Scaled,
+    count: Any,
+    stream: Stream,
+    model: Model,
+    state: State,
+    betas: Array,
+    metric: Any,
 ) -> tuple[State, Info]:
-    step, metric = kernel._settings(model, state)
+    """A `metric` takes the place of the kernel's own."""
+    step, own = kernel._settings(model, state)
+    metric = own if metric is None else metric
     # In one call, since each is compiled by itself.
     uniform, test = stream.uniform(Purpose.PROPOSE, indices(2, len(betas)), step.dtype)
     # A random step breaks resonances. Its small values free a replica from a stiff region.

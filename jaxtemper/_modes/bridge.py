@@ -1,0 +1,97 @@
+"""Bridge sampling (Bennett 1976; Meng and Wong 1996) between a rung's draws and a fit to them.
+
+With ℓ = log(target / fit) - c, the target's constant is e^c Σ σ(ℓ) over draws of the fit, divided by
+Σ σ(-ℓ) over as many draws of the rung. That holds for any c, and is best near the truth. No term
+exceeds 1, so a fit with too thin a tail does no harm.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._modes.gaussians import log_sum
+from jaxtemper._modes.reference import Reference
+
+EVEN_SHARE = 0.1
+
+
+class Held(NamedTuple):
+    """Draws of one rung."""
+
+    points: np.ndarray
+    energy: np.ndarray
+    prior_energy: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Held":
+        """From what a block reports of one end of the ladder, `(row, draw)`."""
+        rows = rows.astype(np.float64)
+        return cls(rows[:-2], rows[-2], rows[-1])
+
+    def height(self, beta: float) -> np.ndarray:
+        return self.prior_energy + (beta * self.energy if beta else 0)
+
+
+def _proposed(terrain: Terrain, beta: float, fit: Any, uniform: np.ndarray) -> tuple[Any, Any]:
+    """Draws of the fit as the target's type holds them, and its log density there."""
+    normal = special.ndtri(np.clip(uniform[1:], 1e-16, 1 - 1e-16))
+    points = fit.draws(uniform[0], normal).astype(terrain.layout.dtype).astype(np.float64)
+    return points, -terrain.height(points, beta)
+
+
+def log_constant(
+    terrain: Terrain, beta: float, fit: Any, held: Held, uniform: np.ndarray
+) -> tuple[float, float]:
+    """The c at which both sums are equal, and the overlap there: 1 at best, and 0 with no c."""
+    points, target = _proposed(terrain, beta, fit, uniform)
+    made = target - fit.log_density(points)
+    seen = -held.height(beta) - fit.log_density(held.points)
+
+    def gap(offset: float) -> float:
+        return special.expit(made - offset).mean() - special.expit(offset - seen).mean()
+
+    low, high = np.quantile(seen, [0.01, 0.99]) + np.array([-100, 10])
+    if not gap(low) > 0 > gap(high):
+        return 0.0, 0.0
+    offset = optimize.brentq(gap, low, high, xtol=0.01)
+    return offset, 2 * float(special.expit(made - offset).mean())
+
+
+def uniforms(key: np.ndarray, first: int, count: int, rows: int) -> np.ndarray:
+    """The columns from `first` on of one endless table, so that blocks may be cut anywhere."""
+    bits = np.random.PCG64([*map(int, key), rows])
+    return np.random.Generator(bits.advance(first * rows)).random((count, rows)).T
+
+
+def columns(
+    reference: Reference, terrain: Terrain, ends: np.ndarray, random: Callable[[int], np.ndarray]
+) -> np.ndarray:
+    """What a `Weighing` sums, `(column, pair)`, for draws `(row, end, pair)`."""
+    cold, beta, held = reference.cold, reference.ends[0], Held.of(ends[:, 0])
+    size, offset = len(held.points) + 1, log_sum(cold.log_mass)
+    uniform, fit = random(size * (1 + (reference.prior is not None))), cold.floored(EVEN_SHARE)
+
+    def judged(points: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The modes' responsibilities in the target and in the proposal, and ℓ."""
+        own = cold.terms(points)
+        proposed = own + (fit.log_mass - cold.log_mass)[:, None]
+        shares = (cold.by_mode(np.exp(terms - log_sum(terms))) for terms in (own, proposed))
+        return *shares, target - log_sum(proposed) - offset
+
+    shares, _, seen = judged(held.points, -held.height(beta))
+    made_shares, source, made = judged(*_proposed(terrain, beta, fit, uniform[:size]))
+    # How often each mode is proposed is known, so the noise of that choice can be taken out.
+    weight, chance = (cold.by_mode(x.shares)[:, None] for x in (cold, fit))
+    noise = reference.overlap * weight / (weight + chance) * (source - chance)
+    at_prior = np.zeros((2, len(seen)))
+    if (prior := reference.prior) is not None:
+        hot = Held.of(ends[:, 1])
+        points, target = _proposed(terrain, 0.0, prior, uniform[size:])
+        at_prior[0] = special.expit(target - prior.log_density(points) - reference.prior_offset)
+        ratio = -hot.prior_energy - prior.log_density(hot.points) - reference.prior_offset
+        at_prior[1] = special.expit(-ratio)
+    flows = [made_shares * special.expit(made) - noise, shares * special.expit(-seen), shares]
+    return np.concatenate([[np.ones(len(seen)), held.energy], at_prior, *flows])

@@ -1,0 +1,164 @@
+"""A weighted set of Gaussians, in float64.
+
+Only a factor of each covariance is kept, and all algebra is done in whitened coordinates, so the
+units of the coordinates do not matter. A factor is block diagonal: one block, or one for each
+coordinate. Points are columns `(coordinate, point)`.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MOST_DENSE = 128  # Coordinates.
+
+
+class Spread(NamedTuple):
+    """The centre and the width of each coordinate at the hot end of the ladder."""
+
+    centre: np.ndarray
+    width: np.ndarray
+
+
+def log_sum(logs: np.ndarray) -> np.ndarray:
+    """log Σ exp over the first axis. SciPy's is several times slower on small arrays."""
+    top = np.maximum(logs.max(0), -1e300)
+    return top + np.log(np.maximum(np.exp(logs - top).sum(0), 1e-300))
+
+
+def power(matrix: np.ndarray, exponent: float, least: float = 1e-300) -> np.ndarray:
+    """A power of symmetric matrices, whose eigenvalues count as `least` or more."""
+    values, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(values, least)[..., None, :] ** exponent) @ axes.mT
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaussians:
+    """Checkpoints store this by its fields. Every array begins with the components."""
+
+    log_mass: np.ndarray
+    mean: np.ndarray
+    factor: np.ndarray  # `(component, block, row, column)`.
+    mode: np.ndarray  # The number of the mode that each belongs to.
+
+    @classmethod
+    def around(cls, points: np.ndarray, widths: np.ndarray) -> "Gaussians":
+        """One at each point, with `widths` along the axes."""
+        size, count = points.shape
+        widths = np.broadcast_to(widths.reshape(size, -1), points.shape).T
+        factor = widths[:, None, :, None] * np.eye(size) if size <= MOST_DENSE else None
+        factor = widths[..., None, None] if factor is None else factor
+        return cls(np.zeros(count), points.T.astype(float), factor, np.zeros(count, int))
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.log_mass, self.mean, self.factor, self.mode
+
+    def __getitem__(self, which: Any) -> "Gaussians":
+        return Gaussians(*(x[which] for x in self._arrays()))
+
+    def __add__(self, other: "Gaussians") -> "Gaussians":
+        return Gaussians(*map(np.concatenate, zip(self._arrays(), other._arrays(), strict=True)))
+
+    def but(self, **changes: Any) -> "Gaussians":
+        return dataclasses.replace(self, **changes)
+
+    @functools.cached_property
+    def widths(self) -> np.ndarray:
+        """The standard deviation of each coordinate."""
+        return np.sqrt(np.sum(self.factor**2, axis=-1)).reshape(self.mean.shape)
+
+    @functools.cached_property
+    def _balanced(self) -> np.ndarray:
+        return self.factor / self.widths.reshape(*self.factor.shape[:3], 1)
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self._balanced) / self.widths.reshape(*self.factor.shape[:2], 1, -1)
+
+    @functools.cached_property
+    def log_volume(self) -> np.ndarray:
+        """The log of each one's mass over its greatest density."""
+        axes = np.log(np.sqrt(2 * np.pi) * self.widths).sum(1)
+        return axes + np.linalg.slogdet(self._balanced)[1].sum(1)
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.exp(self.log_mass - log_sum(self.log_mass))
+
+    def by_mode(self, values: np.ndarray) -> np.ndarray:
+        """Sums over the components of each mode."""
+        return (self.mode == np.arange(self.mode.max() + 1)[:, None]) @ values
+
+    def floored(self, share: float) -> "Gaussians":
+        """Of mass 1, with `share` of it spread evenly, so that no component goes untried."""
+        return self.but(log_mass=np.log((1 - share) * self.shares + share / len(self)))
+
+    def blocks(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors `(..., coordinate, point)`, with the coordinates cut as the factor's are."""
+        return vectors.reshape(*vectors.shape[:-2], *self.factor.shape[1:3], vectors.shape[-1])
+
+    def times(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Matrices shaped as the factor, times vectors; `(component, coordinate, point)`."""
+        multiply: Any = np.multiply if matrices.shape[-1] == 1 else np.matmul
+        return multiply(matrices, self.blocks(vectors)).reshape(*self.mean.shape, vectors.shape[-1])
+
+    def placed(self, whitened: np.ndarray) -> np.ndarray:
+        return self.mean[..., None] + self.times(self.factor, whitened)
+
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        return self.times(self.inverse, points - self.mean[..., None])
+
+    def moved(self, shift: np.ndarray, stretch: np.ndarray) -> "Gaussians":
+        """With the mean `shift` and the factor `stretch`, both in whitened coordinates."""
+        mean = self.placed(shift.reshape(*self.mean.shape, 1))[..., 0]
+        return self.but(mean=mean, factor=self.factor @ stretch)
+
+    def squares(self, points: np.ndarray) -> np.ndarray:
+        """Squared distances `(component, point)`, each in the component's own metric."""
+        whitened = self.whitened(points)
+        return np.fmin(np.einsum("kin,kin->kn", whitened, whitened), 1e200)
+
+    def terms(self, points: np.ndarray) -> np.ndarray:
+        """The log of each one's mass times its density, `(component, point)`."""
+        return (self.log_mass - self.log_volume)[:, None] - self.squares(points) / 2
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return log_sum(self.terms(points))
+
+    def draws(self, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """The points that these random numbers stand for."""
+        chosen, points = np.searchsorted(np.cumsum(self.shares)[:-1], uniform), normal.copy()
+        for index in np.unique(chosen):
+            points[:, chosen == index] = self[[index]].placed(normal[:, chosen == index])[0]
+        return points
+
+    def distances(self, index: int) -> np.ndarray:
+        """Bhattacharyya's distance of each from one: about minus the log of their overlap."""
+        ratio = self.inverse @ self.factor[index]
+        mixed = (np.eye(ratio.shape[-1]) + ratio @ ratio.mT) / 2
+        values, axes = np.linalg.eigh(np.clip(np.nan_to_num(mixed), -1e200, 1e200))
+        offset = self.times(axes.mT, self.whitened(self.mean[index, :, None]))[..., 0]
+        values = np.maximum(values, 0.5).reshape(offset.shape)
+        shape = np.log(values).sum(1) + self.log_volume - self.log_volume[index]
+        return np.sum(offset**2 / values, axis=1) / 8 + shape / 2
+
+    def tempered(self, share: float, hot: Spread | None) -> "Gaussians":
+        """Each to the power `share`, times the Gaussian `hot` to the power of the rest."""
+        log_peak = share * (self.log_mass - self.log_volume)
+        if hot is None:
+            new = self.but(factor=self.factor / np.sqrt(share))
+            return new.but(log_mass=log_peak + new.log_volume)
+        rest = np.sqrt(1 - share)
+        slant = rest * self.factor / self.blocks(hot.width[:, None])
+        offset = self.blocks((rest * (hot.centre - self.mean) / hot.width)[..., None])
+        # By singular values, since at the prior the squares may span more than float64 resolves.
+        left, values, right = np.linalg.svd(slant)
+        along, precision = (left.mT @ offset)[..., 0], share + values**2
+        shift = right.mT @ (values * along / precision)[..., None]
+        new = self.moved(shift, right.mT / np.sqrt(precision)[..., None, :])
+        misfit = np.sum(share * along**2 / precision, axis=(1, 2))
+        return new.but(log_mass=log_peak - misfit / 2 + new.log_volume)

@@ -1,0 +1,136 @@
+"""What is known of the modes: where they are, what they weigh, and whether the ladder gets there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._modes.gaussians import Gaussians, Spread
+from jaxtemper._modes.relaxation import weighed
+from jaxtemper._modes.search import Search
+
+LEAST_WEIGHT = 1e-4  # A lighter mode gets no jumps, unless it is heavy on a hotter rung.
+_LEAST_HOT_WEIGHT = 0.05
+_LEAST_LISTED, _MOST_LIGHT = 1e-12, 8
+# The ladder brings a mode down through its lightest rung. This is the least share of its cold weight.
+_NARROWEST_NECK = 0.01
+_FARTHEST_CROSSED = 25  # A Bhattacharyya distance on the hottest rung: a barrier of 6 to 25 kT.
+_QUENCHED, _MOST_ROUNDS = 128, 3
+
+
+@dataclasses.dataclass
+class Reference:
+    """Checkpoints store this by its fields.
+
+    Attributes:
+        cold: The fit to the coldest rung, whose masses sum to its normalising constant.
+        hot: Where the hottest rung lies.
+        is_posterior: Whether heating leads to `hot`, or only makes each mode wider.
+        ends: The coldest and the hottest β.
+        peaks: The centre of each mode, `(coordinate, mode)`.
+        is_partial: There are more modes than these.
+        is_reached: For each mode, whether the ladder alone would bring chains to it.
+        is_heavy: For each mode, whether it is worth jumps.
+        neck: The least share of its weight that any heavy mode keeps along the ladder.
+        expected: Each mode's weight by importance sampling, and `expected_error` the error.
+        efficiency: The least of that sampling in any heavy mode: 1 if the fit is exact.
+        overlap: That of the fit with the cold draws, once warm-up has measured it.
+        prior: A fit to the rung at β = 0, and `prior_offset` about the log of its constant.
+    """
+
+    cold: Gaussians
+    hot: Spread
+    is_posterior: bool
+    ends: tuple[float, float]
+    peaks: np.ndarray
+    is_partial: bool
+    is_reached: np.ndarray
+    is_heavy: np.ndarray
+    neck: float
+    expected: np.ndarray
+    expected_error: np.ndarray
+    efficiency: float
+    overlap: float = 0.0
+    prior: Any = None
+    prior_offset: float = 0.0
+
+    def at(self, beta: float) -> Gaussians:
+        return _tempered(self.cold, self.hot, self.is_posterior, self.ends, beta)
+
+
+def _tempered(
+    cold: Gaussians, hot: Spread, is_posterior: bool, ends: tuple[float, float], beta: float
+) -> Gaussians:
+    if is_posterior and beta < ends[0]:
+        return cold.tempered(max((beta - ends[1]) / (ends[0] - ends[1]), 1e-200), hot)
+    return cold.tempered(beta / ends[0], None)
+
+
+def explore(search: Search, first: np.ndarray, draws: Callable[[int], np.ndarray]) -> None:
+    """Quench the `first` points, and then the best of many more. `draws` gives hot ones."""
+    search.quench(first)
+    for number in range(_MOST_ROUNDS):
+        if search.is_rugged or not len(search.found):
+            return
+        screened = search.screened(draws(number), _QUENCHED * (1 + 3 * (number > 0)))
+        # A landscape with many minima may hide a deep one that no cheap look shows.
+        added = search.quench(np.concatenate([search.dips(_QUENCHED // 2), screened], axis=1))
+        if not (added or (search.strays > 0.2 and len(search.found) > 3)):
+            break
+    if not search.is_rugged:
+        search.look_for_shelves()
+
+
+def concluded(
+    search: Search, terrain: Terrain, betas: np.ndarray, random: np.random.Generator
+) -> Reference | None:
+    """Weigh what the search found. `None` if that is nothing, or too much to be of use."""
+    if not len(search.found) or (search.is_rugged and search.is_even()):
+        return None
+    is_posterior, ends = terrain.model.is_posterior, (float(betas[0]), float(betas[-1]))
+    found = search.grouped()
+    for _ in range(2):  # Where components overlap, the first masses count some twice.
+        found, error, efficiency = weighed(terrain, ends[0], found, random)
+        if len(found) == found.mode.max() + 1:
+            break
+    # The hottest rung of a posterior shows no modes, and a coarse ladder may step over a neck.
+    between = np.geomspace(ends[0], max(betas[betas > 0][-1], 1e-8 * ends[0]), 9)
+    rungs = [_tempered(found, search.hot, is_posterior, ends, beta) for beta in between]
+    shares = np.array([found.by_mode(rung.shares) for rung in rungs])
+    # Importance sampling with a poor fit finds too little mass.
+    doubt = np.where(found.by_mode(found.shares * efficiency) < 0.03 * shares[0], 100, 1)
+    is_heavy = doubt * shares[0] > LEAST_WEIGHT
+    is_heavy |= shares[between > 0.05 * ends[0]].max(0) > _LEAST_HOT_WEIGHT
+    necks = shares.min(0) / np.maximum(shares[0], 1e-300)
+    is_reached = necks > _NARROWEST_NECK
+    if ends[1] > 0 and len(found) > 1:
+        is_near = np.array([rungs[-1].distances(i) for i in range(len(found))]) < _FARTHEST_CROSSED
+        island = csgraph.connected_components(is_near | (found.mode == found.mode[:, None]))[1]
+        is_reached &= found.by_mode(island == island[np.argmax(rungs[-1].log_mass)])
+    variance = found.by_mode((found.shares * error) ** 2)
+    error = np.sqrt(variance * (1 - shares[0]) ** 2 + (variance.sum() - variance) * shares[0] ** 2)
+    efficiency = (found.by_mode(found.shares * efficiency) / (shares[0] + 1e-300))[is_heavy].min()
+    order = np.argsort(-shares[0])
+    is_light = ~is_heavy[order] & (shares[0, order] > _LEAST_LISTED)
+    order = order[is_heavy[order] | (is_light & (np.cumsum(is_light) <= _MOST_LIGHT))]
+    number = np.full(len(is_heavy), -1)
+    number[order] = np.arange(len(order))
+    found = found.but(mode=number[found.mode])
+    found = found[np.argsort(-found.log_mass)]
+    found = found[found.mode >= 0]
+    peaks = found.mean[np.unique(found.mode, return_index=True)[1]].T
+    flags = bool(search.is_rugged), is_reached[order], is_heavy[order], float(necks[is_heavy].min())
+    return Reference(
+        found,
+        search.hot,
+        is_posterior,
+        ends,
+        peaks,
+        *flags,
+        shares[0, order],
+        error[order],
+        float(efficiency),
+    )

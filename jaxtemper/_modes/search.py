@@ -1,0 +1,182 @@
+"""The search for modes: quench many points, and relax a Gaussian at each end that is new.
+
+A narrow mode has a small basin, which few starts lie in. So cheap looks, of one evaluation each,
+choose the points that are worth a quench: where the density is far above what the known modes
+explain, and the dips along lines through those modes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxtemper._landscape.quench import descend
+from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._modes.gaussians import Gaussians, Spread
+from jaxtemper._modes.relaxation import relaxed
+
+MOST_MODES = 48
+_WAVE, _MOST_BARREN_WAVES = 8, 2
+_FIRST_WIDTH = 1e-3  # Of the usual one, so that a Gaussian begins inside even a very narrow well.
+_SHELF_WIDTH = 8  # And, for a shelf around a peak, this many times as wide as the peak.
+_NEGLIGIBLE = 28  # In the log of the mass.
+_NEAR_BEST = 12  # In height.
+_UNLIKE = 4.0  # In the log of the volume.
+# Bhattacharyya distances: of one fit from another to the same well; of parts of one mode; and of
+# such parts if no barrier lies between them.
+_SAME, _TOUCHING, _NEAR = 0.15, 1.0, 8.0
+_MOST_RAYS, _SCANNED_MODES, _STRIDE = 64, 3, 1.3
+
+
+class Search:
+    """`scale` is a usual width at `beta`, and `found` holds what is known already."""
+
+    def __init__(
+        self,
+        terrain: Terrain,
+        beta: float,
+        scale: np.ndarray,
+        hot: Spread,
+        random: np.random.Generator,
+        is_late: Callable[[], bool],
+        found: Gaussians | None = None,
+    ) -> None:
+        self._terrain, self._beta, self._scale, self.hot = terrain, beta, scale, hot
+        self._random, self._is_late = random, is_late
+        self.found = Gaussians.around(np.zeros((len(scale), 0)), scale) if found is None else found
+        self.is_rugged = False  # There are more wells of weight than a mixture can hold.
+        self.strays = 0.0  # The share of the last quench that ended in no known mode.
+
+    def quench(self, points: np.ndarray, *, tries_all: bool = False) -> int:
+        """Add the modes below these points, and return how many Gaussians of weight are new."""
+        if points.size:
+            points = points[:, np.isfinite(self._terrain.height(points, self._beta))]
+        if not points.size:
+            return 0
+        path = descend(self._terrain, points, self._beta, self._scale, self._is_late)
+        order = np.argsort(path.heights[-1])
+        ends, heights = path.points[-1][:, order], path.heights[-1][order]
+        is_open, added, barren = np.ones(len(order), bool), 0, 0
+        room = np.log(10 * self.hot.width).sum()  # No mode has more volume than this.
+        while True:
+            is_stray = self._excess(ends, heights) > 2 + len(ends) / 8
+            best = self.found.log_mass.max(initial=-np.inf)
+            is_open &= is_stray & (tries_all | (room - heights > best - _NEGLIGIBLE))
+            self.strays = is_stray.mean()
+            chosen = np.flatnonzero(is_open)[self._distinct(ends[:, is_open])]
+            is_many = np.sum(heights[chosen] < heights[0] + _NEAR_BEST) > MOST_MODES
+            self.is_rugged |= added >= _WAVE - 1 and is_many and not tries_all
+            self.is_rugged |= np.sum(self.found.log_mass > best - _NEAR_BEST) > MOST_MODES
+            is_over = self.is_rugged or barren == _MOST_BARREN_WAVES or self._is_late()
+            if not chosen.size or (is_over and not tries_all):
+                return added
+            chosen = chosen[: _WAVE * (1 + (added >= _WAVE - 1))]
+            for end in ends[:, chosen].T:
+                is_open &= ~self._is_beside(ends, end)
+            least = 16 * self._terrain.spacing(ends[:, chosen])
+            width = np.maximum(_FIRST_WIDTH * self._scale[:, None], least)
+            new = self.settle(Gaussians.around(ends[:, chosen], width))
+            added, barren = added + new, barren + (new == 0)
+
+    def settle(self, start: Gaussians) -> int:
+        """Relax these Gaussians, and keep the new ones. Return how many of those have weight."""
+        new = relaxed(self._terrain, self._beta, start, self._random)
+        new = new[np.isfinite(new.log_mass + new.log_volume)]
+        every, known = self.found + new[np.argsort(-new.log_mass)], len(self.found)
+        is_kept, same = np.ones(len(every), bool), _SAME * (1 + every.mean.shape[1] / 8)
+        for index in range(known, len(every)):
+            # One whose mean lies far outside another is no twin of it.
+            near = np.flatnonzero(every.squares(every.mean[index, :, None])[:index, 0] < 400 * same)
+            near = near[is_kept[near]]
+            is_kept[index] = np.all(every[np.append(near, index)].distances(-1)[:-1] > same)
+        self.found = every[is_kept]
+        least = self.found.log_mass.max(initial=-np.inf) - _NEAR_BEST
+        return int(np.sum(self.found.log_mass[known:] > least))
+
+    def look_for_shelves(self) -> None:
+        """A broad shelf under a peak has no maximum of its own, so no quench ends on it."""
+        peaks = self._heaviest(2)
+        wide = np.minimum(_SHELF_WIDTH * peaks.widths.T, self.hot.width[:, None])
+        whole = Gaussians.around(self.hot.centre[:, None], self.hot.width)
+        self.settle(whole + Gaussians.around(peaks.mean.T, wide))
+
+    def screened(self, points: np.ndarray, count: int) -> np.ndarray:
+        """Those of these points that are lowest, or furthest below what the known modes explain."""
+        heights = self._terrain.height(points, self._beta)
+        excess = self._excess(points, heights)
+        # Rounding, and a mode that is not quite Gaussian, show in proportion to the height.
+        rise = np.maximum(heights - heights.min(), 0)
+        odd = np.flatnonzero(excess > 3 + 0.01 * rise)
+        lowest = odd[np.argsort(heights[odd])[: count // 2]]
+        relative = excess[odd] / (rise[odd] + len(points) + 10)
+        return points[:, np.union1d(lowest, odd[np.argsort(-relative)[: count // 2]])]
+
+    def dips(self, count: int) -> np.ndarray:
+        """Points that lie lower than their neighbours on a ray from one of the heaviest modes."""
+        hot, peaks, found = self.hot, self._heaviest(_SCANNED_MODES), []
+        size = len(hot.width)
+        axes = self._random.permutation(size)[:_MOST_RAYS]
+        for peak in (peaks[[index]] for index in range(len(peaks))):
+            centre = peak.mean[0]
+            # Along the axes, along the mode's own, and to its images in the centre and the origin.
+            rays = [np.eye(size)[:, axes], (hot.centre - centre)[:, None], -centre[:, None]]
+            if size <= _MOST_RAYS and size > 1:
+                own = np.linalg.svd(peak.factor[0, 0] / hot.width[:, None])[0]
+                rays.append(hot.width[:, None] * own[:, np.abs(own).max(0) < 0.98])
+            ray = np.concatenate(rays, axis=1)
+            ray = ray / np.maximum(np.abs(ray / hot.width[:, None]).max(0), 1e-300)
+            ray = np.concatenate([ray, -ray], axis=1)
+            nearest = np.clip(2 * np.min(peak.widths[0] / hot.width), 0.01, 0.5)
+            distances = nearest * _STRIDE ** np.arange(np.log(12 / nearest) / np.log(_STRIDE))
+            points = centre[:, None, None] + ray[..., None] * distances
+            heights = self._terrain.height(points.reshape(size, -1), self._beta)
+            heights = heights.reshape(points.shape[1:])
+            is_dip = (heights[:, 1:-1] < heights[:, :-2]) & (heights[:, 1:-1] <= heights[:, 2:])
+            found += [points[..., 1:-1][:, is_dip], 2 * hot.centre[:, None] - peak.mean.T]
+            found.append(-peak.mean.T)
+        points = np.concatenate(found, axis=1)
+        heights = self._terrain.height(points, self._beta)
+        is_odd = self._excess(points, heights) > 3
+        return points[:, is_odd][:, np.argsort(heights[is_odd])[:count]]
+
+    def grouped(self) -> Gaussians:
+        """Those of any weight, each with the number of its mode."""
+        found = self.found[np.argsort(-self.found.log_mass)]
+        distance = np.array([found.distances(index) for index in range(len(found))])
+        is_linked = distance < _TOUCHING
+        first, second = np.nonzero(np.triu(~is_linked & (distance < _NEAR)))
+        if first.size:
+            part = np.linspace(0, 1, 9)[:, None, None]
+            line = (1 - part) * found.mean[first] + part * found.mean[second]
+            heights = self._terrain.height(line.reshape(-1, line.shape[-1]).T, self._beta)
+            heights = heights.reshape(line.shape[:2])
+            is_linked[first, second] = heights.max(0) < np.maximum(*heights[[0, -1]]) + 0.5
+        return found.but(mode=csgraph.connected_components(is_linked, directed=False)[1])
+
+    def is_even(self) -> bool:
+        """Whether the heavy ones are so alike in volume that heat changes little in their weights."""
+        volumes = self.found.log_volume[
+            self.found.log_mass > self.found.log_mass.max() - _NEAR_BEST
+        ]
+        return bool(np.ptp(volumes) < _UNLIKE)
+
+    def _heaviest(self, count: int) -> Gaussians:
+        return self.found[np.argsort(-self.found.log_mass)[:count]]
+
+    def _excess(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """The log of the target's density over that of the known modes."""
+        if not len(self.found):
+            return np.full(len(heights), np.inf)
+        parts = np.array_split(points, 1 + points.size * len(self.found) // 2**18, axis=1)
+        return -heights - np.concatenate([self.found.log_density(part) for part in parts])
+
+    def _is_beside(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
+        return np.all(np.abs(points - point[:, None]) <= 2 * self._scale[:, None], axis=0)
+
+    def _distinct(self, points: np.ndarray) -> list[int]:
+        """The first few of the points that lie beside no earlier one."""
+        is_left, chosen = np.ones(points.shape[1], bool), list[int]()
+        while is_left.any() and len(chosen) <= MOST_MODES:
+            chosen.append(int(np.argmax(is_left)))
+            is_left &= ~self._is_beside(points, points[:, chosen[-1]])
+        return chosen

@@ -1,0 +1,167 @@
+"""The fit to the modes: refined on the chains' draws, and widened by what the ladder finds."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._landscape.terrain import slope
+from jaxtemper._methods.replica_exchange import ReplicaExchange
+from jaxtemper._modes import bridge, jumps, learning
+from jaxtemper._modes.bridge import Held
+from jaxtemper._modes.prior import Copula
+from jaxtemper._modes.reference import Reference, concluded
+from jaxtemper._modes.search import Search
+from jaxtemper._warmup.stage import Stage
+from jaxtemper._warmup.window import Adapter, Guess
+from jaxtemper.kernels._hmc import Hmc, Mala
+
+_MOST_DRAWS, _FEWEST_DRAWS = 4096, 64
+_FIRST_FIT, _FIRST_SEARCH, _SEARCH_EVERY = 3, 5, 4  # In windows.
+_MOST_COMPONENTS = 12  # Unless the modes alone need more.
+_ROUGH = 0.5  # The scatter of log(target / fit) from which more components are tried.
+_QUENCHED = 128
+
+
+def is_weighed(method: Any) -> bool:
+    """Whether the coldest and the hottest replica are exact draws of their rungs."""
+    return method._is_ordered and method._kernel._is_exact
+
+
+def _form(plan: RunPlan, stage: Stage, inputs: RunInputs, size: int) -> jumps.Form | None:
+    method = plan.method
+    if not (isinstance(method, ReplicaExchange) and is_weighed(method)):
+        return None
+    can_suit = isinstance(method.kernel, Hmc | Mala) and stage.settings.scale is not None
+    can_suit &= stage.settings.step_size is not None
+    return jumps.chosen_form(stage.reference, size, inputs.work, can_suit)
+
+
+class Modes(Adapter):
+    @staticmethod
+    def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
+        stage.reference, dtype = guess.reference, guess.inputs.model.layout.dtype
+        if guess.reference and (form := _form(plan, stage, guess.inputs, len(guess.betas))):
+            stage.settings.mixture = jumps.mixture_of(guess.reference, form, guess.betas, dtype)
+
+    @staticmethod
+    def applied(method: Any, stage: Stage, size: int) -> Any:
+        mixture = stage.settings.mixture
+        return method if mixture is None else dataclasses.replace(method, _mixture=mixture)
+
+    def __init__(self, window: Any) -> None:
+        super().__init__(window)
+        number, is_on = window.number, window.chains.keeps_ends
+        self._is_searching = (
+            number >= _FIRST_SEARCH and (number - _FIRST_SEARCH) % _SEARCH_EVERY == 0
+        )
+        self._is_searching &= is_on and not window.is_last
+        is_due = self.settings.mixture is not None and number >= _FIRST_FIT and number % 2 == 1
+        self._is_fitting = is_on and (is_due or self._is_searching or window.is_last)
+        self._states: list[Any] = []
+
+    def update(self, block: BlockReport, is_late: bool) -> None:
+        if self._is_fitting and (is_late or self.window.is_last):
+            self.seen.append(block.ends)
+            if not self.window.is_last:
+                self._states.append(self.window.chains.state(64))
+
+    def final(self) -> bool:
+        if not self.seen:
+            return True
+        window, stage = self.window, self.window.stage
+        # Chain by chain, so that the two halves of the draws are independent.
+        ends = np.concatenate(self.seen)
+        ends = ends[:: 1 + (len(ends) * ends.shape[-1] - 1) // _MOST_DRAWS]
+        ends = np.moveaxis(ends, 0, -1).reshape(*ends.shape[1:3], -1)
+        if ends.shape[-1] < _FEWEST_DRAWS:
+            return True
+        cold = Held.of(ends[:, 0])
+        self._random = np.random.default_rng([*window.chains.inputs.key, window.chains.step])
+        with np.errstate(all="ignore"):
+            is_new = self._is_searching and self._search(cold)
+            if window.is_last:
+                self._close(cold, Held.of(ends[:, 1]))
+            elif is_new or self.settings.mixture is not None:
+                self._refit(cold, is_new)
+        stage.is_one_well &= not is_new
+        return not is_new
+
+    def _search(self, cold: Held) -> bool:
+        """Quench the draws that the fit does not explain, and replicas from all rungs."""
+        window, old = self.window, self.window.stage.reference
+        beta, terrain = window.betas[0], window.terrain
+        excess = -cold.height(beta) - old.cold.log_density(cold.points)
+        odd = np.argsort(-excess)[: _QUENCHED // 4]
+        points = [cold.points[:, odd[excess[odd] > 10 + len(cold.points) / 2]]]
+        if not window.stage.is_one_well:
+            replicas = self._states[-1].position.reshape(len(cold.points), -1).astype(float)
+            points.append(self._random.permutation(replicas, axis=1)[:, : _QUENCHED - len(odd)])
+        scale = 1 / np.linalg.norm(old.cold.inverse[0], axis=1).ravel()
+        search = Search(terrain, beta, scale, old.hot, self._random, lambda: False, old.cold)
+        search.is_rugged = old.is_partial
+        if not search.quench(np.concatenate(points, axis=1)):
+            return False
+        new = concluded(search, terrain, window.betas, self._random)
+        if new is None or new.is_heavy.sum() <= old.is_heavy.sum():
+            return False
+        window.stage.reference = new
+        return True
+
+    def _fitted(self, cold: Held, most: int) -> Reference:
+        """The reference, with the heavy modes' Gaussians fitted to the cold draws."""
+        old = self.window.stage.reference
+        is_heavy = old.is_heavy[old.cold.mode]
+        fit = learning.matched(old.cold[is_heavy], cold.points, 2)
+        ratio = -cold.height(old.ends[0]) - fit.log_density(cold.points)
+        if ratio.std() > _ROUGH:
+            fit = learning.refined(fit, cold.points, most)
+        # Until the chains are known to weigh the modes, their draws give only each one's shape.
+        if self.settings.mixture is None:
+            fit = learning.with_masses_of(fit, old.cold)
+        return dataclasses.replace(old, cold=fit + old.cold[~is_heavy])
+
+    def _refit(self, cold: Held, is_new: bool) -> None:
+        window, stage, chains = self.window, self.window.stage, self.window.chains
+        old = form = self.settings.mixture and jumps.Form.of(self.settings.mixture)
+        seen = None
+        if is_new:
+            form = _form(window.plan, stage, chains.inputs, len(window.betas)) or old
+        else:
+            stage.reference = self._fitted(cold, form.size)
+            seen = [self._draws(rung) for rung in range(len(window.betas))]
+        if form is not None:
+            dtype = chains.model.layout.dtype
+            self.settings.mixture = jumps.mixture_of(
+                stage.reference, form, window.betas, dtype, seen
+            )
+        if form != old:
+            window.restart = chains.state()
+
+    def _draws(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
+        """One rung's positions and slopes."""
+        beta = self.window.betas[rung]
+        pairs = [(s.position[:, rung], slope(_at(s, rung), beta)) for s in self._states]
+        points, slopes = (np.concatenate(x, 1).astype(float) for x in zip(*pairs, strict=True))
+        return points, slopes
+
+    def _close(self, cold: Held, hot: Held) -> None:
+        """Make the bridges ready. They need no compiled program, so any fit will do."""
+        window, terrain = self.window, self.window.terrain
+        most = max(_MOST_COMPONENTS, len(window.stage.reference.cold))
+        new = window.stage.reference = self._fitted(cold, most)
+        uniform = self._random.random((len(cold.points) + 1, 512))
+        some = Held(*(x[..., :: 1 + len(cold.energy) // 1024] for x in cold))
+        fit = new.cold.floored(bridge.EVEN_SHARE)
+        offset, new.overlap = bridge.log_constant(terrain, new.ends[0], fit, some, uniform)
+        if new.overlap:
+            new.cold = new.cold.but(log_mass=np.log(new.cold.shares + 1e-300) + offset)
+        is_wanted = new.ends[1] == 0 and not window.chains.inputs.has_normalised_prior
+        if is_wanted and (prior := Copula.of(hot.points)) is not None:
+            new.prior_offset, overlap = bridge.log_constant(terrain, 0.0, prior, hot, uniform)
+            new.prior = prior if overlap else None
+
+
+def _at(state: Any, rung: int) -> Any:
+    return type(state)(*(None if x is None else x[..., rung, :] for x in state))
