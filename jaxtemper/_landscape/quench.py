@@ -31,6 +31,7 @@ def descend(
     beta: float,
     width: np.ndarray,
     is_late: Callable[[], bool] = lambda: False,
+    most_trials: int = _MOST_TRIALS,
 ) -> Path:
     """Minimise the height at `beta` from each point. `width` gives the first steps their units."""
     with np.errstate(all="ignore"):
@@ -43,7 +44,7 @@ def descend(
         direction = -slope / np.maximum(_norm(slope) ** 0.5, 1)
         length, patience = np.ones(count), 8 + len(memory.steps) // 2
         path, every, heights = [(points, height)], 1, [height]
-        for trial in range(1, _MOST_TRIALS):
+        for trial in range(1, most_trials):
             step = length * direction
             there = terrain.slopes(points + unit * step, beta, width)
             fall, rise = -_dot(slope, step), there.height - height

@@ -18,7 +18,7 @@ _LEAST_LISTED, _MOST_LIGHT = 1e-12, 8
 # The ladder brings a mode down through its lightest rung. This is the least share of its cold weight.
 _NARROWEST_NECK = 0.01
 _FARTHEST_CROSSED = 25  # A Bhattacharyya distance on the hottest rung: a barrier of 6 to 25 kT.
-_QUENCHED, _MOST_ROUNDS = 128, 3
+_QUENCHED, _MOST_ROUNDS = 384, 3
 
 
 @dataclasses.dataclass
@@ -69,16 +69,19 @@ def _tempered(
     return cold.tempered(beta / ends[0], None)
 
 
-def explore(search: Search, first: np.ndarray, draws: Callable[[int], np.ndarray]) -> None:
+def explore(
+    search: Search, terrain: Terrain, first: np.ndarray, draws: Callable[[int], np.ndarray]
+) -> None:
     """Quench the `first` points, and then the best of many more. `draws` gives hot ones."""
     search.quench(first)
     for number in range(_MOST_ROUNDS):
-        if search.is_rugged or not len(search.found):
+        # Data may single out one of very many minima, as with a period. A potential seldom does.
+        if not len(search.found) or (search.is_rugged and not terrain.model.is_posterior):
             return
-        screened = search.screened(draws(number), _QUENCHED * (1 + 3 * (number > 0)))
-        # A landscape with many minima may hide a deep one that no cheap look shows.
-        added = search.quench(np.concatenate([search.dips(_QUENCHED // 2), screened], axis=1))
-        if not (added or (search.strays > 0.2 and len(search.found) > 3)):
+        count = terrain.batch * 3 // 4 if number == 0 or not search.has_many else _QUENCHED
+        points = search.screened(draws(number), count)
+        added = search.quench(np.concatenate([search.dips(count // 3), points], axis=1))
+        if not (added or (search.has_many and search.strays > 0.2)):
             break
     if not search.is_rugged:
         search.look_for_shelves()
@@ -122,7 +125,7 @@ def concluded(
     found = found[np.argsort(-found.log_mass)]
     found = found[found.mode >= 0]
     peaks = found.mean[np.unique(found.mode, return_index=True)[1]].T
-    flags = bool(search.is_rugged), is_reached[order], is_heavy[order], float(necks[is_heavy].min())
+    flags = search.is_rugged, is_reached[order], is_heavy[order], float(necks[is_heavy].min())
     return Reference(
         found,
         search.hot,

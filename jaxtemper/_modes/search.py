@@ -16,6 +16,7 @@ from jaxtemper._modes.gaussians import Gaussians, Spread
 from jaxtemper._modes.relaxation import relaxed
 
 MOST_MODES = 48
+_MOST_TRIALS = 60  # Of a quench. Newton's steps then finish what a ridge has slowed.
 _WAVE, _MOST_BARREN_WAVES = 8, 2
 _FIRST_WIDTH = 1e-3  # Of the usual one, so that a Gaussian begins inside even a very narrow well.
 _SHELF_WIDTH = 8  # And, for a shelf around a peak, this many times as wide as the peak.
@@ -44,8 +45,18 @@ class Search:
         self._terrain, self._beta, self._scale, self.hot = terrain, beta, scale, hot
         self._random, self._is_late = random, is_late
         self.found = Gaussians.around(np.zeros((len(scale), 0)), scale) if found is None else found
-        self.is_rugged = False  # There are more wells of weight than a mixture can hold.
+        self.crowded_at = -np.inf  # A log mass near which there are more wells than can be held.
+        self.has_many = False  # Several wells were of like weight, at some time.
         self.strays = 0.0  # The share of the last quench that ended in no known mode.
+
+    @property
+    def _best(self) -> float:
+        return self.found.log_mass.max(initial=-np.inf)
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether more wells have weight than a mixture can hold."""
+        return bool(self._best < self.crowded_at + _NEAR_BEST)
 
     def quench(self, points: np.ndarray, *, tries_all: bool = False) -> int:
         """Add the modes below these points, and return how many Gaussians of weight are new."""
@@ -53,21 +64,24 @@ class Search:
             points = points[:, np.isfinite(self._terrain.height(points, self._beta))]
         if not points.size:
             return 0
-        path = descend(self._terrain, points, self._beta, self._scale, self._is_late)
+        path = descend(self._terrain, points, self._beta, self._scale, self._is_late, _MOST_TRIALS)
         order = np.argsort(path.heights[-1])
         ends, heights = path.points[-1][:, order], path.heights[-1][order]
         is_open, added, barren = np.ones(len(order), bool), 0, 0
         room = np.log(10 * self.hot.width).sum()  # No mode has more volume than this.
         while True:
             is_stray = self._excess(ends, heights) > 2 + len(ends) / 8
-            best = self.found.log_mass.max(initial=-np.inf)
-            is_open &= is_stray & (tries_all | (room - heights > best - _NEGLIGIBLE))
             self.strays = is_stray.mean()
+            is_open &= is_stray & (tries_all | (room - heights > self._best - _NEGLIGIBLE))
             chosen = np.flatnonzero(is_open)[self._distinct(ends[:, is_open])]
-            is_many = np.sum(heights[chosen] < heights[0] + _NEAR_BEST) > MOST_MODES
-            self.is_rugged |= added >= _WAVE - 1 and is_many and not tries_all
-            self.is_rugged |= np.sum(self.found.log_mass > best - _NEAR_BEST) > MOST_MODES
-            is_over = self.is_rugged or barren == _MOST_BARREN_WAVES or self._is_late()
+            # Nearly every start finds a well of its own, and no well stands out.
+            alike = np.sum(heights[chosen] < heights[0] + 2 * _NEAR_BEST)
+            is_many = added >= _WAVE - 1 and alike >= max(min(MOST_MODES, 0.55 * len(order)), 24)
+            if is_many or np.sum(self.found.log_mass > self._best - _NEAR_BEST) > MOST_MODES:
+                self.crowded_at = self._best
+            if self.is_rugged and not tries_all:
+                chosen = chosen[-heights[chosen] > np.max(self.found.log_mass - self.found.log_volume) + 3]
+            is_over = barren >= _MOST_BARREN_WAVES or self._is_late()
             if not chosen.size or (is_over and not tries_all):
                 return added
             chosen = chosen[: _WAVE * (1 + (added >= _WAVE - 1))]
@@ -89,8 +103,11 @@ class Search:
             near = np.flatnonzero(every.squares(every.mean[index, :, None])[:index, 0] < 400 * same)
             near = near[is_kept[near]]
             is_kept[index] = np.all(every[np.append(near, index)].distances(-1)[:-1] > same)
-        self.found = every[is_kept]
-        least = self.found.log_mass.max(initial=-np.inf) - _NEAR_BEST
+        every = every[is_kept]
+        is_kept = ~self._necks(every) if len(every) > max(known, 1) else np.ones(len(every), bool)
+        self.found, known = every[is_kept], is_kept[:known].sum()
+        least = self._best - _NEAR_BEST
+        self.has_many |= np.sum(self.found.log_mass > least) > 2
         return int(np.sum(self.found.log_mass[known:] > least))
 
     def look_for_shelves(self) -> None:
@@ -152,6 +169,21 @@ class Search:
             heights = heights.reshape(line.shape[:2])
             is_linked[first, second] = heights.max(0) < np.maximum(*heights[[0, -1]]) + 0.5
         return found.but(mode=csgraph.connected_components(is_linked, directed=False)[1])
+
+    def _necks(self, found: Gaussians) -> np.ndarray:
+        """Which of them sit in the neck of a funnel whose mouth is another.
+
+        The density rises without end down a neck, so a quench stops anywhere in it.
+        """
+        slopes = self._terrain.slopes(found.mean.T, self._beta, self._scale)
+        pull = found.times(found.factor.mT, slopes.slope.T[..., None])
+        down = found.placed(-5 * pull / (np.linalg.norm(pull, axis=1, keepdims=True) + 1e-300))
+        is_sliding = self._terrain.height(down[..., 0].T, self._beta) < slopes.height - 2
+        apart = np.sum(np.abs(found.mean[:, None] - found.mean) > 4 * found.widths, axis=-1)
+        is_wider = found.log_volume > found.log_volume[:, None] + 3
+        is_mouth = is_wider & (found.log_mass > found.log_mass[:, None]) & is_sliding[:, None]
+        is_mouth &= apart <= 1 + found.mean.shape[1] // 4
+        return is_mouth.any(axis=1)
 
     def is_even(self) -> bool:
         """Whether the heavy ones are so alike in volume that heat changes little in their weights."""

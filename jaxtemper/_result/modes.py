@@ -12,7 +12,7 @@ from jaxtemper._result.pool import Pool
 from jaxtemper._result.record import Record
 from jaxtemper._result.weighing import Weighing
 
-_MOST_APART = 4.5  # In standard errors.
+_MOST_APART, _DOUBTFUL = 4.5, 3.75  # In standard errors.
 _LEAST_GAP = 0.01  # In log Z, or in units of kT. Rounding alone may give a smaller one.
 _LEAST_WEIGHT = 1e-3  # A lighter mode that is lost gets no warning.
 _RELAXATIONS = 3  # Of a mode's weight, which warm-up must have lasted.
@@ -115,7 +115,9 @@ def listed(record: Record) -> Modes:
     if (weighing := record.weighing) is None:
         return Modes()
     found, is_reached = _balance(record, weighing), weighing.is_reached
-    if weighing.is_measured and not weighing.has_jumps:
+    if len(is_reached) == 1:
+        found = found._replace(weight=np.ones(1), stderr=np.zeros(1))
+    elif weighing.is_measured and not weighing.has_jumps:
         is_reached = (found.share > found.weight / 2) & ~found.is_cut_off
     return Modes(
         Mode(
@@ -136,9 +138,12 @@ class Evidence(NamedTuple):
     @property
     def gap(self) -> float:
         """How much more mass the bridge finds, if that is beyond chance; else 0."""
+        return self.gap_beyond(_MOST_APART)
+
+    def gap_beyond(self, errors: float) -> float:
         gap = self.bridge.value - self.ladder.value
         noise = np.hypot(self.ladder.stderr, self.bridge.stderr)
-        return gap if abs(gap) > max(_MOST_APART * noise, _LEAST_GAP) else 0.0
+        return gap if abs(gap) > max(errors * noise, _LEAST_GAP) else 0.0
 
     @property
     def best(self) -> Estimate:
@@ -214,10 +219,10 @@ def passing_alarms(record: Record, pool: Pool) -> Iterator[str]:
 
 def hotter_doubt(both: Evidence | None) -> str | None:
     """Why estimates above the coldest rung's temperature cannot be trusted, if they cannot."""
-    if both is None or both.gap <= 0:
+    if both is None or not both.gap_beyond(_DOUBTFUL):
         return None
     return (
-        f"The hotter rungs miss mass that the coldest has: they give a log evidence of {both.ladder}, "
+        f"The hotter rungs have not equilibrated: they give a log evidence of {both.ladder}, "
         f"and the bridge to the modes {both.bridge}. So estimates at this β may be wrong, though the "
         "evidence and those at the coldest rung stand. Raise num_warmup."
     )

@@ -25,7 +25,7 @@ from jaxtemper._warmup.window import Guess
 from jaxtemper._xla import plain_map, quick_jit
 
 _MOST_COORDINATES = 1024  # With more, no jump to a fit is accepted.
-_SCREENING_WORK, _SCREENED = 2**27, (1024, 2**16)  # Operations, and the range of the points.
+_SCREENING_WORK, _SCREENED = 2**27, (1024, 2**15)  # Operations, and the range of the points.
 _MOST_STARTS = 64
 _FIRST_KEY = 2**24  # Past those that the checks of the prior use.
 
@@ -70,10 +70,12 @@ def searched(
 
     starts = inputs.starts(1, _MOST_STARTS if callable(inputs.initial_position) else 1)[:, 0]
     first = [np.unique(starts, axis=1), position[:, 0, :16], walkers[:, :48]]
+    if guess.is_one_well:  # The scout has quenched the starts, and draws of the prior.
+        first = [position[:, 0, :2]]
     with np.errstate(all="ignore"):
         if known is not None:
             search.quench(known, tries_all=True)
-        explore(search, np.concatenate(first, axis=1, dtype=np.float64), draws)
+        explore(search, terrain, np.concatenate(first, axis=1, dtype=np.float64), draws)
         return concluded(search, terrain, guess.betas, random), []
 
 

@@ -100,7 +100,7 @@ class Modes(Adapter):
             points.append(self._random.permutation(replicas, axis=1)[:, : _QUENCHED - len(odd)])
         scale = 1 / np.linalg.norm(old.cold.inverse[0], axis=1).ravel()
         search = Search(terrain, beta, scale, old.hot, self._random, lambda: False, old.cold)
-        search.is_rugged = old.is_partial
+        search.crowded_at = old.cold.log_mass.max() if old.is_partial else -np.inf
         if not search.quench(np.concatenate(points, axis=1)):
             return False
         new = concluded(search, terrain, window.betas, self._random)
