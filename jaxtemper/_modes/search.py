@@ -76,11 +76,13 @@ class Search:
             chosen = np.flatnonzero(is_open)[self._distinct(ends[:, is_open])]
             # Nearly every start finds a well of its own, and no well stands out.
             alike = np.sum(heights[chosen] < heights[0] + 2 * _NEAR_BEST)
-            is_many = added >= _WAVE - 1 and alike >= max(min(MOST_MODES, 0.55 * len(order)), 24)
+            is_many = added >= _WAVE - 1 and added + alike > np.clip(len(order) / 2, 30, MOST_MODES)
             if is_many or np.sum(self.found.log_mass > self._best - _NEAR_BEST) > MOST_MODES:
                 self.crowded_at = self._best
             if self.is_rugged and not tries_all:
-                chosen = chosen[-heights[chosen] > np.max(self.found.log_mass - self.found.log_volume) + 3]
+                chosen = chosen[
+                    -heights[chosen] > np.max(self.found.log_mass - self.found.log_volume) + 3
+                ]
             is_over = barren >= _MOST_BARREN_WAVES or self._is_late()
             if not chosen.size or (is_over and not tries_all):
                 return added
@@ -104,7 +106,8 @@ class Search:
             near = near[is_kept[near]]
             is_kept[index] = np.all(every[np.append(near, index)].distances(-1)[:-1] > same)
         every = every[is_kept]
-        is_kept = ~self._necks(every) if len(every) > max(known, 1) else np.ones(len(every), bool)
+        is_lighter = every.log_mass[:, None] < every.log_mass
+        is_kept = ~np.any(self._funnels(every) & is_lighter, axis=1)
         self.found, known = every[is_kept], is_kept[:known].sum()
         least = self._best - _NEAR_BEST
         self.has_many |= np.sum(self.found.log_mass > least) > 2
@@ -160,7 +163,7 @@ class Search:
         """Those of any weight, each with the number of its mode."""
         found = self.found[np.argsort(-self.found.log_mass)]
         distance = np.array([found.distances(index) for index in range(len(found))])
-        is_linked = distance < _TOUCHING
+        is_linked = (distance < _TOUCHING) | self._funnels(found)
         first, second = np.nonzero(np.triu(~is_linked & (distance < _NEAR)))
         if first.size:
             part = np.linspace(0, 1, 9)[:, None, None]
@@ -170,20 +173,21 @@ class Search:
             is_linked[first, second] = heights.max(0) < np.maximum(*heights[[0, -1]]) + 0.5
         return found.but(mode=csgraph.connected_components(is_linked, directed=False)[1])
 
-    def _necks(self, found: Gaussians) -> np.ndarray:
-        """Which of them sit in the neck of a funnel whose mouth is another.
+    def _funnels(self, found: Gaussians) -> np.ndarray:
+        """Whether each Gaussian lies further down a funnel than each other, `(neck, mouth)`.
 
-        The density rises without end down a neck, so a quench stops anywhere in it.
+        The density rises without end down a neck, so a quench stops anywhere in it. The mouth is
+        known by having no maximum of its own.
         """
-        slopes = self._terrain.slopes(found.mean.T, self._beta, self._scale)
-        pull = found.times(found.factor.mT, slopes.slope.T[..., None])
-        down = found.placed(-5 * pull / (np.linalg.norm(pull, axis=1, keepdims=True) + 1e-300))
-        is_sliding = self._terrain.height(down[..., 0].T, self._beta) < slopes.height - 2
         apart = np.sum(np.abs(found.mean[:, None] - found.mean) > 4 * found.widths, axis=-1)
-        is_wider = found.log_volume > found.log_volume[:, None] + 3
-        is_mouth = is_wider & (found.log_mass > found.log_mass[:, None]) & is_sliding[:, None]
-        is_mouth &= apart <= 1 + found.mean.shape[1] // 4
-        return is_mouth.any(axis=1)
+        is_inside = found.log_volume > found.log_volume[:, None] + 1
+        is_inside &= apart <= 1 + found.mean.shape[1] // 4
+        if (wide := np.flatnonzero(is_inside.any(0))).size:
+            mouths = found[wide]
+            path = descend(self._terrain, mouths.mean.T, self._beta, self._scale, most_trials=20)
+            moves = np.abs(path.points[-1].T - mouths.mean) / mouths.widths
+            is_inside[:, wide] &= moves.max(1) > 4
+        return is_inside
 
     def is_even(self) -> bool:
         """Whether the heavy ones are so alike in volume that heat changes little in their weights."""
