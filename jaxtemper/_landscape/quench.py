@@ -32,27 +32,42 @@ def descend(
     width: np.ndarray,
     is_late: Callable[[], bool] = lambda: False,
     most_trials: int = _MOST_TRIALS,
+    bounds: np.ndarray | None = None,
 ) -> Path:
-    """Minimise the height at `beta` from each point. `width` gives the first steps their units."""
+    """Minimise the height at `beta` from each point. `width` gives the first steps their units.
+
+    A point slides along the `bounds`, `(2, coordinate)`, where any other wall would stop it.
+    """
     with np.errstate(all="ignore"):
         size, count = points.shape
         memory = _Memory(int(np.clip(min(2 * size, _MOST_STORED // points.size), 6, 40)), points)
         # In units of the widths, so that no product leaves the range of float64.
         unit = width[:, None]
+        low, high = (-np.inf, np.inf) if bounds is None else bounds[..., None]
+
+        def felt(points: np.ndarray, slope: np.ndarray) -> np.ndarray:
+            if bounds is None:
+                return unit * slope
+            return np.where(np.where(slope > 0, points <= low, points >= high), 0, unit * slope)
+
         here = terrain.slopes(points, beta, width)
-        height, slope = here.height, unit * here.slope
+        height, slope = here.height, felt(points, here.slope)
         direction = -slope / np.maximum(_norm(slope) ** 0.5, 1)
         length, patience = np.ones(count), 8 + len(memory.steps) // 2
         path, every, heights = [(points, height)], 1, [height]
         for trial in range(1, most_trials):
             step = length * direction
-            there = terrain.slopes(points + unit * step, beta, width)
+            moved = points + unit * step
+            if bounds is not None:
+                moved = np.clip(np.where(slope == 0, points, moved), low, high)
+                step = (moved - points) / unit
+            there = terrain.slopes(moved, beta, width)
             fall, rise = -_dot(slope, step), there.height - height
             is_lower = (rise < -1e-4 * fall) & (fall > 0)
-            change = unit * there.slope - slope
+            change = felt(moved, there.slope) - slope
             bend = _dot(step, change)
             memory.add(is_lower & (bend > 1e-8 * fall) & (bend < np.inf), step, change)
-            points = np.where(is_lower, points + unit * step, points)
+            points = np.where(is_lower, moved, points)
             height = np.where(is_lower, there.height, height)
             slope = np.where(is_lower, slope + change, slope)
             direction = np.where(is_lower, memory.newton(slope), direction)

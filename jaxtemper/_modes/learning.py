@@ -22,13 +22,14 @@ def matched(old: Gaussians, points: np.ndarray, steps: int = 1) -> Gaussians:
         terms = (old.log_mass - old.log_volume)[:, None] - squares / 2
         # A stray draw is pulled in, so that it cannot blow a component up.
         nearer = np.sqrt(np.minimum((4 * len(points) + 50) / (squares + 1e-300), 1))
-        old = _refitted(
+        old = refitted(
             old, np.nan_to_num(whitened * nearer[:, None]), np.exp(terms - log_sum(terms))
         )
     return old
 
 
-def _refitted(old: Gaussians, whitened: np.ndarray, shares: np.ndarray) -> Gaussians:
+def refitted(old: Gaussians, whitened: np.ndarray, shares: np.ndarray) -> Gaussians:
+    """From draws as each component sees them, and the weights `(component, draw)` that it gives."""
     count, size = shares.sum(1), old.factor.shape[-1]
     weights = (shares / np.maximum(count, 1e-300)[:, None])[:, None, None]
     noise = (_NOISE / np.maximum(count, 1e-9))[:, None, None, None]
@@ -96,5 +97,5 @@ def _split(old: Gaussians, points: np.ndarray, most: int) -> Gaussians:
     rest = np.setdiff1d(np.arange(len(old)), chosen)
     both = cut + cut + old[rest]
     parts = [shares[chosen] * is_ahead, shares[chosen] * ~is_ahead, shares[rest]]
-    new = _refitted(both, np.clip(both.whitened(points), -10, 10), np.concatenate(parts))
+    new = refitted(both, np.clip(both.whitened(points), -10, 10), np.concatenate(parts))
     return new.but(log_mass=new.log_mass - log_sum(new.log_mass) + log_sum(old.log_mass))

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes.gaussians import Gaussians, Spread
-from jaxtemper._modes.relaxation import weighed
+from jaxtemper._modes.relaxation import walked, weighed
 from jaxtemper._modes.search import Search
 
 LEAST_WEIGHT = 1e-4  # A lighter mode gets no jumps, unless it is heavy on a hotter rung.
@@ -18,6 +18,7 @@ _LEAST_LISTED, _MOST_LIGHT = 1e-12, 8
 # The ladder brings a mode down through its lightest rung. This is the least share of its cold weight.
 _NARROWEST_NECK = 0.01
 _FARTHEST_CROSSED = 25  # A Bhattacharyya distance on the hottest rung: a barrier of 6 to 25 kT.
+_POOR, _MOST_WALKED = 0.15, 6  # The efficiency below which a fit is redone by walkers.
 _QUENCHED, _MOST_ROUNDS = 384, 3
 
 
@@ -37,6 +38,7 @@ class Reference:
         neck: The least share of its weight that any heavy mode keeps along the ladder.
         expected: Each mode's weight by importance sampling, and `expected_error` the error.
         efficiency: The least of that sampling in any heavy mode: 1 if the fit is exact.
+        tried: The ends of quenches that the search has looked at, over their heights.
         overlap: That of the fit with the cold draws, once warm-up has measured it.
         prior: A fit to the rung at β = 0, and `prior_offset` about the log of its constant.
     """
@@ -53,6 +55,7 @@ class Reference:
     expected: np.ndarray
     expected_error: np.ndarray
     efficiency: float
+    tried: np.ndarray
     overlap: float = 0.0
     prior: Any = None
     prior_offset: float = 0.0
@@ -94,11 +97,14 @@ def concluded(
     if not len(search.found) or (search.is_rugged and search.is_even()):
         return None
     is_posterior, ends = terrain.model.is_posterior, (float(betas[0]), float(betas[-1]))
-    found = search.grouped()
-    for _ in range(2):  # Where components overlap, the first masses count some twice.
+    grouped = search.grouped(search.found)
+    found, error, efficiency = weighed(terrain, ends[0], grouped, random)
+    is_poor = (efficiency < _POOR) & (found.shares > _LEAST_LISTED) & (found.mode.max() > 0)
+    if (is_poor := is_poor & (np.cumsum(is_poor) <= _MOST_WALKED)).any():
+        found = search.grouped(walked(terrain, ends[0], found[is_poor], random) + found[~is_poor])
+    # Where components overlap, the first masses count some twice.
+    if is_poor.any() or len(found) > found.mode.max() + 1:
         found, error, efficiency = weighed(terrain, ends[0], found, random)
-        if len(found) == found.mode.max() + 1:
-            break
     # The hottest rung of a posterior shows no modes, and a coarse ladder may step over a neck.
     between = np.geomspace(ends[0], max(betas[betas > 0][-1], 1e-8 * ends[0]), 9)
     rungs = [_tempered(found, search.hot, is_posterior, ends, beta) for beta in between]
@@ -136,4 +142,5 @@ def concluded(
         shares[0, order],
         error[order],
         float(efficiency),
+        search.tried,
     )

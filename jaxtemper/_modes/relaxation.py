@@ -10,18 +10,20 @@ import numpy as np
 
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes.gaussians import Gaussians, log_sum, power
+from jaxtemper._modes.learning import refitted
 
 _MOST_ROUNDS, _BOLD_ROUNDS = 24, 5
 _MOST_GROWTH, _FARTHEST_STEP = 30, 30  # In one round, in units of the widths.
 _WALL = 1e6  # A rise of this size is a wall.
 _WALL_FORCE = 3  # With this spring beyond it, a wall lies about where a uniform's moments put it.
+_WALKERS, _WALKS, _STEPS = 128, 8, 9
 _SETTLED = 0.05  # A gain in the log of the mass.
 
 
 def relaxed(
     terrain: Terrain, beta: float, start: Gaussians, random: np.random.Generator
-) -> Gaussians:
-    """The settled Gaussians. Their log masses are lower bounds, or -inf where none is known."""
+) -> tuple[Gaussians, np.ndarray]:
+    """The Gaussians, and whether each came to rest. Their log masses are lower bounds, or -inf."""
     blocks, size = start.factor.shape[1:3]
     half = random.standard_normal((blocks, size, max(size + 8, 16 if blocks == 1 else 32)))
     half = power(half @ half.mT / half.shape[-1], -0.5) @ half
@@ -33,7 +35,7 @@ def relaxed(
     for number in range(_MOST_ROUNDS):
         bound, pull = _look(terrain, beta, trial, normal)
         gain = np.nan_to_num(bound - best.log_mass[active], nan=np.inf)
-        is_taken = gain > -0.5
+        is_taken = gain > -_SETTLED
         taken = active[is_taken]
         best.log_mass[taken], pulls[taken] = bound[is_taken], pull[is_taken]
         best.mean[taken], best.factor[taken] = trial.mean[is_taken], trial.factor[is_taken]
@@ -43,7 +45,7 @@ def relaxed(
         if not active.size:
             break
         trial = _stepped(best[active], pulls[active], normal, length[active])
-    return best[:]
+    return best[:], np.mean(pulls.mean(-1) ** 2, axis=1) < 0.1
 
 
 def _look(
@@ -57,8 +59,8 @@ def _look(
     pull = trial.times(trial.factor.mT, found.slope.reshape(size, count, -1).swapaxes(0, 1))
     is_inside = height < height.min(axis=1, keepdims=True) + _WALL
     excess = np.where(is_inside, height - np.sum(normal**2, axis=0) / 2, 0).sum(1)
-    share = is_inside.mean(1)
-    bound = trial.log_volume + np.log(share) - excess / np.maximum(is_inside.sum(1), 1)
+    share = is_inside.mean(1)  # It counts thrice, or the Gaussian would slide into the wall.
+    bound = trial.log_volume + 3 * np.log(share) - excess / np.maximum(is_inside.sum(1), 1)
     # A slope that is steep but finite still says how much narrower to be.
     is_wall = ~is_inside & ((height == np.inf) | (np.abs(pull).max(1) < _WALL**0.5))
     return bound, np.where(is_wall[:, None], _WALL_FORCE * normal, np.clip(pull, -1e100, 1e100))
@@ -68,11 +70,43 @@ def _stepped(old: Gaussians, pull: np.ndarray, normal: np.ndarray, length: np.nd
     pull, length = old.blocks(np.nan_to_num(pull)), length[:, None, None]
     curvature = pull @ old.blocks(normal).mT / normal.shape[-1]
     values, axes = np.linalg.eigh((curvature + curvature.mT) / 2)
+    slope = (axes.mT @ pull.mean(-1, keepdims=True))[..., 0]
     values = np.clip(np.abs(values), _MOST_GROWTH**-2, 1e12)
-    along = -(axes.mT @ pull.mean(-1, keepdims=True))[..., 0] / values
+    along = -slope / values
     most = _FARTHEST_STEP * (values**-0.5 + 1)
     shift = axes @ (length * np.clip(along, -most, most))[..., None]
     return old.moved(shift, axes * (values ** (-length / 2))[..., None, :])
+
+
+def walked(terrain: Terrain, beta: float, old: Gaussians, random: np.random.Generator) -> Gaussians:
+    """Each refitted to Metropolis walkers of its own, for wells that are far from harmonic.
+
+    A step mixes in a fresh draw of the Gaussian, which would be exact in any dimension if the fit
+    were (Crank and Nicolson's proposal).
+    """
+    count, size = old.mean.shape
+
+    def excess(fit: Gaussians, whitened: np.ndarray) -> np.ndarray:
+        heights = terrain.height(np.concatenate(fit.placed(whitened), axis=1), beta)
+        return heights.reshape(count, -1) - np.sum(whitened**2, axis=1) / 2
+
+    fit, here, step = old, random.standard_normal((count, size, _WALKERS)), np.full(count, 0.5)
+    for walkers, is_inside in zip(here, np.isfinite(excess(fit, here)), strict=True):
+        inside = walkers[:, is_inside] if is_inside.any() else np.zeros((size, 1))
+        walkers[:] = inside[:, np.arange(_WALKERS) % inside.shape[1]]
+    for _ in range(_WALKS):
+        level, seen = excess(fit, here), []
+        for _ in range(_STEPS):
+            noise, share = random.standard_normal(here.shape), step[:, None, None]
+            there = np.sqrt(1 - share**2) * here + share * noise
+            is_taken = (new := excess(fit, there)) - level < random.exponential(size=level.shape)
+            here, level = np.where(is_taken[:, None], there, here), np.where(is_taken, new, level)
+            step = np.minimum(step * np.exp(is_taken.mean(1) - 0.3), 1)
+            seen.append(here)
+        points, draws = fit.placed(here), np.concatenate(seen[::-3], axis=-1)
+        fit = refitted(fit, draws, np.ones((count, draws.shape[-1])))
+        here = fit.whitened(points)
+    return fit.but(log_mass=old.log_mass)
 
 
 def weighed(
@@ -83,7 +117,7 @@ def weighed(
     Where components overlap, they share the mass by their responsibilities.
     """
     count, size = found.mean.shape
-    each = int(np.clip(1024 // count, 64, 256))
+    each = int(np.clip(2048 // count, 64, 512))
     normal = random.standard_normal((count, size, each))
     points = np.concatenate(found.placed(normal), axis=1)
     logs = (-terrain.height(points, beta) - found.log_density(points)).reshape(count, each).T

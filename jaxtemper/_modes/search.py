@@ -8,12 +8,12 @@ explain, and the dips along lines through those modes.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csgraph
 
+from jaxtemper._landscape.box import box
 from jaxtemper._landscape.quench import descend
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes.gaussians import Gaussians, Spread
-from jaxtemper._modes.relaxation import relaxed
+from jaxtemper._modes.relaxation import relaxed, weighed
 
 MOST_MODES = 48
 _MOST_TRIALS = 60  # Of a quench. Newton's steps then finish what a ridge has slowed.
@@ -22,6 +22,8 @@ _FIRST_WIDTH = 1e-3  # Of the usual one, so that a Gaussian begins inside even a
 _SHELF_WIDTH = 8  # And, for a shelf around a peak, this many times as wide as the peak.
 _NEGLIGIBLE = 28  # In the log of the mass.
 _NEAR_BEST = 12  # In height.
+_ROUNDED_NECK = 1e-4  # A share of the mass.
+_LEAST_PART = 1e-3  # Of a mode's mass.
 _UNLIKE = 4.0  # In the log of the volume.
 # Bhattacharyya distances: of one fit from another to the same well; of parts of one mode; and of
 # such parts if no barrier lies between them.
@@ -47,6 +49,8 @@ class Search:
         self.found = Gaussians.around(np.zeros((len(scale), 0)), scale) if found is None else found
         self.crowded_at = -np.inf  # A log mass near which there are more wells than can be held.
         self.has_many = False  # Several wells were of like weight, at some time.
+        self._bounds: np.ndarray | None = None
+        self.tried = np.zeros((len(scale) + 1, 0))  # Ends that were relaxed, over their heights.
         self.strays = 0.0  # The share of the last quench that ended in no known mode.
 
     @property
@@ -64,13 +68,23 @@ class Search:
             points = points[:, np.isfinite(self._terrain.height(points, self._beta))]
         if not points.size:
             return 0
-        path = descend(self._terrain, points, self._beta, self._scale, self._is_late, _MOST_TRIALS)
+        if self._bounds is None and points.shape[1] > 1:
+            self._bounds = box(self._terrain, points[:, [0, -1]], self._beta, self.hot.width)
+        bounds = (
+            self._bounds if self._bounds is not None and np.isfinite(self._bounds).any() else None
+        )
+        path = descend(
+            self._terrain, points, self._beta, self._scale, self._is_late, _MOST_TRIALS, bounds
+        )
         order = np.argsort(path.heights[-1])
         ends, heights = path.points[-1][:, order], path.heights[-1][order]
-        is_open, added, barren = np.ones(len(order), bool), 0, 0
+        is_open, added, barren, known = np.ones(len(order), bool), 0, 0, 0
         room = np.log(10 * self.hot.width).sum()  # No mode has more volume than this.
         while True:
             is_stray = self._excess(ends, heights) > 2 + len(ends) / 8
+            for *end, height in self.tried.T[known:]:
+                is_open &= ~self._is_beside(ends, np.array(end)) | (heights < height - 2)
+            known = self.tried.shape[1]
             self.strays = is_stray.mean()
             is_open &= is_stray & (tries_all | (room - heights > self._best - _NEGLIGIBLE))
             chosen = np.flatnonzero(is_open)[self._distinct(ends[:, is_open])]
@@ -87,17 +101,35 @@ class Search:
             if not chosen.size or (is_over and not tries_all):
                 return added
             chosen = chosen[: _WAVE * (1 + (added >= _WAVE - 1))]
-            for end in ends[:, chosen].T:
-                is_open &= ~self._is_beside(ends, end)
-            least = 16 * self._terrain.spacing(ends[:, chosen])
-            width = np.maximum(_FIRST_WIDTH * self._scale[:, None], least)
-            new = self.settle(Gaussians.around(ends[:, chosen], width))
+            self.tried = np.hstack([self.tried, np.vstack([ends[:, chosen], heights[chosen]])])
+            new = self.settle(self._started(ends[:, chosen], bounds))
             added, barren = added + new, barren + (new == 0)
 
-    def settle(self, start: Gaussians) -> int:
+    def _started(self, ends: np.ndarray, bounds: np.ndarray | None) -> Gaussians:
+        """Narrow ones; but against a wall the slope gives the width, and the mass lies inside."""
+        width = np.maximum(_FIRST_WIDTH * self._scale[:, None], 16 * self._terrain.spacing(ends))
+        if bounds is None:
+            return Gaussians.around(ends, width)
+        slope = self._terrain.slopes(ends, self._beta, self._scale).slope
+        wall = np.where(slope > 0, *bounds[..., None])
+        is_against = (wall - ends) * slope > -1
+        is_against &= np.abs(slope) * self._scale[:, None] > 0.1
+        depth = np.sign(slope) * np.minimum(1 / np.abs(slope), self.hot.width[:, None])
+        centres = np.where(is_against, wall + depth, ends)
+        return Gaussians.around(centres, np.where(is_against, np.abs(depth) / 2, width))
+
+    def settle(self, start: Gaussians, *, is_guess: bool = False) -> int:
         """Relax these Gaussians, and keep the new ones. Return how many of those have weight."""
-        new = relaxed(self._terrain, self._beta, start, self._random)
-        new = new[np.isfinite(new.log_mass + new.log_volume)]
+        new, is_at_rest = relaxed(self._terrain, self._beta, start, self._random)
+        new = new[np.isfinite(new.log_mass + new.log_volume) & (is_at_rest | (not is_guess))]
+        if is_guess:  # It may have come to rest across many wells, which it fits badly.
+            alone = [
+                weighed(self._terrain, self._beta, new[[i]], self._random)[0]
+                for i in range(len(new))
+            ]
+            new = new[
+                np.array([x.log_mass[0] for x in alone]) < new.log_mass + 3 + len(self._scale) / 8
+            ]
         every, known = self.found + new[np.argsort(-new.log_mass)], len(self.found)
         is_kept, same = np.ones(len(every), bool), _SAME * (1 + every.mean.shape[1] / 8)
         for index in range(known, len(every)):
@@ -110,7 +142,7 @@ class Search:
         is_kept = ~np.any(self._funnels(every) & is_lighter, axis=1)
         self.found, known = every[is_kept], is_kept[:known].sum()
         least = self._best - _NEAR_BEST
-        self.has_many |= np.sum(self.found.log_mass > least) > 2
+        self.has_many |= bool(np.sum(self.found.log_mass > least) > 2)
         return int(np.sum(self.found.log_mass[known:] > least))
 
     def look_for_shelves(self) -> None:
@@ -118,7 +150,7 @@ class Search:
         peaks = self._heaviest(2)
         wide = np.minimum(_SHELF_WIDTH * peaks.widths.T, self.hot.width[:, None])
         whole = Gaussians.around(self.hot.centre[:, None], self.hot.width)
-        self.settle(whole + Gaussians.around(peaks.mean.T, wide))
+        self.settle(whole + Gaussians.around(peaks.mean.T, wide), is_guess=True)
 
     def screened(self, points: np.ndarray, count: int) -> np.ndarray:
         """Those of these points that are lowest, or furthest below what the known modes explain."""
@@ -159,9 +191,9 @@ class Search:
         is_odd = self._excess(points, heights) > 3
         return points[:, is_odd][:, np.argsort(heights[is_odd])[:count]]
 
-    def grouped(self) -> Gaussians:
-        """Those of any weight, each with the number of its mode."""
-        found = self.found[np.argsort(-self.found.log_mass)]
+    def grouped(self, found: Gaussians) -> Gaussians:
+        """Heaviest first, each with the number of its mode."""
+        found = found[np.argsort(-found.log_mass)]
         distance = np.array([found.distances(index) for index in range(len(found))])
         is_linked = (distance < _TOUCHING) | self._funnels(found)
         first, second = np.nonzero(np.triu(~is_linked & (distance < _NEAR)))
@@ -171,23 +203,34 @@ class Search:
             heights = self._terrain.height(line.reshape(-1, line.shape[-1]).T, self._beta)
             heights = heights.reshape(line.shape[:2])
             is_linked[first, second] = heights.max(0) < np.maximum(*heights[[0, -1]]) + 0.5
-        return found.but(mode=csgraph.connected_components(is_linked, directed=False)[1])
+        # Each joins one heavier Gaussian at most, so that a light one cannot join two modes.
+        distance, mode = (
+            np.where(is_linked | is_linked.T, distance, np.inf),
+            np.zeros(len(found), int),
+        )
+        for index in range(1, len(found)):
+            nearest = np.argmin(distance[index, :index])
+            mode[index] = mode[nearest] if distance[index, nearest] < np.inf else mode.max() + 1
+        is_felt = found.shares >= _LEAST_PART * found.but(mode=mode).by_mode(found.shares)[mode]
+        return found.but(mode=mode)[is_felt]
 
     def _funnels(self, found: Gaussians) -> np.ndarray:
         """Whether each Gaussian lies further down a funnel than each other, `(neck, mouth)`.
 
-        The density rises without end down a neck, so a quench stops anywhere in it. The mouth is
-        known by having no maximum of its own.
+        The density rises without end down a neck, so a quench stops anywhere in it. Both parts are
+        known by having no maximum of their own.
         """
         apart = np.sum(np.abs(found.mean[:, None] - found.mean) > 4 * found.widths, axis=-1)
         is_inside = found.log_volume > found.log_volume[:, None] + 1
         is_inside &= apart <= 1 + found.mean.shape[1] // 4
-        if (wide := np.flatnonzero(is_inside.any(0))).size:
-            mouths = found[wide]
-            path = descend(self._terrain, mouths.mean.T, self._beta, self._scale, most_trials=20)
-            moves = np.abs(path.points[-1].T - mouths.mean) / mouths.widths
-            is_inside[:, wide] &= moves.max(1) > 4
-        return is_inside
+        is_sliding = is_inside.any(0) | is_inside.any(1)
+        if len(tried := found[is_sliding]):
+            path = descend(self._terrain, tried.mean.T, self._beta, self._scale, most_trials=20)
+            moves = np.abs(path.points[-1].T - tried.mean) / tried.widths
+            is_sliding[is_sliding] = moves.max(1) > 4
+        # Far down a neck, rounding stops a quench.
+        is_neck = is_sliding | (found.shares < _ROUNDED_NECK)
+        return is_inside & is_sliding & is_neck[:, None]
 
     def is_even(self) -> bool:
         """Whether the heavy ones are so alike in volume that heat changes little in their weights."""

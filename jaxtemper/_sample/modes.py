@@ -25,7 +25,7 @@ from jaxtemper._warmup.window import Guess
 from jaxtemper._xla import plain_map, quick_jit
 
 _MOST_COORDINATES = 1024  # With more, no jump to a fit is accepted.
-_SCREENING_WORK, _SCREENED = 2**27, (1024, 2**15)  # Operations, and the range of the points.
+_SCREENING_WORK, _SCREENED = 2**28, (1024, 2**17)  # Operations, and the range of the points.
 _MOST_STARTS = 64
 _FIRST_KEY = 2**24  # Past those that the checks of the prior use.
 
@@ -59,11 +59,19 @@ def searched(
     low, centre, high = np.quantile(walkers, [0.16, 0.5, 0.84], axis=1)
     hot = Spread(centre, np.maximum((high - low) / 2, guess.scales[-1] * (not is_drawn) + 1e-300))
     search = Search(terrain, beta, guess.scales[0], hot, random, is_late)
-    count = int(np.clip(_SCREENING_WORK / inputs.work, *_SCREENED)) // (1 if is_drawn else 16)
+    count = int(np.clip(_SCREENING_WORK / inputs.work, *_SCREENED)) // (4 if is_drawn else 32)
 
     def draws(number: int) -> np.ndarray:
         if is_drawn:
-            return _prior_draws(inputs, number * count, count)
+            # In many dimensions the prior's draws lie on a shell, and a basin is likelier inside it.
+            drawn = _prior_draws(inputs, number * count, count)
+            shifts = random.integers(count, size=(len(drawn), 3))
+            mixed = [
+                np.concatenate([np.roll(x, n) for n in ns])
+                for x, ns in zip(drawn, shifts, strict=True)
+            ]
+            inner = (np.array(mixed) - centre[:, None]) * random.uniform(0.35, 1, 3 * count)
+            return np.concatenate([drawn, centre[:, None] + inner], axis=1)
         # Some near the centre and some far out, since the hottest rung need not cover every mode.
         normal = random.standard_normal((len(centre), count)) * 2 ** random.uniform(-2, 1.5, count)
         return centre[:, None] + hot.width[:, None] * normal

@@ -100,8 +100,10 @@ class Modes(Adapter):
             points.append(self._random.permutation(replicas, axis=1)[:, : _QUENCHED - len(odd)])
         scale = 1 / np.linalg.norm(old.cold.inverse[0], axis=1).ravel()
         search = Search(terrain, beta, scale, old.hot, self._random, lambda: False, old.cold)
+        search.tried = old.tried
         search.crowded_at = old.cold.log_mass.max() if old.is_partial else -np.inf
-        if not search.quench(np.concatenate(points, axis=1)):
+        added, old.tried = search.quench(np.concatenate(points, axis=1)), search.tried
+        if not added:
             return False
         new = concluded(search, terrain, window.betas, self._random)
         if new is None or new.is_heavy.sum() <= old.is_heavy.sum():

@@ -5,6 +5,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. `overview
 
 from jaxtemper.plots._estimates import expectation, free_energy_profile, heat_capacity
 from jaxtemper.plots._mixing import energy_histograms, eta, ladder, replicas
+from jaxtemper.plots._modes import modes
 from jaxtemper.plots._overview import overview
 from jaxtemper.plots._tuning import tuning_history
 
@@ -15,6 +16,7 @@ __all__ = [
     "free_energy_profile",
     "heat_capacity",
     "ladder",
+    "modes",
     "overview",
     "replicas",
     "tuning_history",
