@@ -7,7 +7,16 @@ from pathlib import Path
 
 from bench.common import machine
 
-_NOT_BENCHMARKS = {"__main__", "common", "picture", "problems", "regressions", "rivals"}
+_NOT_BENCHMARKS = {
+    "__main__",
+    "common",
+    "narrow",
+    "nested",
+    "picture",
+    "problems",
+    "regressions",
+    "rivals",
+}
 
 
 def main() -> None:

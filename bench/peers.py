@@ -7,6 +7,7 @@ import sys
 import warnings
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 import jaxtemper as jt
 from bench import rivals
 from bench.common import machine, table
-from bench.problems import Problem, multimodal_posterior, problems
+from bench.problems import UNEQUAL_WIDTHS, Problem, multimodal_posterior, problems
 from bench.rivals import Score
 
 # For each problem: jaxtemper's keys; TFP's ladder sizes, leapfrog counts and steps.
@@ -41,8 +42,8 @@ def compare(problem: Problem) -> dict[str, Score]:
     return {"jaxtemper": ours, "TFP": best, "reddemcee": numpy_peer}
 
 
-def compare_evidence() -> dict[str, Score]:
-    posterior, size, truth = multimodal_posterior()
+def compare_evidence(widths: Any) -> dict[str, Score]:
+    posterior, size, truth = multimodal_posterior(widths)
 
     def solve(seed: int) -> float:
         return jt.sample(seed, posterior, posterior.sample_prior).log_evidence().value
@@ -79,7 +80,8 @@ def main(folder: Path = Path(__file__).parent / "results") -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
         scores = {problem.name: compare(problem) for problem in problems()}
-        scores["Evidence"] = compare_evidence()
+        scores["Evidence"] = compare_evidence(0.3)
+        scores["Evidence, unequal widths"] = compare_evidence(UNEQUAL_WIDTHS)
     rows = [
         (
             name,

@@ -68,13 +68,16 @@ def problems() -> list[Problem]:
     ]
 
 
-def multimodal_posterior() -> tuple[jt.Posterior, int, float]:
+UNEQUAL_WIDTHS = (0.15, 0.25, 0.35, 0.45)
+
+
+def multimodal_posterior(widths: Any = 0.3) -> tuple[jt.Posterior, int, float]:
     """Four narrow modes of unequal weight in 10 dimensions; also the size and log evidence."""
     size, spread = 10, 5.0
     centres = np.random.default_rng(0).normal(0, 3, (4, size))
-    width, weights = 0.3, np.array([0.4, 0.3, 0.2, 0.1])
+    width, weights = np.asarray(widths), np.array([0.4, 0.3, 0.2, 0.1])
 
-    def log_terms(x: Any, variance: float) -> Any:
+    def log_terms(x: Any, variance: Any) -> Any:
         squares = ((x - centres) ** 2).sum(axis=1)
         return np.log(weights) - squares / (2 * variance) - size / 2 * np.log(2 * np.pi * variance)
 

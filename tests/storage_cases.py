@@ -79,6 +79,18 @@ def ridge_run(**changes):
     return run(target=ridge, **changes)
 
 
+def two_widths(x):
+    narrow, wide = ((x["u"] - c) ** 2 + x["v"][0] ** 2 for c in (1, -1))
+    return jnp.logaddexp(jnp.log(400.0) - narrow / 2e-4, -wide / 8e-2)
+
+
+def modes_run(**changes):
+    """A run that jumps between two modes of equal weight, and bridges to them and to its prior."""
+    posterior = jt.Posterior(lambda x: -round_well(x), two_widths)
+    places = [START, {"u": -1.0, "v": jnp.zeros(1)}]
+    return run(target=posterior, modes=places, beta_min=None, num_temperatures=6, **changes)
+
+
 def without_scout():
     return mock.patch("jaxtemper._warmup.scout.is_wanted", return_value=False)
 

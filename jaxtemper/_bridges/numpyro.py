@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
-from jaxtemper._targets import Posterior
-from jaxtemper._xla import fingerprint, host_driven, quick_jit, standard_promotion
+from jaxtemper._targets import Layout, Posterior, draws_of, example_of
+from jaxtemper._xla import fingerprint, host_driven, plain_map, quick_jit, standard_promotion
 
 _NUM_TRIAL_DRAWS = 2048
 _MOST_LOST = 0.01  # The share of the prior that may lie past the precision's reach.
@@ -52,9 +52,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
     if shapes is None:
         call = ModelCall.fixed(model, args, kwargs)
         shapes, can_draw = _survey(call)
+    call = ModelCall(call.bound, shapes)
     if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
         _check_boundaries(call)
-    call = ModelCall(call.bound, shapes)
     posterior = Posterior(
         Partial(_log_prior, call),
         Partial(_log_likelihood, call),
@@ -97,7 +97,7 @@ def _survey(call: ModelCall) -> tuple[Any, bool]:
     return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain)
 
 
-def _run_at(call: ModelCall, position: Any) -> tuple[Any, Any]:
+def _run_at(call: ModelCall, position: Any, look: Any = None) -> tuple[Any, Any]:
     given = {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
     if given != dict(call.shapes):
         raise ValueError(
@@ -106,9 +106,12 @@ def _run_at(call: ModelCall, position: Any) -> tuple[Any, Any]:
             "Start from posterior.sample_prior, or from zeros of these shapes."
         )
 
-    def read(site: Any, _: Any) -> Array:
+    def read(site: Any, bijection: Any) -> Array:
         free, step = jnp.asarray(position[site["name"]]), site["infer"].get("_scan_current_index")
-        return free if step is None else free[step]
+        free = free if step is None else free[step]
+        if look is not None:
+            look(site, bijection, free)
+        return free
 
     return call.run(read)
 
@@ -149,14 +152,12 @@ def _constrain(call: ModelCall, position: Any) -> dict[str, Any]:
 def _draw(site: Any, bijection: Any) -> Array:
     value = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
     free = bijection.inv(value)
-    # Where the bijection saturates, a step outward does not survive the trip there and back.
-    # The barrier keeps XLA from cancelling the two.
-    there = jax.lax.optimization_barrier(bijection(1.05 * free))
-    error = jnp.abs(bijection.inv(there) - 1.05 * free)
-    note("is_lost", site, ~jnp.all(error <= 0.025 * jnp.abs(free) + 0.1))
     # A draw that rounds onto the boundary has an infinite coordinate. Put it just inside.
-    edge = -np.log(4 * jnp.finfo(free.dtype).eps)
-    return jnp.nan_to_num(free, nan=0.0, posinf=edge, neginf=-edge)
+    return jnp.nan_to_num(free, nan=_edge(free), posinf=_edge(free), neginf=-_edge(free))
+
+
+def _edge(free: Array) -> float:
+    return float(-np.log(4 * jnp.finfo(free.dtype).eps))
 
 
 def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
@@ -169,9 +170,18 @@ def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
 @host_driven
 def _check_boundaries(call: ModelCall) -> None:
     """Refuse a fixed site, and warn if the evidence would miss what rounds onto a boundary."""
-    digest, _ = fingerprint(lambda call: _sample_prior(call, jax.random.key(0)), call)
-    is_lost, is_fixed = jax.tree.map(np.asarray, _lost_draws(call, digest))
-    for name in (name for name, flags in is_fixed.items() if flags.any()):
+    # Through the program that a run will draw with, which is slow to compile.
+    draw, keys = (
+        Partial(_sample_prior, call),
+        np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32),
+    )
+    example = example_of(draw, keys[:, 0])
+    layout = Layout.of(example, True)
+    free = layout.unpack(draws_of("sample_prior", draw, layout, keys))
+    is_lost = jax.tree.map(
+        np.asarray, _lost_draws(call, free, fingerprint(_is_lost, call, example)[0])
+    )
+    for name in (name for name, x in free.items() if (x == x[..., :1]).all(-1).any()):
         raise ValueError(
             f"The prior of the site {name!r} has zero width: every draw of it is the same. Make it "
             "a constant, or a numpyro.deterministic."
@@ -186,13 +196,19 @@ def _check_boundaries(call: ModelCall) -> None:
         )
 
 
-@functools.partial(quick_jit, static_argnums=1)
-def _lost_draws(call: ModelCall, digest: str) -> tuple[dict[str, Array], dict[str, Array]]:
-    """For each site, which trial draws are lost; and which of its coordinates never vary."""
+def _is_lost(call: ModelCall, position: Any) -> dict[str, Array]:
+    """For each site, whether its bijection saturates here."""
 
-    def trial(key: Array) -> Any:
-        notes = call.run(_draw, key)[1]
-        return jax.tree.map(jnp.any, notes["is_lost"]), notes["free"]
+    def look(site: Any, bijection: Any, free: Array) -> None:
+        # A step outward then does not survive the trip there and back. The barrier keeps XLA from
+        # cancelling the two.
+        there = jax.lax.optimization_barrier(bijection(1.05 * free))
+        is_kept = jnp.abs(bijection.inv(there) - 1.05 * free) <= 0.025 * jnp.abs(free) + 0.1
+        note("is_lost", site, ~jnp.all(is_kept & (jnp.abs(free) != _edge(free))))
 
-    is_lost, free = jax.lax.map(trial, jax.random.split(jax.random.key(0), _NUM_TRIAL_DRAWS))
-    return is_lost, jax.tree.map(lambda x: jnp.all(x == x[0], axis=0), free)
+    return jax.tree.map(jnp.any, _run_at(call, position, look)[1]["is_lost"])
+
+
+@functools.partial(quick_jit, static_argnums=2)
+def _lost_draws(call: ModelCall, positions: Any, digest: str) -> dict[str, Array]:
+    return plain_map(functools.partial(_is_lost, call), 1)(positions)

@@ -5,13 +5,15 @@ Stein). So a fit that is exact already stays so, however few the draws. scikit-l
 start or shrinkage.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxtemper._modes.gaussians import Gaussians, log_sum, power
 
 _NOISE = 2.0  # Over that of independent draws.
 _LEAST_GAIN = 0.04  # In the mean log density of draws that the fit has not seen.
-_STEPS_AFTER_SPLIT = 8
+_STEPS_AFTER_SPLIT, _SKEW_DRAWS = 6, 384
 
 
 def matched(old: Gaussians, points: np.ndarray, steps: int = 1) -> Gaussians:
@@ -72,30 +74,33 @@ def refined(old: Gaussians, points: np.ndarray, most: int) -> Gaussians:
 
     best = matched(old, seen, 2)
     while len(best) < most:
-        trial = _split(best, seen, most - len(best))
-        if len(trial) == len(best):
+        trials = [matched(trial, seen, 2) for trial in _splits(best, seen, most - len(best))]
+        if not trials:
             break
-        trial = matched(trial, seen, _STEPS_AFTER_SPLIT)
+        trial = matched(max(trials, key=lambda fit: score(fit).mean()), seen, _STEPS_AFTER_SPLIT)
         if np.clip(score(trial) - score(best), -10, 10).mean() < _LEAST_GAIN:
             break
         best = trial
     return with_masses_of(matched(best, points, 2), old)
 
 
-def _split(old: Gaussians, points: np.ndarray, most: int) -> Gaussians:
-    """Cut the heaviest components across the direction in which their draws are most skewed."""
+def _splits(old: Gaussians, points: np.ndarray, most: int) -> Iterator[Gaussians]:
+    """With the heaviest components cut in two, across each of the two most skewed directions."""
     terms = old.terms(points)
     shares = np.exp(terms - log_sum(terms))
     chosen = np.argsort(-shares.sum(1))[:most]
     chosen = chosen[shares.sum(1)[chosen] > 40 + 8 * old.factor.shape[-1]]
     if not chosen.size:
-        return old
+        return
     cut, whitened = old[chosen], np.clip(old[chosen].whitened(points), -10, 10)
-    excess = np.sum(whitened**2, axis=1) - len(points)
-    skew = np.einsum("kin,kn->ki", whitened, shares[chosen] * excess)
-    is_ahead = np.einsum("ki,kin->kn", skew, whitened) > 0
+    some = slice(None, None, 1 + points.shape[1] // _SKEW_DRAWS)
+    few, weights = whitened[..., some], shares[chosen][:, None, some]
+    # The third moments, summed over two of their axes with themselves.
+    pairs = (few.mT @ few) ** 2 * (1 - np.eye(few.shape[-1]))
+    directions = np.linalg.eigh((few * weights) @ pairs @ (few * weights).mT)[1][..., -2:]
     rest = np.setdiff1d(np.arange(len(old)), chosen)
     both = cut + cut + old[rest]
-    parts = [shares[chosen] * is_ahead, shares[chosen] * ~is_ahead, shares[rest]]
-    new = refitted(both, np.clip(both.whitened(points), -10, 10), np.concatenate(parts))
-    return new.but(log_mass=new.log_mass - log_sum(new.log_mass) + log_sum(old.log_mass))
+    for is_ahead in np.moveaxis(directions.mT @ whitened > 0, 1, 0):
+        parts = [shares[chosen] * is_ahead, shares[chosen] * ~is_ahead, shares[rest]]
+        new = refitted(both, np.clip(both.whitened(points), -10, 10), np.concatenate(parts))
+        yield new.but(log_mass=new.log_mass - log_sum(new.log_mass) + log_sum(old.log_mass))

@@ -14,7 +14,6 @@ from scipy import special
 
 from jaxtemper._chains import RunPlan
 from jaxtemper._methods.infinite_swap import InfiniteSwap
-from jaxtemper._warmup.modes import is_weighed
 from jaxtemper._warmup.pilot import has_pilot
 from jaxtemper._warmup.scout import Station
 from jaxtemper._warmup.window import Adapter, in_order
@@ -52,7 +51,7 @@ class Ladder(Adapter):
         return False
 
     def _size(self, found: "Survey") -> int:
-        window, size, gap = self.window, len(found.betas), _gap(self.window.plan, self.window.stage.is_one_well)
+        window, size, gap = self.window, len(found.betas), _gap(self.window.plan)
         first = _FIRST_RESIZE if found.unevenness < 1.5 * gap else _FIRST_UNEVEN_RESIZE
         is_fair = _FAIR_GAPS[0] < found.distance[-1] / (size - 1) / gap < _FAIR_GAPS[1]
         is_free = window.plan.num_temperatures is None and window.stage.resizes < _MOST_RESIZES
@@ -60,10 +59,8 @@ class Ladder(Adapter):
         return size_for(found.distance[-1], gap) if is_due else size
 
 
-def _gap(plan: RunPlan, is_one_well: bool = False) -> float:
+def _gap(plan: RunPlan) -> float:
     """The thermodynamic length between neighbours. A wider one lets the band be narrow."""
-    if is_one_well and plan.goals is not None and plan.has_reference and is_weighed(plan.method):
-        return 1.8  # The bridge gives the evidence, so the ladder is only a check and an explorer.
     return 1.45 if isinstance(plan.method, InfiniteSwap) else 1.2
 
 
@@ -124,7 +121,7 @@ def scouted_ladder(
     if plan.betas is None:
         # With no modes to weigh, round trips count for less than the cost of a cold draw.
         length = math.hypot((1 if is_one_well else _LAG) * found.distance[-1], _SPARE)
-        return found.respaced(plan.num_temperatures or size_for(length, _gap(plan, is_one_well)))
+        return found.respaced(plan.num_temperatures or size_for(length, _gap(plan)))
     given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
     return plan.betas, np.interp(given, seen, np.arange(len(stations)))
 

@@ -1,5 +1,7 @@
 """From exact draws, every adjusted kernel and every swap scheme must give exact draws."""
 
+import dataclasses
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from jax.tree_util import Partial
 from scipy import special, stats
 
 import jaxtemper as jt
+from jaxtemper._modes import jumps
+from jaxtemper._modes.gaussians import Gaussians
 from jaxtemper._xla.pytrees import part
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.swaps._schemes import Swaps
@@ -168,6 +172,46 @@ def test_broken_swaps_fail():
 def test_the_parts_of_the_default_step_are_invariant_together():
     """A random number shared by the move, the prior draw and the swaps would show here."""
     assert invariance(jt.replica_exchange(KERNELS["hmc"]), RENEWED) > LEVEL
+
+
+def jumping(kernel, is_dense, is_suited):
+    """With three unlike, overlapping Gaussians and a spare on each rung. None suits the target."""
+    random, form, rungs = np.random.default_rng(2), jumps.Form(4, is_dense, is_suited), []
+    for _ in BETAS:
+        factor = np.eye(2) + 0.4 * random.normal(size=(3, 1, 2, 2))
+        factor *= np.reshape([0.3, 0.7, 1.5], (3, 1, 1, 1))
+        fit = Gaussians(
+            random.normal(size=3), random.normal(0.5, 0.5, (3, 2)), factor, np.arange(3)
+        )
+        fit = jumps._in_form(fit, form, np.float32)
+        rungs.append(jumps._tables(fit, random.uniform(1, 3, (3, 2)), form, np.float32))
+    mixture = jumps.Mixture(*(np.stack(table, axis=1) for table in zip(*rungs, strict=True)))
+    return dataclasses.replace(jt.replica_exchange(kernel, NoSwaps()), _mixture=mixture)
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.parametrize("is_suited", [False, True])
+def test_jumps_and_the_metric_of_a_mode_are_invariant(is_dense, is_suited):
+    kernel = jt.kernels.hmc(0.5, 3) if is_suited else jt.kernels.mala(1e-3)
+    target = RENEWED if is_dense else POSTERIOR
+    assert invariance(jumping(kernel, is_dense, is_suited), target) > LEVEL
+
+
+def test_jumps_with_the_wrong_weights_fail():
+    method = jumping(jt.kernels.mala(1e-3), False, False)
+    mixture = dataclasses.replace(method._mixture, log_height=0 * method._mixture.log_height)
+    assert invariance(dataclasses.replace(method, _mixture=mixture)) < 1e-8
+
+
+def test_a_metric_without_its_second_test_fails(monkeypatch):
+    monkeypatch.setattr("jaxtemper.kernels._mixture.select", lambda mask, new, old: new)
+    assert (
+        invariance(
+            jumping(jt.kernels.hmc(0.5, 3), False, True),
+            jt.Posterior(log_prior, lambda x: log_likelihood(x)),
+        )
+        < 1e-8
+    )
 
 
 def test_a_swap_moves_whole_replicas():

@@ -173,3 +173,15 @@ def test_a_missing_extra_names_its_install_command(monkeypatch, stored, module, 
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install .*\[{extra}\]"):
         use(stored)
+
+
+def test_modes_are_bars_of_their_weights():
+    def wells(x):
+        return -jnp.logaddexp(-50 * (x - 2) ** 2, jnp.log(3.0) - 50 * (x + 2) ** 2)
+
+    result = jt.sample(0, wells, 2.0, beta_min=0.005, **SMALL)
+    heights = [bar.get_height() for bar in jt.plots.modes(result).patches]
+    assert heights == pytest.approx([0.75, 0.25], abs=0.03)
+    assert "Modes" in result._repr_html_() and "ladder alone reaches it" in repr(result)
+    with pytest.raises(ValueError, match="lists no modes"):
+        jt.plots.modes(run(reference=None))

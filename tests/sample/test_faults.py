@@ -171,7 +171,7 @@ def test_chains_that_disagree():
     def start(key):
         return jax.random.rademacher(key, (2,), float)
 
-    said = doubt(potential=well(ridge=400), start=start, num_warmup=200)[1]
+    said = doubt(potential=well(ridge=400), start=start, num_warmup=200, reference=None)[1]
     assert "chains disagree" in said and "num_samples=" in said
 
 

@@ -58,9 +58,12 @@ def test_a_run_stops_soon_after_its_error_bar_is_reached():
 
 
 def test_the_evidence_as_a_goal():
-    result = jt.sample(0, POSTERIOR, 0.0, max_stderr={"log_evidence": 0.01})
+    result = jt.sample(0, POSTERIOR, 0.0, max_stderr={"log_evidence": 0.01}, reference=None)
     assert_agrees(result.log_evidence(), EVIDENCE, 0.01)
     assert result.log_evidence().stderr > 0.004
+    bridged = jt.sample(0, POSTERIOR, 0.0, max_stderr={"log_evidence": 0.001})
+    assert_agrees(bridged.log_evidence(), EVIDENCE, 0.001)
+    assert bridged.num_samples < result.num_samples
 
 
 def test_min_ess_agrees_with_arviz():
@@ -86,7 +89,7 @@ def test_no_goal_stops_a_run_that_has_not_converged():
     stuck = Partial(cases.potential, height=400.0)
     with mock.patch.object(goals, "_UNSETTLED_STEPS", 2000):
         result, said = attempt(
-            target=stuck, start=split, num_warmup=100, max_stderr={"energy": 10.0}
+            target=stuck, start=split, num_warmup=100, max_stderr={"energy": 10.0}, reference=None
         )
     assert result.num_samples >= 2000
     assert "a check of convergence still fails" in said and "chains disagree" in said

@@ -9,6 +9,7 @@ from agreement import assert_agrees, doubted, heard
 import jaxtemper as jt
 
 SIZES = {"betas": [1.0, 0.5], "num_chains": 32, "num_samples": 400, "num_warmup": 200}
+SIZES["reference"] = None  # Jumps would free the chains.
 
 
 def stuck(x):

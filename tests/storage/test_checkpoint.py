@@ -272,3 +272,26 @@ def test_stored_frames_resume(fixture, metric, tmp_path):
         result = cases.ridge_run(method=method, checkpoint=folder, num_samples=1000)
     value, error = result.expectation("energy")
     assert step > 0 and sum(steps) == 1150 - step and abs(value - 1) < 4.5 * error < 0.1
+
+
+@pytest.mark.parametrize("fixture", FIXTURES[3:], ids=lambda path: path.name)
+def test_stored_modes_open_and_resume(fixture, tmp_path):
+    assert len(jt.load(fixture / "modes").modes) == 2
+    folder = shutil.copytree(fixture / "modes", tmp_path / "modes")
+    with cases.after_each_call(lambda steps: None) as steps:
+        result = cases.modes_run(checkpoint=folder, num_samples=1000)
+    # Each mode's mass under the unit normal prior.
+    masses = [0.04 / (1 + v) * np.exp(-0.5 / (1 + v)) for v in (1e-4, 0.04)]
+    value, error = result.log_evidence()
+    assert sum(steps) == 984 and abs(value - np.log(sum(masses))) < 4.5 * error < 0.02
+    result.save(tmp_path / "result.npz")
+    assert repr(jt.load(tmp_path / "result.npz").modes) == repr(result.modes)
+
+
+def test_a_run_that_jumps_resumes_to_the_same_bits(tmp_path):
+    settings = {"checkpoint_every": 40, "num_samples": 100}
+    whole = cases.modes_run(checkpoint=tmp_path / "whole", **settings)
+    for _ in range(5):
+        with cases.crash_after_save():
+            cases.modes_run(checkpoint=tmp_path / "broken", **settings)
+    cases.assert_same_bits(cases.modes_run(checkpoint=tmp_path / "broken", **settings), whole)
