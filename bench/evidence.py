@@ -1,7 +1,8 @@
 """The time to a log evidence of ± 0.01, against BlackJAX's `nss` and nautilus.
 
 Every run is a fresh process, so compilation counts. The time of `nss` is its compilation, plus as
-many runs as the scatter of its evidences calls for. `python -m bench.evidence nss` leaves nautilus out.
+many runs as the scatter of its evidences calls for.
+`python -m bench.evidence nss` leaves nautilus out.
 """
 
 import json
@@ -22,7 +23,7 @@ from bench.common import table
 from bench.nested import Model, normal_quantiles
 from bench.problems import UNEQUAL_WIDTHS, multimodal_posterior
 
-GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 3, 16, 150
+GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 3, 16, 100
 
 
 def regression(size: int = 12, count: int = 100, width: float = 5.0) -> Model:

@@ -1,7 +1,8 @@
 """The one-planet evidence of the EPRV3 challenge (Nelson et al. 2020), over all periods.
 
-`python -m bench.planet FILE [KEY ...]`. FILE is the challenge's `rvs_0001.txt`, which is not shipped:
-times in days, velocities and their errors in m/s. The entries' median is log₁₀ Z = -193.66.
+`python -m bench.planet FILE [KEY ...]`. FILE is the challenge's `rvs_0001.txt`, which is not
+shipped: times in days, velocities and their errors in m/s.
+The entries' median is log₁₀ Z = -193.66.
 """
 
 import sys

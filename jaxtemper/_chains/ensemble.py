@@ -20,6 +20,7 @@ from jaxtemper._xla import calls_python, chosen_devices, thread_pool, tiling
 
 _SECONDS_PER_CALL = 0.3
 _BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
+_BRIEF_FACTOR = 100  # A brief run takes the quicker compiler up to so many times the work.
 _BUFFER_BYTES = 2**25
 _MOST_ENDS = 256  # Chains.
 
@@ -90,7 +91,8 @@ class Ensemble:
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
         self._work = room * len(rung) * inputs.work
-        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost, self._work)
+        felt = self._work / (_BRIEF_FACTOR if inputs.is_brief else 1)
+        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost, felt)
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
         per_draw = max(per_draw, keeps_ends * 8 * self.model.layout.size * room)

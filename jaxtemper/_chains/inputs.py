@@ -32,6 +32,7 @@ class RunInputs:
     probes_observables: bool = True  # Checkpoints of format 1 have no probes of them.
     modes: Any = None  # Places that the user knows of, `(coordinate, place)`.
     has_normalised_prior: bool = False
+    is_brief: bool = False  # Its goals call for a few hundred steps, so compiling is most of it.
 
     def probes(self) -> tuple[Probes, list[str]]:
         """The probes, and the name of each."""
@@ -96,6 +97,12 @@ class Goals:
     beta: Any = None  # Where the error bars are taken, if not at the coldest rung.
     chooses_chains: bool = False
     most_samples: int | None = None
+
+    @property
+    def are_modest(self) -> bool:
+        """Whether a run usually meets them at its first or second look."""
+        is_easy = [name == "log_evidence" and bound >= 0.003 for name, bound in self.max_stderr]
+        return all(is_easy) and (self.min_ess or 0) <= 10_000
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Bridge sampling (Bennett 1976; Meng and Wong 1996) between a rung's draws and a fit to them.
 
-With ℓ = log(target / fit) - c, the target's constant is e^c Σ σ(ℓ) over draws of the fit, divided by
+With ℓ = log(target / fit) - c, the target's constant is e^c Σ σ(ℓ) over draws of the fit, over
 Σ σ(-ℓ) over as many draws of the rung. That holds for any c, and is best near the truth. No term
 exceeds 1, so a fit with too thin a tail does no harm.
 """

@@ -1,4 +1,4 @@
-"""What is known of the modes: where they are, what they weigh, and whether the ladder gets there."""
+"""What is known of the modes: their places and weights, and whether the ladder gets there."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtemper._modes.search import Search
 LEAST_WEIGHT = 1e-4  # A lighter mode gets no jumps, unless it is heavy on a hotter rung.
 _LEAST_HOT_WEIGHT = 0.05
 _LEAST_LISTED, _MOST_LIGHT = 1e-12, 8
-# The ladder brings a mode down through its lightest rung. This is the least share of its cold weight.
+# The ladder brings a mode down through its lightest rung. The least share of its cold weight there:
 _NARROWEST_NECK = 0.01
 _FARTHEST_CROSSED = 25  # A Bhattacharyya distance on the hottest rung: a barrier of 6 to 25 kT.
 _POOR, _MOST_WALKED = 0.15, 6  # The efficiency below which a fit is redone by walkers.

@@ -233,7 +233,7 @@ class Search:
         return is_inside & is_sliding & is_neck[:, None]
 
     def is_even(self) -> bool:
-        """Whether the heavy ones are so alike in volume that heat changes little in their weights."""
+        """Whether the heavy ones are so alike in volume that heat loses none of them."""
         volumes = self.found.log_volume[
             self.found.log_mass > self.found.log_mass.max() - _NEAR_BEST
         ]

@@ -178,9 +178,9 @@ def lasting_alarms(record: Record) -> Iterator[str]:
                 "Gaussian, or sample each mode by itself"
             )
         yield (
-            f"The mode at {_brief(weighing.positions[index])} was found but could not be weighed, so "
-            f"every estimate may be wrong. It holds roughly {found.weight[index]:.2g} of the mass. "
-            f"The ladder does not reach it, and {cause}."
+            f"The mode at {_brief(weighing.positions[index])} was found but could not be weighed, "
+            f"so every estimate may be wrong. It holds roughly {found.weight[index]:.2g} of the "
+            f"mass. The ladder does not reach it, and {cause}."
         )
 
 
@@ -196,14 +196,14 @@ def passing_alarms(record: Record, pool: Pool) -> Iterator[str]:
         index = int(np.argmax(found.is_off * (found.weight - found.share + 2)))
         yield (
             f"The mode at {_brief(weighing.positions[index])} has {found.share[index]:.2g} of the "
-            f"coldest draws, but a weight of about {found.weight[index]:.2g}, so the chains have not "
-            f"weighed the modes. {warm_up}."
+            f"coldest draws, but a weight of about {found.weight[index]:.2g}, so the chains have "
+            f"not weighed the modes. {warm_up}."
         )
     elif both is not None and both.gap < 0:
         yield (
             f"The ladder gives a log evidence of {both.ladder}, and the bridge to the modes "
-            f"{both.bridge}. Either the chains are still entering a mode that the search missed, or "
-            f"the hotter rungs have not settled. {warm_up}, and pass any modes that you know of."
+            f"{both.bridge}. Either the chains are still entering a mode that the search missed, "
+            f"or the hotter rungs have not settled. {warm_up}, and pass any known modes as modes=."
         )
     else:
         own, pooled = weighing.cold_energy(), pool.mean_energy(pool.weights(record.betas[:1])[0])
@@ -223,6 +223,6 @@ def hotter_doubt(both: Evidence | None) -> str | None:
         return None
     return (
         f"The hotter rungs have not equilibrated: they give a log evidence of {both.ladder}, "
-        f"and the bridge to the modes {both.bridge}. So estimates at this β may be wrong, though the "
-        "evidence and those at the coldest rung stand. Raise num_warmup."
+        f"and the bridge to the modes {both.bridge}. So estimates at this β may be wrong. Raise "
+        "num_warmup."
     )

@@ -32,7 +32,7 @@ class Weighing:
         log_constants: The guesses c for the coldest rung and for the prior. The second is `None`
             if there is no bridge to the prior.
         is_normalised: The prior's constant is known to be 1.
-        sums: `(span, group, column)`: pairs, the cold energy, the prior's two sums, and the `Flows`.
+        sums: `(span, group, column)`: pairs, the cold energy, the prior's two sums, the `Flows`.
             It is `None` for a method whose coldest replica is no exact draw.
         span: The draws in a span.
     """
@@ -89,8 +89,8 @@ class Weighing:
     def weights(self) -> tuple[Measured, Measured]:
         """Each mode's weight, and by how much it exceeds the mode's share of the draws.
 
-        In balance as much flows into a mode as out of it. The difference is a control variate, which
-        takes out nearly all of the noise where the fit is good.
+        In balance as much flows into a mode as out of it. The difference is a control variate,
+        which takes out nearly all of the noise where the fit is good.
         """
         inward, outward, occupancy = self.flows
         log_ratio, influence = _ratio(inward, outward)

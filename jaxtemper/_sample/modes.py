@@ -40,8 +40,8 @@ def searched(
         return None, []
     if (obstacle := _obstacle(guess, terrain)) is not None:
         note = (
-            f"The places in modes= could not be used, since {obstacle}. Start chains in each of them "
-            "instead, with a function as initial_position, and heed the checks of convergence."
+            f"The places in modes= could not be used, since {obstacle}. Start chains in each of "
+            "them instead, with a function as initial_position, and heed the checks of convergence."
         )
         return None, [note] * (known is not None)
     if (
@@ -63,7 +63,7 @@ def searched(
 
     def draws(number: int) -> np.ndarray:
         if is_drawn:
-            # In many dimensions the prior's draws lie on a shell, and a basin is likelier inside it.
+            # In many dimensions the draws lie on a shell, and a basin is likelier inside it.
             drawn = _prior_draws(inputs, number * count, count)
             shifts = random.integers(count, size=(len(drawn), 3))
             mixed = [

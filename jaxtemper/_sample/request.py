@@ -180,6 +180,7 @@ def check_inputs(
         None if model.layout.is_smooth else plan.method._kernel,
         watch,
         watched,
+        is_brief=plan.goals is not None and plan.goals.are_modest,
         modes=_checked_modes(modes, model.layout, plan),
         has_normalised_prior=model.can_draw and target._recipe is not None,
     ), plan

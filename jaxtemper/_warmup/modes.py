@@ -159,10 +159,13 @@ class Modes(Adapter):
         offset, new.overlap = bridge.log_constant(terrain, new.ends[0], fit, some, uniform)
         if new.overlap:
             new.cold = new.cold.but(log_mass=np.log(new.cold.shares + 1e-300) + offset)
-        is_wanted = new.ends[1] == 0 and not window.chains.inputs.has_normalised_prior
-        if is_wanted and (prior := Copula.of(hot.points)) is not None:
-            new.prior_offset, overlap = bridge.log_constant(terrain, 0.0, prior, hot, uniform)
-            new.prior = prior if overlap else None
+        if new.ends[1] == 0 and (prior := Copula.of(hot.points)) is not None:
+            offset, overlap = bridge.log_constant(terrain, 0.0, prior, hot, uniform)
+            # A NumPyro model's prior has the constant 1, unless a user's distribution lacks it.
+            noise = np.sqrt(max(1 / max(overlap, 1e-9) - 1, 0.01) / uniform.shape[1])
+            is_known = window.chains.inputs.has_normalised_prior and abs(offset) < 10 * noise
+            if overlap and not is_known:
+                new.prior, new.prior_offset = prior, offset
 
 
 def _at(state: Any, rung: int) -> Any:

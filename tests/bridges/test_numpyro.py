@@ -227,3 +227,16 @@ def test_evidence_and_draws_and_new_data_compiles_nothing(caplog):
         assert abs(wait.value - total / (shape - 1)) < 4 * wait.stderr < 0.005
     draws = result.draws()
     np.testing.assert_allclose(draws["mean"] * draws["wait"], np.ones((32, 2000)), rtol=1e-5)
+
+
+def test_a_prior_that_lacks_its_constant_does_not_shift_the_evidence():
+    class Careless(dist.Normal):
+        def log_prob(self, value):
+            return 3.0 - 0.5 * value**2
+
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", Careless(0.0, 1.0)), 0.5), obs=y)
+
+    posterior = jt.from_numpyro(model, 1.0)
+    result = jt.sample(0, posterior, posterior.sample_prior, max_stderr={"log_evidence": 0.005})
+    assert_agrees(result.log_evidence(), -0.4 - 0.5 * np.log(2.5 * np.pi), 0.005)
