@@ -49,7 +49,7 @@ class Search:
         self.found = Gaussians.around(np.zeros((len(scale), 0)), scale) if found is None else found
         self.crowded_at = -np.inf  # A log mass near which there are more wells than can be held.
         self.has_many = False  # Several wells were of like weight, at some time.
-        self._bounds: np.ndarray | None = None
+        self._box: np.ndarray | None = None
         self.tried = np.zeros((len(scale) + 1, 0))  # Ends that were relaxed, over their heights.
         self.strays = 0.0  # The share of the last quench that ended in no known mode.
 
@@ -68,25 +68,19 @@ class Search:
             points = points[:, np.isfinite(self._terrain.height(points, self._beta))]
         if not points.size:
             return 0
-        if self._bounds is None and points.shape[1] > 1:
-            self._bounds = box(self._terrain, points[:, [0, -1]], self._beta, self.hot.width)
-        bounds = (
-            self._bounds if self._bounds is not None and np.isfinite(self._bounds).any() else None
-        )
-        path = descend(
-            self._terrain, points, self._beta, self._scale, self._is_late, _MOST_TRIALS, bounds
-        )
+        if self._box is None and points.shape[1] > 1:
+            self._box = box(self._terrain, points[:, [0, -1]], self._beta, self.hot.width)
+        bounds = self._box if self._box is not None and np.isfinite(self._box).any() else None
+        given = (self._terrain, points, self._beta, self._scale)
+        path = descend(*given, self._is_late, _MOST_TRIALS, bounds)
         order = np.argsort(path.heights[-1])
         ends, heights = path.points[-1][:, order], path.heights[-1][order]
-        is_open, added, barren, known = np.ones(len(order), bool), 0, 0, 0
+        is_open, added, barren = np.ones(len(order), bool), 0, 0
         room = np.log(10 * self.hot.width).sum()  # No mode has more volume than this.
-        while True:
-            is_stray = self._excess(ends, heights) > 2 + len(ends) / 8
-            for *end, height in self.tried.T[known:]:
-                is_open &= ~self._is_beside(ends, np.array(end)) | (heights < height - 2)
-            known = self.tried.shape[1]
-            self.strays = is_stray.mean()
-            is_open &= is_stray & (tries_all | (room - heights > self._best - _NEGLIGIBLE))
+        while tries_all or not (barren == _MOST_BARREN_WAVES or self._is_late()):
+            is_open &= self._is_new(ends, heights)
+            if not tries_all:
+                is_open &= room - heights > self._best - _NEGLIGIBLE
             chosen = np.flatnonzero(is_open)[self._distinct(ends[:, is_open])]
             # Nearly every start finds a well of its own, and no well stands out.
             alike = np.sum(heights[chosen] < heights[0] + 2 * _NEAR_BEST)
@@ -94,16 +88,33 @@ class Search:
             if is_many or np.sum(self.found.log_mass > self._best - _NEAR_BEST) > MOST_MODES:
                 self.crowded_at = self._best
             if self.is_rugged and not tries_all:
-                chosen = chosen[
-                    -heights[chosen] > np.max(self.found.log_mass - self.found.log_volume) + 3
-                ]
-            is_over = barren >= _MOST_BARREN_WAVES or self._is_late()
-            if not chosen.size or (is_over and not tries_all):
-                return added
+                highest = np.max(self.found.log_mass - self.found.log_volume)
+                chosen = chosen[-heights[chosen] > highest + 3]
+            if not chosen.size:
+                break
             chosen = chosen[: _WAVE * (1 + (added >= _WAVE - 1))]
+            is_open[chosen] = False
             self.tried = np.hstack([self.tried, np.vstack([ends[:, chosen], heights[chosen]])])
             new = self.settle(self._started(ends[:, chosen], bounds))
             added, barren = added + new, barren + (new == 0)
+        self.strays = self._is_stray(ends, heights).mean()
+        return added
+
+    def take(self, places: np.ndarray) -> None:
+        """Add the modes at the user's places. A quench alone might step out of a narrow one."""
+        self.settle(self._started(places, None), is_guess=True)
+        self.quench(places, tries_all=True)
+
+    def _is_stray(self, ends: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        return self._excess(ends, heights) > 2 + len(ends) / 8
+
+    def _is_new(self, ends: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """No Gaussian explains a cusp, so an end beside one that was tried is not new either."""
+        is_new = self._is_stray(ends, heights)
+        if self.tried.size:
+            for end in self.tried.T[self._is_stray(self.tried[:-1], self.tried[-1])]:
+                is_new &= ~self._is_beside(ends, end[:-1]) | (heights < end[-1] - 2)
+        return is_new
 
     def _started(self, ends: np.ndarray, bounds: np.ndarray | None) -> Gaussians:
         """Narrow ones; but against a wall the slope gives the width, and the mass lies inside."""
@@ -127,9 +138,8 @@ class Search:
                 weighed(self._terrain, self._beta, new[[i]], self._random)[0]
                 for i in range(len(new))
             ]
-            new = new[
-                np.array([x.log_mass[0] for x in alone]) < new.log_mass + 3 + len(self._scale) / 8
-            ]
+            gaps = np.array([fit.log_mass[0] for fit in alone]) - new.log_mass
+            new = new[gaps < 3 + len(self._scale) / 8]
         every, known = self.found + new[np.argsort(-new.log_mass)], len(self.found)
         is_kept, same = np.ones(len(every), bool), _SAME * (1 + every.mean.shape[1] / 8)
         for index in range(known, len(every)):

@@ -82,7 +82,7 @@ def searched(
         first = [position[:, 0, :2]]
     with np.errstate(all="ignore"):
         if known is not None:
-            search.quench(known, tries_all=True)
+            search.take(known)
         explore(search, terrain, np.concatenate(first, axis=1, dtype=np.float64), draws)
         return concluded(search, terrain, guess.betas, random), []
 

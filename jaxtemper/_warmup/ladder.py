@@ -24,7 +24,9 @@ _SIZES = np.array(
 )
 _MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess is not believed.
 _LAG = 1.1  # The scout's walkers lag as they are heated, and so find the ladder too short.
-_SPARE = 2.1  # A length that gives a short ladder one more rung, and leaves a long one as it is.
+# A length that gives a short ladder one more rung, and leaves a long one as it is. The second is
+# for more wells than one, between which the scout may have missed a latent heat.
+_SPARE = (2.1, 2.7)
 _MOST_REJECTION = 0.98  # Past this the rate is too noisy to give a distance.
 _CALM_UNEVENNESS = 0.3  # A quarter of a gap, which costs few round trips.
 # A new size costs a compilation. So it waits for the replicas to spread (for longer on an uneven
@@ -120,7 +122,9 @@ def scouted_ladder(
     )
     if plan.betas is None:
         # With no modes to weigh, round trips count for less than the cost of a cold draw.
-        length = math.hypot((1 if is_one_well else _LAG) * found.distance[-1], _SPARE)
+        length = math.hypot(
+            (1 if is_one_well else _LAG) * found.distance[-1], _SPARE[not is_one_well]
+        )
         return found.respaced(plan.num_temperatures or size_for(length, _gap(plan)))
     given, seen = (-np.log(betas + found.offset) for betas in (plan.betas, found.betas))
     return plan.betas, np.interp(given, seen, np.arange(len(stations)))

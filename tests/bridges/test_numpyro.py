@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from agreement import assert_agrees
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
