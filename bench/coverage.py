@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
+from bench import narrow
 
 NAMES = ("expectation", "heat capacity", "log evidence")
 
@@ -62,12 +63,29 @@ def scores(num_keys: int, num_chains: int, num_warmup: int | None = None) -> tup
     return np.array(rows), num_warned
 
 
+def scores_with_jumps(num_keys: int) -> tuple[np.ndarray, int]:
+    """The same on Skilling's spike in ten dimensions, stopped at a goal on its evidence."""
+    problem, rows = narrow.spike(10), []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jt.TemperingWarning)
+        for seed in range(num_keys):
+            result = problem.solve(seed, num_temperatures=6, max_stderr={"log_evidence": 0.01})
+            share, weight = result.expectation(problem.is_narrow), result.modes[0].weight
+            value, stderr = np.transpose([share, weight, result.log_evidence()])
+            rows.append((value - [problem.weight, problem.weight, problem.log_evidence]) / stderr)
+    return np.array(rows), len(caught)
+
+
 def main(num_keys: int = 200) -> None:
     print("| Chains | Estimate | Covered | Mean score | RMS score | Runs that warned |")
     print("|---|---|---|---|---|---|")
-    for num_chains in (16, 1):
-        found, num_warned = scores(num_keys, num_chains)
-        for name, column in zip(NAMES, found.T, strict=True):
+    for num_chains in (16, 1, "64, with jumps"):
+        if isinstance(num_chains, int):
+            names, (found, num_warned) = NAMES, scores(num_keys, num_chains)
+        else:
+            names = ("expectation", "mode's weight", "log evidence")
+            found, num_warned = scores_with_jumps(num_keys)
+        for name, column in zip(names, found.T, strict=True):
             print(
                 f"| {num_chains} | {name} | {np.mean(np.abs(column) < 1.96):.1%} "
                 f"| {column.mean():.2f} | {np.sqrt(np.mean(column**2)):.2f} "

@@ -95,7 +95,7 @@ CASES = {
     "r-hat": ("chains disagree", WALK | {"num_warmup": 4000, "num_samples": 400}, {}),
     "a cold ladder": (
         "hottest rung hotter",
-        {"target": well(ridge=60), "start": scatter, "num_warmup": 300},
+        {"target": well(ridge=60), "start": scatter, "num_warmup": 300, "reference": None},
         {"betas": [1, 0.4, 0.15, 0.06, 0.03], "num_samples": 2000, "num_warmup": 1000},
     ),
     "few draws": ("Fewer than 4", {"num_samples": 3}, {"num_samples": 100}),
