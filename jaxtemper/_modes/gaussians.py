@@ -23,7 +23,7 @@ class Spread(NamedTuple):
 
 def log_sum(logs: np.ndarray) -> np.ndarray:
     """log Σ exp over the first axis. SciPy's is several times slower on small arrays."""
-    top = np.maximum(logs.max(0), -1e300)
+    top = logs.max(0, initial=-1e300)
     return top + np.log(np.maximum(np.exp(logs - top).sum(0), 1e-300))
 
 

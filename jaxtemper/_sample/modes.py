@@ -27,6 +27,10 @@ from jaxtemper._xla import plain_map, quick_jit
 _MOST_COORDINATES = 1024  # With more, no jump to a fit is accepted.
 _SCREENING_WORK, _SCREENED = 2**28, (1024, 2**17)  # Operations, and the range of the points.
 _MOST_STARTS = 64
+_BROKEN = (
+    "The search for modes met a well whose shape it could not hold, and was dropped, so a narrow "
+    "mode may be lost. Reparametrise, or pass reference=None to accept that."
+)
 _FIRST_KEY = 2**24  # Past those that the checks of the prior use.
 
 
@@ -81,10 +85,13 @@ def searched(
     if guess.is_one_well:  # The scout has quenched the starts, and draws of the prior.
         first = [position[:, 0, :2]]
     with np.errstate(all="ignore"):
-        if known is not None:
-            search.take(known)
-        explore(search, terrain, np.concatenate(first, axis=1, dtype=np.float64), draws)
-        return concluded(search, terrain, guess.betas, random), []
+        try:
+            if known is not None:
+                search.take(known)
+            explore(search, terrain, np.concatenate(first, axis=1, dtype=np.float64), draws)
+            return concluded(search, terrain, guess.betas, random), []
+        except np.linalg.LinAlgError:
+            return None, [_BROKEN]
 
 
 def _obstacle(guess: Guess, terrain: Terrain) -> str | None:

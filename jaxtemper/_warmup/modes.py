@@ -1,5 +1,6 @@
 """The fit to the modes: refined on the chains' draws, and widened by what the ladder finds."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -79,7 +80,9 @@ class Modes(Adapter):
             return True
         cold = Held.of(ends[:, 0])
         self._random = np.random.default_rng([*window.chains.inputs.key, window.chains.step])
-        with np.errstate(all="ignore"):
+        is_new = False
+        # A fit that breaks down leaves the last one in place, and any fit is exact.
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             is_new = self._is_searching and self._search(cold)
             if window.is_last:
                 self._close(cold, Held.of(ends[:, 1]))

@@ -57,11 +57,13 @@ def test_the_hotter_rungs_are_right_too(result, beta):
     assert_agrees(result.log_normalizer(beta), special.logsumexp(tempered(beta)) - np.log(2), 0.02)
 
 
+@pytest.mark.slow
 def test_without_the_search_the_mode_is_lost():
     plain = TWO.solve(0, reference=None, **SMALL)
     assert (plain.draws()[..., 0] > 0).mean() < 0.01 and not plain.modes
 
 
+@pytest.mark.slow
 def test_the_tuned_method_jumps_in_the_pure_layer_and_in_another_run(result):
     keys, method = jax.random.split(jax.random.key(0), 256), result.method
     state = method.init(keys, TWO.target, jnp.full(10, -2.0), result.betas)
@@ -77,6 +79,7 @@ def test_the_tuned_method_jumps_in_the_pure_layer_and_in_another_run(result):
 @pytest.mark.parametrize(
     "make", [narrow.spike, narrow.narrow_well, lambda: narrow.two_widths(20, has_both_starts=True)]
 )
+@pytest.mark.slow
 def test_a_spike_a_well_and_a_start_in_each(make):
     problem = make()
     found = problem.solve(0, **SMALL)
@@ -103,6 +106,7 @@ def test_a_hint_finds_a_needle_in_raw_units_and_another_direction():
     assert found.diagnostics.acceptance_rate[0] > 0.6 and not found.diagnostics.num_divergent[0]
 
 
+@pytest.mark.slow
 def test_modes_in_the_corners_of_a_box():
     def log_likelihood(x):
         return jnp.logaddexp(5 * np.log(30) - 30 * x.sum(), 5 * np.log(200) - 200 * (1 - x).sum())
@@ -117,6 +121,7 @@ def test_modes_in_the_corners_of_a_box():
     assert_agrees(found.log_evidence(), np.log(2), 0.02)
 
 
+@pytest.mark.slow
 def test_a_mode_that_the_first_search_missed_is_taken_from_the_ladder():
     system = jt.systems.double_well(height=20.0, widths=(1.0,) * 6)
 
@@ -133,6 +138,7 @@ def test_a_mode_that_the_first_search_missed_is_taken_from_the_ladder():
     "method",
     [jt.infinite_swap(jt.integrators.baoab(0.05)), jt.replica_exchange(jt.integrators.baoab(0.05))],
 )
+@pytest.mark.slow
 def test_a_method_that_cannot_jump_says_what_it_loses(method):
     problem = narrow.narrow_well()
     sizes = {"num_chains": 8, "num_warmup": 100, "num_samples": 100, "num_temperatures": 6}
@@ -141,6 +147,7 @@ def test_a_method_that_cannot_jump_says_what_it_loses(method):
     assert_agrees(found.modes[1].weight, problem.weight, 0.02)
 
 
+@pytest.mark.slow
 def test_jumps_that_are_never_taken_are_a_warning():
     from jaxtemper._modes import jumps
 
@@ -171,6 +178,7 @@ def test_two_evidences_that_disagree_are_never_averaged(result):
 
 
 @pytest.mark.parametrize("system", [jt.systems.many_well(), jt.systems.lennard_jones(7)])
+@pytest.mark.slow
 def test_it_turns_itself_off_where_it_cannot_pay(system):
     ends = {"beta_max": system.beta_max, "beta_min": system.beta_min}
     sizes = {"num_chains": 8, "num_warmup": 40, "num_samples": 8}

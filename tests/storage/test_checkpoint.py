@@ -288,6 +288,7 @@ def test_stored_modes_open_and_resume(fixture, tmp_path):
     assert repr(jt.load(tmp_path / "result.npz").modes) == repr(result.modes)
 
 
+@pytest.mark.slow
 def test_a_run_that_jumps_resumes_to_the_same_bits(tmp_path):
     settings = {"checkpoint_every": 40, "num_samples": 100}
     whole = cases.modes_run(checkpoint=tmp_path / "whole", **settings)
