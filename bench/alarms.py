@@ -48,6 +48,7 @@ def rare_cases():
     cool = {
         "betas": [1.0, 0.7],
         "num_warmup": 4000,
+        "reference": None,  # Jumps would make the run long enough.
         "method": jt.replica_exchange(jt.kernels.mala()),
     }
     walk = {"betas": [1.0], "num_warmup": 2000}

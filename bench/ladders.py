@@ -25,7 +25,9 @@ def harmonic() -> None:
     method = jt.infinite_swap(jt.integrators.baoab(0.5))
     errors: dict[str, list[float]] = {}
     for seed in range(3):
-        pilot = jt.sample(seed, *problem, betas=linear, num_chains=64, num_samples=1000)
+        pilot = jt.sample(
+            seed, *problem, betas=linear, num_chains=64, num_samples=1000, reference=None
+        )
         found = {
             "The linear start": linear,
             '`tune_ladder`, `"round_trips"`': jt.tune_ladder(pilot).betas,
@@ -84,7 +86,7 @@ def compare(name: str, target: object, start: object, cold: float, hot: float, *
         with warnings.catch_warnings():
             # The poor ladders are meant to be poor.
             warnings.simplefilter("ignore", jt.TemperingWarning)
-            return jt.sample(seed, target, start, **ladder, **settings, **options)
+            return jt.sample(seed, target, start, **ladder, **settings, **options, reference=None)
 
     def rate(result: jt.Result) -> float:
         return result.diagnostics.round_trips / len(result.betas)

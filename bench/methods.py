@@ -26,9 +26,10 @@ def methods(step: float) -> dict[str, tuple[Any, dict[str, int]]]:
 
 
 def cost(
-    problem: Problem, truth: float, method: Any, options: dict[str, int]
+    problem: Problem, truth: float, method: Any, options: dict[str, Any]
 ) -> tuple[float, bool]:
     """The variance is the reported one; any error beyond two standard errors counts as bias."""
+    options = options | {"reference": None}  # Only some of the methods could jump.
     problem.solve(0, method=method, **options | {"num_samples": 4, "thin": 1})
     (estimate, result), seconds, compiling = timed(
         lambda: problem.solve(0, method=method, **options)

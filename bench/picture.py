@@ -12,7 +12,7 @@ FILE = Path(__file__).parent.parent / "docs" / "images" / "tempering.png"
 def main() -> None:
     system = jt.systems.gaussian_mixture()
     problem = (0, system.potential, system.initial_position)
-    size = {"num_chains": 32, "num_samples": 1000}
+    size = {"num_chains": 32, "num_samples": 1000, "reference": None}
     tempered = jt.sample(*problem, beta_min=system.beta_min, **size)
     rungs = len(tempered.betas)
     plain = jt.sample(

@@ -110,8 +110,8 @@ def averaged_step(
 def default_step(problem: Any) -> tuple[Any, ...]:
     """The share of the default method's sampling time that noise and leapfrog steps need."""
     jax.clear_caches()
-    (_, result), first, _ = timed(lambda: problem.solve(0))
-    _, again, _ = timed(lambda: problem.solve(0))
+    (_, result), first, _ = timed(lambda: problem.solve(0, reference=None))
+    _, again, _ = timed(lambda: problem.solve(0, reference=None))
     size, leaps = len(result.betas), int(result.method.kernel.num_leapfrog_steps)
     system, steps = problem.system, 2000
     options = {"betas": result.betas, "method": result.method, "num_warmup": 0}

@@ -30,7 +30,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # One replica gets the steps that all the rungs had together.
         size = len(tempered.betas)
         plain = _run(
-            system, betas=[system.beta_max], num_warmup=size * tempered.num_warmup, thin=size
+            system,
+            betas=[system.beta_max],
+            num_warmup=size * tempered.num_warmup,
+            thin=size,
+            reference=None,
         )
         if options.plot is not None:
             plots.overview(tempered).savefig(options.plot, dpi=120)
