@@ -12,10 +12,8 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._modes.gaussians import log_sum
+from jaxtemper._modes.gaussians import EVEN_SHARE, log_sum
 from jaxtemper._modes.reference import Reference
-
-EVEN_SHARE = 0.1
 
 
 class Held(NamedTuple):

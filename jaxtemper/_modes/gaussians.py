@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_DENSE = 128  # Coordinates.
+EVEN_SHARE = 0.1  # Of the proposals, so that a mode whose weight is underrated still gets some.
 
 
 class Spread(NamedTuple):

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtemper._modes.gaussians import Gaussians, log_sum
+from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, log_sum
 from jaxtemper._modes.learning import matched
 from jaxtemper._modes.reference import Reference
 from jaxtemper.kernels._mixture import Mixture
 
-_EVEN_SHARE = 0.1  # Of the proposals, so that a mode whose weight is underrated still gets some.
 _SIZES = np.array([2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64])  # Few, so that runs share programs.
 _MOST_LOSS = 0.2  # The divergence of a component from its diagonal that is put up with.
 _UNLIKE, _MOST_SUITED = 2.0, 32  # A ratio of widths; the coordinates of a dense metric.
@@ -64,8 +63,8 @@ def mixture_of(
     for rung, beta in enumerate(betas):
         fit, stiffness = reference.at(beta)[kept], np.ones((len(kept), cold.mean.shape[1]))
         if seen is not None and rung:
-            fit = matched(fit.floored(_EVEN_SHARE), seen[rung][0], 3)
-        fit = _in_form(fit.floored(_EVEN_SHARE), form, dtype)
+            fit = matched(fit.floored(EVEN_SHARE), seen[rung][0], 3)
+        fit = _in_form(fit.floored(EVEN_SHARE), form, dtype)
         if seen is not None and form.is_suited:
             stiffness = _stiffness(fit, *seen[rung])
         rungs.append(_tables(fit, stiffness, form, dtype))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import CHECK, BlockReport, RunInputs, RunPlan
+from jaxtemper._chains import CHECK, BlockReport, RunInputs, RunPlan, spaced
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
@@ -80,10 +80,11 @@ def searched(
         normal = random.standard_normal((len(centre), count)) * 2 ** random.uniform(-2, 1.5, count)
         return centre[:, None] + hot.width[:, None] * normal
 
-    starts = inputs.starts(1, _MOST_STARTS if callable(inputs.initial_position) else 1)[:, 0]
-    first = [np.unique(starts, axis=1), position[:, 0, :16], walkers[:, :48]]
     if guess.is_one_well:  # The scout has quenched the starts, and draws of the prior.
         first = [position[:, 0, :2]]
+    else:
+        starts = inputs.starts(1, _MOST_STARTS if callable(inputs.initial_position) else 1)[:, 0]
+        first = [np.unique(starts, axis=1), position[:, 0, :16], walkers[:, :48]]
     with np.errstate(all="ignore"):
         try:
             if known is not None:
@@ -108,7 +109,7 @@ def _obstacle(guess: Guess, terrain: Terrain) -> str | None:
         found = widths(terrain, point, beta, np.arange(layout.size))
         free = invariant_coordinates(terrain, point, beta, found)
     is_held = free.pivots is None and free.frequency is None and free.pairs is None
-    if not is_held or len(free.index) < len(type(free).plain(layout.size).index):
+    if not is_held or len(free.index) < len(spaced(layout.size)):
         return "the target is free to turn, drift or repeat itself"
     return None
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtemper._chains import BlockReport, RunInputs, RunPlan
@@ -11,6 +12,7 @@ from jaxtemper._landscape.terrain import slope
 from jaxtemper._methods.replica_exchange import ReplicaExchange
 from jaxtemper._modes import bridge, jumps, learning
 from jaxtemper._modes.bridge import Held
+from jaxtemper._modes.gaussians import EVEN_SHARE
 from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.reference import Reference, concluded
 from jaxtemper._modes.search import Search
@@ -147,7 +149,8 @@ class Modes(Adapter):
     def _draws(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
         """One rung's positions and slopes."""
         beta = self.window.betas[rung]
-        pairs = [(s.position[:, rung], slope(_at(s, rung), beta)) for s in self._states]
+        states = jax.tree.map(lambda x: x[..., rung, :], self._states)
+        pairs = [(state.position, slope(state, beta)) for state in states]
         points, slopes = (np.concatenate(x, 1).astype(float) for x in zip(*pairs, strict=True))
         return points, slopes
 
@@ -158,7 +161,7 @@ class Modes(Adapter):
         new = window.stage.reference = self._fitted(cold, most)
         uniform = self._random.random((len(cold.points) + 1, 512))
         some = Held(*(x[..., :: 1 + len(cold.energy) // 1024] for x in cold))
-        fit = new.cold.floored(bridge.EVEN_SHARE)
+        fit = new.cold.floored(EVEN_SHARE)
         offset, new.overlap = bridge.log_constant(terrain, new.ends[0], fit, some, uniform)
         if new.overlap:
             new.cold = new.cold.but(log_mass=np.log(new.cold.shares + 1e-300) + offset)
@@ -169,7 +172,3 @@ class Modes(Adapter):
             is_known = window.chains.inputs.has_normalised_prior and abs(offset) < 10 * noise
             if overlap and not is_known:
                 new.prior, new.prior_offset = prior, offset
-
-
-def _at(state: Any, rung: int) -> Any:
-    return type(state)(*(None if x is None else x[..., rung, :] for x in state))
