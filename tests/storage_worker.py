@@ -52,9 +52,8 @@ def devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.local_device_count() == 4
     from jaxtemper._chains import loop
-    from jaxtemper._xla import Cost
 
-    prepare, advance = loop.compiled("cpu", Cost(), 1e6)
+    prepare, advance = loop.compiled({})
     programs = []
 
     def lower(*arguments):

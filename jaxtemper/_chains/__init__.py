@@ -1,7 +1,7 @@
 """Chains in motion: the compiled loop, and its tiles, devices and processes."""
 
 from jaxtemper._chains.clock import Clock
-from jaxtemper._chains.ensemble import BlockReport, Ensemble
+from jaxtemper._chains.ensemble import MOST_ENDS, BlockReport, Ensemble
 from jaxtemper._chains.inputs import CHECK, Goals, RunInputs, RunPlan
 from jaxtemper._chains.loop import kept_of
 from jaxtemper._chains.monitor import Monitor

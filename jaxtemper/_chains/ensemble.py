@@ -16,13 +16,12 @@ from jaxtemper._chains.inputs import RunInputs
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import MOST_CHAINS, Batches
 from jaxtemper._targets import State
-from jaxtemper._xla import calls_python, chosen_devices, thread_pool, tiling
+from jaxtemper._xla import calls_python, chosen_devices, loop_options, thread_pool, tiling
 
 _SECONDS_PER_CALL = 0.3
 _BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
-_BRIEF_FACTOR = 100  # A brief run takes the quicker compiler up to so many times the work.
 _BUFFER_BYTES = 2**25
-_MOST_ENDS = 256  # Chains.
+MOST_ENDS = 256  # The chains whose coldest and hottest replica a block reports.
 
 
 class BlockReport(NamedTuple):
@@ -91,8 +90,8 @@ class Ensemble:
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
         self._work = room * len(rung) * inputs.work
-        felt = self._work / (_BRIEF_FACTOR if inputs.is_brief else 1)
-        prepare, self._advance = loop.compiled(devices[0].platform, inputs.cost, felt)
+        options = loop_options(inputs.cost, self._work, is_brief=inputs.is_brief)
+        prepare, self._advance = loop.compiled(options if devices[0].platform == "cpu" else {})
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
         per_draw = max(per_draw, keeps_ends * 8 * self.model.layout.size * room)
@@ -164,23 +163,22 @@ class Ensemble:
         steps, replicas = self.step - origin, len(totals["heat"])
         each = self.method._evaluations(self.model, replicas)
         count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
-        return BlockReport(made, steps, totals, draws, probes, count, self._ends(made))
-
-    def _ends(self, count: int) -> np.ndarray | None:
-        if self._tiles[0].ends is None:
-            return None
-        if jax.process_count() > 1:
-            return self._join([tile.ends for tile in self._tiles])[:count, ..., :_MOST_ENDS]
-        parts = [np.asarray(t.ends)[:count] for t in self._tiles[: -(-_MOST_ENDS // self._width)]]
-        return np.concatenate(parts, axis=-1)[..., : min(self.num_chains, _MOST_ENDS)]
+        ends = self._first([tile.ends for tile in self._tiles], MOST_ENDS, made)
+        return BlockReport(made, steps, totals, draws, probes, count, ends)
 
     def state(self, num_chains: int | None = None) -> State:
         """The state of the first chains, or of all."""
-        if num_chains is not None and num_chains <= self._width and jax.process_count() == 1:
-            count, state = min(num_chains, self.num_chains), self._tiles[0].state
-            return jax.tree.map(lambda x: np.array(np.asarray(x)[..., :count]), state)
-        state = self._join([tile.state for tile in self._tiles])
-        return jax.tree.map(lambda x: x[..., :num_chains], state)
+        return self._first([tile.state for tile in self._tiles], num_chains or self.num_chains)
+
+    def _first(self, tiles: list[Any], num_chains: int, rows: int | None = None) -> Any:
+        """As `_join`, but it reads only the tiles that hold the first chains, where it can."""
+        count = min(num_chains, self.num_chains)
+        if jax.process_count() > 1 or count > MOST_ENDS:
+            return jax.tree.map(lambda x: x[:rows][..., :count], self._join(tiles))
+        return jax.tree.map(
+            lambda *parts: np.concatenate([np.asarray(x)[:rows] for x in parts], -1)[..., :count],
+            *tiles[: -(-count // self._width)],
+        )
 
     def export(self) -> list[np.ndarray]:
         """Everything that the next step depends on."""

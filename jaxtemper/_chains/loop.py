@@ -15,9 +15,7 @@ from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
 from jaxtemper._targets import Info, Model, State, reported
 from jaxtemper._xla import (
-    Cost,
     Stream,
-    loop_options,
     materialize,
     place,
     plain_map,
@@ -199,9 +197,9 @@ def _spread(
     return mapped(setup, tiled, shared)
 
 
-def compiled(platform: str, cost: Cost, work: float) -> tuple[Any, Any]:
-    """The programs for a target of this cost, with `work` operations in one force on all chains."""
-    return _programs(tuple(loop_options(cost, work).items()) if platform == "cpu" else ())
+def compiled(options: dict[str, Any]) -> tuple[Any, Any]:
+    """The programs, with these options for the compiler."""
+    return _programs(tuple(options.items()))
 
 
 @functools.cache

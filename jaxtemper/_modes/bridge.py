@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._modes.gaussians import EVEN_SHARE, log_sum
+from jaxtemper._modes.gaussians import EVEN_SHARE, log_sum, normalised
 from jaxtemper._modes.reference import Reference
 
 
@@ -76,7 +76,7 @@ def columns(
         """The modes' responsibilities in the target and in the proposal, and ℓ."""
         own = cold.terms(points)
         proposed = own + (fit.log_mass - cold.log_mass)[:, None]
-        shares = (cold.by_mode(np.exp(terms - log_sum(terms))) for terms in (own, proposed))
+        shares = (cold.by_mode(normalised(terms)) for terms in (own, proposed))
         return *shares, target - log_sum(proposed) - offset
 
     shares, _, seen = judged(held.points, -held.height(beta))

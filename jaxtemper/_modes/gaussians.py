@@ -28,6 +28,11 @@ def log_sum(logs: np.ndarray) -> np.ndarray:
     return top + np.log(np.maximum(np.exp(logs - top).sum(0), 1e-300))
 
 
+def normalised(logs: np.ndarray) -> np.ndarray:
+    """exp(logs), scaled to sum to 1 over the first axis."""
+    return np.exp(logs - log_sum(logs))
+
+
 def power(matrix: np.ndarray, exponent: float, least: float = 1e-300) -> np.ndarray:
     """A power of symmetric matrices, whose eigenvalues count as `least` or more."""
     values, axes = np.linalg.eigh(matrix)
@@ -88,7 +93,7 @@ class Gaussians:
 
     @property
     def shares(self) -> np.ndarray:
-        return np.exp(self.log_mass - log_sum(self.log_mass))
+        return normalised(self.log_mass)
 
     def by_mode(self, values: np.ndarray) -> np.ndarray:
         """Sums over the components of each mode."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, log_sum
+from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, normalised
 from jaxtemper._modes.learning import matched
 from jaxtemper._modes.reference import Reference
 from jaxtemper.kernels._mixture import Mixture
@@ -84,8 +84,7 @@ def _in_form(fit: Gaussians, form: Form, dtype: Any) -> Gaussians:
 
 def _stiffness(fit: Gaussians, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """The mean square of the whitened slopes in each component, which is 1 in a Gaussian."""
-    terms = fit.terms(points)
-    shares = np.exp(terms - log_sum(terms))
+    shares = normalised(fit.terms(points))
     pulls = np.fmin(fit.times(fit.factor.mT, slopes[None]) ** 2, 1e6)
     mean = (np.einsum("kin,kn->ki", pulls, shares) + 4) / (shares.sum(1)[:, None] + 4)
     return np.maximum(mean, 1)

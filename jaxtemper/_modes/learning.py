@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtemper._modes.gaussians import Gaussians, log_sum, power
+from jaxtemper._modes.gaussians import Gaussians, log_sum, normalised, power
 
 _NOISE = 2.0  # Over that of independent draws.
 _LEAST_GAIN = 0.04  # In the mean log density of draws that the fit has not seen.
@@ -24,9 +24,7 @@ def matched(old: Gaussians, points: np.ndarray, steps: int = 1) -> Gaussians:
         terms = (old.log_mass - old.log_volume)[:, None] - squares / 2
         # A stray draw is pulled in, so that it cannot blow a component up.
         nearer = np.sqrt(np.minimum((4 * len(points) + 50) / (squares + 1e-300), 1))
-        old = refitted(
-            old, np.nan_to_num(whitened * nearer[:, None]), np.exp(terms - log_sum(terms))
-        )
+        old = refitted(old, np.nan_to_num(whitened * nearer[:, None]), normalised(terms))
     return old
 
 
@@ -86,8 +84,7 @@ def refined(old: Gaussians, points: np.ndarray, most: int) -> Gaussians:
 
 def _splits(old: Gaussians, points: np.ndarray, most: int) -> Iterator[Gaussians]:
     """With the heaviest components cut in two, across each of the two most skewed directions."""
-    terms = old.terms(points)
-    shares = np.exp(terms - log_sum(terms))
+    shares = normalised(old.terms(points))
     chosen = np.argsort(-shares.sum(1))[:most]
     chosen = chosen[shares.sum(1)[chosen] > 40 + 8 * old.factor.shape[-1]]
     if not chosen.size:

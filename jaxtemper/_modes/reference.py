@@ -130,17 +130,18 @@ def concluded(
     found = found.but(mode=number[found.mode])
     found = found[np.argsort(-found.log_mass)]
     found = found[found.mode >= 0]
-    peaks = found.mean[np.unique(found.mode, return_index=True)[1]].T
-    flags = search.is_rugged, is_reached[order], is_heavy[order], float(necks[is_heavy].min())
     return Reference(
-        found,
-        search.hot,
-        is_posterior,
-        ends,
-        peaks,
-        *flags,
-        shares[0, order],
-        error[order],
-        float(efficiency),
-        search.tried,
+        cold=found,
+        hot=search.hot,
+        is_posterior=is_posterior,
+        ends=ends,
+        peaks=found.mean[np.unique(found.mode, return_index=True)[1]].T,
+        is_partial=search.is_rugged,
+        is_reached=is_reached[order],
+        is_heavy=is_heavy[order],
+        neck=float(necks[is_heavy].min()),
+        expected=shares[0, order],
+        expected_error=error[order],
+        efficiency=float(efficiency),
+        tried=search.tried,
     )

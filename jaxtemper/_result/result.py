@@ -18,16 +18,16 @@ from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import to_arviz
 from jaxtemper._result.judgement import Extent
-from jaxtemper._result.modes import Evidence, Modes
+from jaxtemper._result.modes import Modes
 from jaxtemper._result.observables import column_numbers
-from jaxtemper._result.pool import Measured, Pool, has_drifted, spread
+from jaxtemper._result.pool import Measured, Pool, spread
 from jaxtemper._result.record import Record
+from jaxtemper._result.reweighting import Reweighting, arranged
 from jaxtemper._result.tally import MANY_CHAINS, MOMENTS, Tally
 from jaxtemper._targets import entry_name
 from jaxtemper._xla import host_driven
 
 _Columns = list[tuple[Measured, Extent]]
-_LEAST_SHIFT = 0.01  # In log Z.
 
 
 class Result:
@@ -101,36 +101,36 @@ class Result:
                 Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
         """
         checks.choice("estimator", estimator, ("pooled", "eta"))
-        betas, record, pool = self._betas(beta), self._record, self._pool
+        betas, record, pool = self._at.checked(beta), self._record, self._pool
         name = function_or_name if isinstance(function_or_name, str) else None
         if estimator == "eta":
             numbers, pairs = self._eta_columns(function_or_name, betas)
         elif name in (record.observables or ()):
-            numbers, pairs = self._streamed_columns(str(name), self._weights(betas))
+            numbers, pairs = self._streamed_columns(str(name), self._at.weights(betas))
         elif name == "energy":
-            return _estimate([pool.mean_energy(self._weights(betas))], 0, betas)
+            return arranged([pool.mean_energy(self._at.weights(betas))], 0, betas)
         else:
-            numbers, pairs = self._stored_columns(function_or_name, self._weights(betas))
+            numbers, pairs = self._stored_columns(function_or_name, self._at.weights(betas))
         found, extents = (list(side) for side in zip(*pairs, strict=True))
         verdict = judgement.doubt(record, found, extents, pool.tally.counts.shape)
         # Outside the ladder, and for a NaN, another warning has the better remedy.
         is_inside = np.all((betas >= record.betas[-1] / 2) & (betas <= 2 * record.betas[0]))
         if verdict is not None and is_inside and not np.isnan([x.value for x in found]).any():
             warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
-        return _estimate(found, numbers, betas)
+        return arranged(found, numbers, betas)
 
     @host_driven
     def heat_capacity(self, beta: Any = None) -> Estimate:
         """β² Var(V), without the kinetic energy's part."""
-        betas = self._betas(beta)
-        found, factor = self._pool.energy_variance(self._weights(betas)), betas.ravel() ** 2
+        betas = self._at.checked(beta)
+        found, factor = self._pool.energy_variance(self._at.weights(betas)), betas.ravel() ** 2
         found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
-        return _estimate([found], 0, betas)
+        return arranged([found], 0, betas)
 
     @host_driven
     def log_normalizer(self, beta: Any = None) -> Estimate:
         """log Z(β) - log Z(coldest rung)."""
-        return self._log_ratio(self._betas(beta), self._record.betas[0], 1)
+        return self._at.log_ratio(self._at.checked(beta), self._record.betas[0], 1)
 
     @host_driven
     def log_evidence(self) -> Estimate:
@@ -148,7 +148,7 @@ class Result:
                 f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
                 f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."
             )
-        return self._log_ratio(self._betas(0.0), 1.0, -1)
+        return self._at.log_ratio(self._at.checked(0.0), 1.0, -1)
 
     @host_driven
     def free_energy_profile(
@@ -161,13 +161,13 @@ class Result:
             bins: The bins' edges, or their number. An empty bin gets an infinite value and error.
             beta: One positive inverse temperature.
         """
-        betas = self._betas(beta)
+        betas = self._at.checked(beta)
         numbers, columns = self._columns(coordinate)
         if betas.ndim or betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) != 1:
             raise ValueError(
                 "A profile needs one positive beta, and a coordinate that is one number."
             )
-        values, weights, tally = next(columns), self._weights(betas), self._pool.tally
+        values, weights, tally = next(columns), self._at.weights(betas), self._pool.tally
         if np.isnan(self._pool.mean(tally.sums(values), weights).value[0]):
             raise ValueError("The coordinate is NaN or infinite on some draws at this β. Mend it.")
         if np.ndim(bins) == 0:
@@ -189,7 +189,7 @@ class Result:
                 "The coordinate mixes too slowly: the chains disagree on its profile. "
                 + longer(self._record, 10)
             )
-        mass, stderr = _estimate(found, np.arange(len(found)), betas)
+        mass, stderr = arranged(found, np.arange(len(found)), betas)
         seen = mass > 1e-200
         safe = np.where(seen, mass, 1)
         value = np.where(seen, -np.log(safe / np.diff(edges)) / betas, np.inf)
@@ -204,10 +204,10 @@ class Result:
         Those are resampled from all chains together, since one may have spent little time here.
         """
         self._require_draws("draws()")
-        betas = self._betas(beta)
+        betas = self._at.checked(beta)
         if betas.ndim:
             raise ValueError("draws() takes one beta at a time.")
-        return stored.draws_at(self._record, self._rung(float(betas)))
+        return stored.draws_at(self._record, self._at.rung(float(betas)))
 
     def to_arviz(self, beta: Any = None) -> Any:
         """The draws at one rung for ArviZ, with named variables and the axes `(chain, draw)`."""
@@ -235,86 +235,8 @@ class Result:
         return Pool(tally, record.betas, record.log_weights, trips)
 
     @functools.cached_property
-    def _evidence(self) -> Evidence | None:
-        return modes.evidence(self._record, self._pool)
-
-    def _betas(self, beta: Any) -> np.ndarray:
-        """Check `beta`, and move a value that is a rung up to rounding onto that rung."""
-        ladder = self._record.betas
-        betas = np.asarray(ladder[0] if beta is None else beta, dtype=np.float64)
-        lowest = (betas >= 0) if self._record.is_posterior else (betas > 0)
-        if betas.size == 0 or not np.all(np.isfinite(betas) & lowest):
-            raise ValueError(
-                f"beta must be finite and positive, or zero for a posterior, but got {beta!r}. "
-                f"The ladder runs from {ladder[0]:.4g} to {ladder[-1]:.4g}."
-            )
-        if not self._record.has_proper_prior and np.any(betas == 0):
-            raise ValueError(
-                "The prior does not fall off in some direction, so it cannot be normalised, and "
-                "neither the evidence nor an average at β = 0 is defined. Give every parameter a "
-                "proper prior, with log_prior = -inf outside any bounds."
-            )
-        nearest = ladder[np.abs(betas[..., None] - ladder).argmin(-1)]
-        return np.where(np.abs(nearest - betas) <= 1e-6 * nearest, nearest, betas)
-
-    def _rung(self, beta: float) -> int:
-        ladder = self._record.betas
-        rung = int(np.argmin(np.abs(ladder - beta)))
-        if abs(ladder[rung] - beta) > 1e-3 * ladder[rung]:
-            raise ValueError(
-                f"β = {beta:.6g} is not a rung; the nearest is {ladder[rung]:.6g}. Take one from "
-                "result.betas. The pooled expectation also works between rungs."
-            )
-        return rung
-
-    def _weights(self, betas: np.ndarray) -> np.ndarray:
-        """The weights at `betas`, with a warning where few draws carry them."""
-        record, flat = self._record, betas.ravel()
-        weights = self._pool.weights(flat)[0]
-        size = self._pool.effective_size(weights)
-        per_rung = self._pool.counts.sum() / len(record.betas)
-        outside = (flat > record.betas[0]) | (flat < record.betas[-1])
-        # Below half the hottest β the weights may have no variance, and their spread says little.
-        thin = (size < np.where(outside, 0.2, 0.01) * per_rung) | (flat < record.betas[-1] / 2)
-        if thin.any():
-            worst = np.flatnonzero(thin)[np.argmin(size[thin])]
-            place = "far outside the ladder" if outside[worst] else "where the run has few draws"
-            warn(
-                f"β = {flat[worst]:.4g} lies {place}. The effective sample size there is at most "
-                f"{size[worst]:,.0f}, against {per_rung:,.0f} draws on a rung, so neither the "
-                "value nor its error can be trusted. Run again with a rung near this β."
-            )
-        is_hotter = (flat < record.betas[0]) & (flat > 0)
-        if is_hotter.any() and (doubt := modes.hotter_doubt(self._evidence)):
-            warn(doubt)
-        return weights
-
-    def _log_ratio(self, betas: np.ndarray, reference: float, sign: int) -> Estimate:
-        self._weights(betas)
-        found, ladder = self._pool.log_normalizer(betas.ravel(), reference), self._record.betas
-        bridges = self._pool.bridging_draws()
-        crossed = ladder[:-1, None] > np.maximum(betas.ravel(), 0)
-        missing = np.where(bridges < 30, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
-        stderr = np.maximum(found.stderr, np.sqrt(missing))
-        if self._evidence is not None and reference == ladder[0]:
-            best, is_prior = self._evidence.best, betas.ravel() == 0
-            is_prior &= best is not self._evidence.ladder
-            value, drift = np.where(is_prior, -best.value, found.value), found.drift * ~is_prior
-            found = found._replace(value=value, drift=drift)
-            stderr, missing = np.where(is_prior, best.stderr, stderr), missing * ~is_prior
-        if missing.any():
-            warn(
-                "Some rungs on the way to this β share too few draws to fix the ratio of their "
-                "normalising constants. Use more rungs, or more samples."
-            )
-        shift = np.abs(self._record.energy_offset * (betas.ravel() - reference))
-        if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
-            warn(
-                f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which its "
-                'error bar leaves out. Call jax.config.update("jax_enable_x64", True) before any '
-                "array is made, and start from float64."
-            )
-        return _estimate([found._replace(value=sign * found.value, stderr=stderr)], 0, betas)
+    def _at(self) -> Reweighting:
+        return Reweighting(self._record, self._pool)
 
     @property
     def _names(self) -> str:
@@ -359,7 +281,7 @@ class Result:
         is_energy = isinstance(fn, str) and fn == "energy"
         by_rung = []
         for beta in betas.ravel():
-            eta = stored.eta_column(record, self._rung(beta))
+            eta = stored.eta_column(record, self._at.rung(beta))
             columns: Any
             numbers, columns = (0, [record.energy]) if is_energy else self._columns(fn)
             sizes, found, extents = tally.sums(eta).sum(axis=2), [], []
@@ -380,24 +302,3 @@ def _column_name(name: str | None, numbers: Any, column: int) -> str:
         if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
             entry = entry_name("", path, np.shape(leaf), int(places[0]))
     return f"{name!r}{entry}" if name else f"entry {entry}" if entry else "this function"
-
-
-def _estimate(found: list[Measured], numbers: Any, betas: np.ndarray) -> Estimate:
-    """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
-    value, stderr, drift, _ = np.moveaxis(np.array(found), (1, 2), (0, 1))
-    if np.isnan(value).any():
-        warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
-    elif has_drifted(drift):
-        warn(
-            f"This average drifts: early and late draws differ by {drift.max():.1f} standard "
-            "errors, so its error bar is too small. Raise num_warmup."
-        )
-
-    def arrange(table: np.ndarray) -> Any:
-        def leaf(index: Any) -> Any:
-            array = table[:, index].reshape((*betas.shape, *np.shape(index)))
-            return array if array.ndim else float(array)
-
-        return jax.tree.map(leaf, numbers)
-
-    return Estimate(arrange(value), arrange(stderr))

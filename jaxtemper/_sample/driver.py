@@ -16,6 +16,7 @@ from jaxtemper._sample.collector import empty_record
 from jaxtemper._sample.drawing import Drawing
 from jaxtemper._sample.memory import check_memory
 from jaxtemper._sample.precision import check_precision
+from jaxtemper._sample.weigher import Weigher, empty_weighing
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
 from jaxtemper._warmup.metric import fit_of
@@ -100,9 +101,7 @@ class Driver:
             self.record = self._empty_record()
         check_memory(self.inputs, self.plan, len(self.record.betas))
         chains = self.warmup.chains
-        weigher = (
-            modes.Weigher(self.warmup, self.plan, self._terrain) if chains.keeps_ends else None
-        )
+        weigher = Weigher(self.warmup, self.plan, self._terrain) if chains.keeps_ends else None
         self._drawn = self.drawing.run(chains, self.record, self._offer_save, weigher)
         self._offer_save(is_needed=True)
 
@@ -202,7 +201,7 @@ class Driver:
             given=self.plan.given,
             notes=notes,
             has_proper_prior=is_proper,
-            weighing=modes.empty_weighing(self.warmup),
+            weighing=empty_weighing(self.warmup),
             is_adjusted=chains.method._kernel._is_exact,
             num_evaluations=self.warmup.stage.num_evaluations,
         )

@@ -195,14 +195,9 @@ def _checked_modes(modes: Any, layout: Layout, plan: RunPlan) -> np.ndarray | No
     if not plan.has_reference:
         raise ValueError("modes= needs the search that reference=None turns off. Leave one out.")
     columns = []
+    remedy = " modes is a list of configurations, in the coordinates that the target takes."
     for index, place in enumerate(off_mesh(modes)):
-        leaves, structure = jax.tree.flatten(as_position(place))
-        if structure != layout.structure or tuple(x.shape for x in leaves) != layout.shapes:
-            raise ValueError(
-                f"modes[{index}] must be shaped as the initial position, {layout.structure} with "
-                f"shapes {layout.shapes}, but is {structure} with {[x.shape for x in leaves]}. "
-                "modes is a list of configurations, in the coordinates that the target takes."
-            )
+        leaves = layout.leaves_of(place, f"modes[{index}] must be shaped as", remedy)
         columns.append(layout.rows(jax.tree.map(np.asarray, leaves), 0))
     return np.stack(columns, axis=1).astype(np.float64) if columns else None
 

@@ -74,15 +74,20 @@ class Layout:
         pairs = zip(leaves, self.dtypes, strict=True)
         return self.structure.unflatten([x if t == self.dtype else x.astype(t) for x, t in pairs])
 
-    def adopt(self, position: Any, source: str) -> Any:
-        """Check that a user's function gave a configuration, and return its held form."""
+    def leaves_of(self, position: Any, demand: str, remedy: str = "") -> list[Any]:
+        """The arrays of a configuration. The error for any other shape begins with `demand`."""
         leaves, structure = jax.tree.flatten(as_position(position))
         shapes = tuple(leaf.shape for leaf in leaves)
         if structure != self.structure or shapes != self.shapes:
             raise ValueError(
-                f"{source} must return a configuration like the initial position, "
-                f"{self.structure} with shapes {self.shapes}, but gave {structure} with {shapes}."
+                f"{demand} the initial position, {self.structure} with shapes {self.shapes}, but "
+                f"gave {structure} with {shapes}.{remedy}"
             )
+        return leaves
+
+    def adopt(self, position: Any, source: str) -> Any:
+        """Check that a user's function gave a configuration, and return its held form."""
+        leaves = self.leaves_of(position, f"{source} must return a configuration like")
         pairs = list(zip(leaves, self.dtypes, strict=True))
         for leaf, dtype in pairs:
             if not np.can_cast(leaf.dtype, dtype, "same_kind"):
@@ -90,7 +95,7 @@ class Layout:
                     f"{source} returned {leaf.dtype} where the initial position holds {dtype}. "
                     "Give the initial position the type that the moves produce."
                 )
-        return self.pack(jax.tree.unflatten(structure, [x.astype(dtype) for x, dtype in pairs]))
+        return self.pack(self.structure.unflatten([x.astype(dtype) for x, dtype in pairs]))
 
     def name(self, index: int) -> str:
         """A coordinate as the user would index it, such as `x['theta'][3]`."""

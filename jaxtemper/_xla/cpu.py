@@ -20,13 +20,15 @@ CPU_OPTIONS: dict[str, Any] = {
 # They compile in two thirds of the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
+_BRIEF_FACTOR = 100  # On what is tiny, for a run of a few hundred steps.
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
 
 
-def loop_options(cost: Cost, work: float) -> dict[str, Any]:
+def loop_options(cost: Cost, work: float, *, is_brief: bool = False) -> dict[str, Any]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
-    options = CPU_OPTIONS | (_OLD_EMITTERS if work < _TINY_WORK else {})
+    is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
+    options = CPU_OPTIONS | (_OLD_EMITTERS if is_tiny else {})
     # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.
     if cost.fixed > max(_LITTLE_FIXED_WORK, cost.operations / 4):
         return options
