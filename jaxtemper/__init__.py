@@ -2,11 +2,13 @@
 
 from jaxtemper import integrators, kernels, plots, swaps, systems, theory, weights
 from jaxtemper._bridges.numpyro import from_numpyro
+from jaxtemper._bridges.openmm.system import from_openmm
 from jaxtemper._errors.faults import SamplingError, TemperingWarning
 from jaxtemper._ladder_tuning.descent import TunedLadder
 from jaxtemper._ladder_tuning.dynamics import tune_ladder_by_dynamics
 from jaxtemper._ladder_tuning.reweighting import tune_ladder
 from jaxtemper._ladders.betas import geometric_ladder
+from jaxtemper._ladders.kelvin import betas_from_kelvin
 from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
 from jaxtemper._methods.infinite_swap import infinite_swap
 from jaxtemper._methods.method import Method
@@ -39,7 +41,9 @@ __all__ = [
     "SwapWeights",
     "TemperingWarning",
     "TunedLadder",
+    "betas_from_kelvin",
     "from_numpyro",
+    "from_openmm",
     "geometric_ladder",
     "infinite_swap",
     "integrators",

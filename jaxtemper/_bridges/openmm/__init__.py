@@ -1,0 +1,1 @@
+"""An OpenMM system as a potential. The terms are written here, since JAX-MD's are slower."""

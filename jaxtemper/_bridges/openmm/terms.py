@@ -1,0 +1,109 @@
+"""The terms of a force field in vacuum, in kJ/mol and nm.
+
+A vector is three arrays, so that no axis of length 3 is left to XLA.
+"""
+
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import constants
+
+from jaxtemper._xla import materialize, part
+
+COULOMB = 1e6 * constants.e**2 * constants.N_A / (4 * constants.pi * constants.epsilon_0)
+_TINY = 1e-24  # Keeps the forces finite where three atoms lie on a line.
+Vector = list[Array]
+
+
+def _dot(first: Vector, second: Vector) -> Array:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    return [a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))]
+
+
+@part
+class Bonded:
+    """Terms of the links from each atom of a group to the next; `atoms` is `(place, group)`."""
+
+    terms: tuple[Any, ...]
+
+    def energy(self, axes: Vector) -> Array:
+        rows = [pair for term in self.terms for pair in itertools.pairwise(term.atoms)]
+        former, later = (
+            jnp.concatenate(x)[:, None] == jnp.arange(len(axes[0])) for x in zip(*rows, strict=True)
+        )
+        # One product for all, since the gradient of indexing is a scatter, which is slower.
+        gaps = [(later.astype(x.dtype) - former) @ x for x in axes]
+        ends = np.cumsum([len(row[0]) for row in rows])[:-1]
+        links = map(list, zip(*(jnp.split(gap, ends) for gap in gaps), strict=True))
+        return sum(
+            term.energy(*itertools.islice(links, len(term.atoms) - 1)) for term in self.terms
+        )
+
+
+def squared_distances(axes: Vector) -> Array:
+    """`(atom, atom)`, with ones on the diagonal."""
+    gaps = [x[:, None] - x[None] for x in axes]
+    return materialize(_dot(gaps, gaps) + jnp.eye(len(axes[0]), dtype=axes[0].dtype))
+
+
+@part
+class Bonds:
+    atoms: Any
+    length: Any
+    stiffness: Any
+
+    def energy(self, link: Vector) -> Array:
+        return jnp.sum(self.stiffness / 2 * (jnp.sqrt(_dot(link, link)) - self.length) ** 2)
+
+
+@part
+class Angles:
+    atoms: Any
+    angle: Any
+    stiffness: Any
+
+    def energy(self, first: Vector, second: Vector) -> Array:
+        normal = _cross(first, second)
+        squared, along = materialize((_dot(normal, normal), -_dot(first, second)))
+        angle = jnp.arctan2(jnp.sqrt(squared + _TINY), along)
+        return jnp.sum(self.stiffness / 2 * (angle - self.angle) ** 2)
+
+
+@part
+class Torsions:
+    """Σ_n `cosines[n]` cos nφ + `sines[n]` sin nφ, by recurrence and with no trigonometry."""
+
+    atoms: Any
+    cosines: Any
+    sines: Any
+
+    def energy(self, first: Vector, middle: Vector, last: Vector) -> Array:
+        before, after = _cross(first, middle), _cross(middle, last)
+        along, across = _dot(before, after), jnp.sqrt(_dot(middle, middle)) * _dot(first, after)
+        norm = lax.rsqrt(along**2 + across**2 + _TINY)
+        cosine, sine = along * norm, across * norm
+        real, imaginary, total = cosine, sine, self.cosines[0] + 0 * cosine
+        for order in range(1, len(self.cosines)):
+            total += self.cosines[order] * real + self.sines[order] * imaginary
+            real, imaginary = real * cosine - imaginary * sine, real * sine + imaginary * cosine
+        return jnp.sum(total)
+
+
+@part
+class Pairs:
+    """Coulomb's and Lennard-Jones's energies. The tables `(atom, atom)` hold the exceptions too."""
+
+    charges: Any  # Their product, times `COULOMB`.
+    squared_size: Any  # σ².
+    depth: Any  # ε.
+
+    def energy(self, axes: Vector) -> Array:
+        inverse = lax.rsqrt(squared_distances(axes))
+        sixth = (self.squared_size * inverse**2) ** 3
+        return jnp.sum(self.charges / 2 * inverse + 2 * self.depth * sixth * (sixth - 1))
