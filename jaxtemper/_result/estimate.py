@@ -35,9 +35,13 @@ class Estimate(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """A free energy along a coordinate: bin centres, values and standard errors."""
+    """A free energy along a coordinate: bin centres, values and standard errors.
 
-    centres: np.ndarray
+    For a surface `centres` is a pair of arrays, and `value[i, j]` lies at `centres[0][i]` and
+    `centres[1][j]`.
+    """
+
+    centres: Any
     value: np.ndarray
     stderr: np.ndarray
 

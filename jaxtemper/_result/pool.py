@@ -131,6 +131,13 @@ class Pool:
         direct = sums @ weights - (self.tally.counts @ weights) * value
         return self._found(value, direct, (total[:, None] - self.counts[:, None] * value) * weights)
 
+    def histogram(self, place: np.ndarray, size: int, weights: np.ndarray) -> Measured:
+        """The probability of each of `size` places, given each stored draw's, or -1 for none."""
+        sums, joint = self.tally.by_place(place, size, weights)
+        value = sums.sum(axis=(0, 1))
+        direct = sums - (self.tally.counts @ weights)[..., None] * value
+        return self._found(value, direct, (joint - self.counts[:, None] * value) * weights[:, None])
+
     def mean_energy(self, weights: np.ndarray) -> Measured:
         found = self._linear(self._finite_energy[:, None] + 0 * weights, weights)
         infinite = (self.tally.energy[-1] == np.inf) & (weights[-1] > 1e-200)

@@ -13,7 +13,6 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
 from jaxtemper._result import judgement, modes, stored, summary
-from jaxtemper._result.alarms import longer
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import to_arviz
@@ -21,6 +20,7 @@ from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Modes
 from jaxtemper._result.observables import column_numbers
 from jaxtemper._result.pool import Measured, Pool, spread
+from jaxtemper._result.profile import profile
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import Reweighting, arranged
 from jaxtemper._result.tally import MANY_CHAINS, MOMENTS, Tally
@@ -157,44 +157,19 @@ class Result:
         """F(s) = -log p(s) / β, where p is the probability density of s = `coordinate(x)`.
 
         Args:
-            coordinate: A JAX function from one configuration to a number.
-            bins: The bins' edges, or their number. An empty bin gets an infinite value and error.
+            coordinate: A JAX function from one configuration to a number, or to two for a surface.
+            bins: The bins' edges, or their number; for a surface, also a pair of either. An empty
+                bin gets an infinite value and error.
             beta: One positive inverse temperature.
         """
         betas = self._at.checked(beta)
         numbers, columns = self._columns(coordinate)
-        if betas.ndim or betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) != 1:
+        if betas.ndim or betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) > 2:
             raise ValueError(
-                "A profile needs one positive beta, and a coordinate that is one number."
+                "A profile needs one positive beta, and a coordinate that is one number or two."
             )
-        values, weights, tally = next(columns), self._at.weights(betas), self._pool.tally
-        if np.isnan(self._pool.mean(tally.sums(values), weights).value[0]):
-            raise ValueError("The coordinate is NaN or infinite on some draws at this β. Mend it.")
-        if np.ndim(bins) == 0:
-            # Span the draws that count at this β or could fill in its barriers.
-            seen = values[
-                tally.per_draw(weights[:, 0]).reshape(values.shape) > 1e-6 * weights.max()
-            ]
-            ends = np.quantile(seen[np.isfinite(seen)], [5e-4, 1 - 5e-4])
-            bins = np.histogram_bin_edges(ends, checks.count("bins", bins))
-        edges = np.asarray(bins, dtype=np.float64)
-        if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
-            raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
-        place = np.digitize(values, edges) - 1 - (values == edges[-1])
-        found = [self._pool.mean(tally.sums(place == i), weights) for i in range(len(edges) - 1)]
-        if max(x.persistence[0] for x in found) > judgement.most_persistence(
-            tally.counts.shape, len(found)
-        ):
-            warn(
-                "The coordinate mixes too slowly: the chains disagree on its profile. "
-                + longer(self._record, 10)
-            )
-        mass, stderr = arranged(found, np.arange(len(found)), betas)
-        seen = mass > 1e-200
-        safe = np.where(seen, mass, 1)
-        value = np.where(seen, -np.log(safe / np.diff(edges)) / betas, np.inf)
-        stderr = np.where(seen, stderr / safe / betas, np.inf)
-        return Profile((edges[1:] + edges[:-1]) / 2, value, stderr)
+        weights = self._at.weights(betas)
+        return profile(self._record, self._pool, list(columns), bins, betas, weights)
 
     @host_driven
     def draws(self, beta: Any = None) -> Any:

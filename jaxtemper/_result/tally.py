@@ -79,6 +79,17 @@ def halved(table: np.ndarray) -> np.ndarray:
     return np.concatenate([table[0::2] + table[1::2], np.zeros_like(table[0::2])])
 
 
+def summed_in(
+    sums: np.ndarray, span: int, columns: np.ndarray, draw: np.ndarray, chain: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Sums `(span, group, column)` with `columns` added, and the draws that a span then has."""
+    sums = sums.copy()
+    while draw.max() >= span * len(sums):
+        sums, span = halved(sums), 2 * span
+    np.add.at(sums, (draw // span, chain % sums.shape[1]), columns.T)
+    return sums, span
+
+
 def add_draws(
     table: Any, grid: Grid, span: int, count: int, energy: np.ndarray, values: np.ndarray
 ) -> Array:
@@ -152,6 +163,17 @@ class Tally:
         """The sums of one stored value `(draw, replica, chain)`, shaped as `counts`."""
         sums = np.bincount(self.cells, values.ravel(), math.prod(self._shape))
         return self.occupied(sums.reshape(self._shape))
+
+    def by_place(self, place: np.ndarray, size: int, weights: np.ndarray) -> tuple[Any, Any]:
+        """The draws' weights summed as `(span, group, place)`, and their counts `(bin, place)`."""
+        spans, groups, bins = self._shape
+        is_placed = place >= 0
+        (cell, energy), place = np.divmod(self.cells[is_placed], bins), place[is_placed]
+        sums = np.bincount(
+            cell * size + place, self.per_draw(weights)[is_placed], spans * groups * size
+        )
+        joint = np.bincount(energy * size + place, minlength=bins * size).reshape(bins, size)
+        return sums.reshape(spans, groups, size)[self._spans], joint[self._used]
 
     def per_draw(self, values: np.ndarray) -> np.ndarray:
         """Give each stored draw the value of its bin."""

@@ -12,6 +12,7 @@ from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, plain
 
 _NUM_POINTS = 80
 _BAND = 1.96
+_HIGHEST = 16  # In kT: the range of a map's colours.
 
 
 def expectation(
@@ -67,12 +68,23 @@ def free_energy_profile(
     label: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """`result.free_energy_profile` with a 95% band. An empty bin leaves a gap."""
+    """`result.free_energy_profile`: a curve with a 95% band, or for two coordinates a map.
+
+    The map shows the height above the lowest bin, and `label` is its title. An empty bin is a gap.
+    """
     check(result)
     centres, value, stderr = result.free_energy_profile(coordinate, bins, beta)
+    name = plain(getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "coordinate"))
+    if value.ndim == 2:
+        ax, height = axes(ax), np.ma.masked_invalid(value.T)
+        thermal = 1 / float(result.betas[0] if beta is None else beta)
+        top = min(np.ma.ptp(height), _HIGHEST * thermal)
+        mesh = ax.pcolormesh(*centres, height - height.min(), vmin=0, vmax=top, shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label="free energy", extend="max")
+        ax.set(xlabel=f"{name}[0]", ylabel=f"{name}[1]", title=label)
+        return ax
     ax = _band(axes(ax), centres, value, stderr, label)
-    name = getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "coordinate")
-    ax.set(xlabel=plain(name), ylabel="free energy")
+    ax.set(xlabel=name, ylabel="free energy")
     return ax
 
 

@@ -1,0 +1,71 @@
+"""Free energies along one coordinate or over two."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
+from jaxtemper._result import judgement
+from jaxtemper._result.alarms import longer
+from jaxtemper._result.estimate import Profile
+from jaxtemper._result.pool import Measured, Pool
+from jaxtemper._result.record import Record
+from jaxtemper._result.reweighting import arranged
+
+_LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in a barrier.
+_TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
+
+
+def profile(
+    record: Record, pool: Pool, columns: list[np.ndarray], bins: Any, beta: Any, weights: np.ndarray
+) -> Profile:
+    """`columns` holds each coordinate on every stored draw, and `weights` are those at `beta`."""
+    tally = pool.tally
+    if any(np.isnan(pool.mean(tally.sums(values), weights).value[0]) for values in columns):
+        raise ValueError("The coordinate is NaN or infinite on some draws at this β. Mend it.")
+    columns = [values.ravel() for values in columns]
+    counts = tally.per_draw(weights[:, 0]) > _LEAST_WEIGHT * weights.max()
+    pairs = zip(_for_each(bins, len(columns)), columns, strict=True)
+    edges = [_edges(given, values[counts]) for given, values in pairs]
+    volumes = functools.reduce(np.multiply.outer, map(np.diff, edges))
+    place, is_inside = np.zeros(len(counts), np.intp), np.ones(len(counts), bool)
+    for marks, values in zip(edges, columns, strict=True):
+        place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])
+        is_inside &= (values >= marks[0]) & (values <= marks[-1])
+    found = pool.histogram(np.where(is_inside, place, -1), volumes.size, weights[:, 0])
+    if found.persistence.max() > judgement.most_persistence(tally.counts.shape, volumes.size):
+        warn(
+            "The coordinate mixes too slowly: the chains disagree on its profile. "
+            + longer(record, 10)
+        )
+    each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
+    mass, stderr = arranged(each, np.arange(volumes.size).reshape(volumes.shape), beta)
+    is_seen = mass > 1e-200
+    safe = np.where(is_seen, mass, 1)
+    centres = tuple((marks[1:] + marks[:-1]) / 2 for marks in edges)
+    return Profile(
+        centres if len(centres) > 1 else centres[0],
+        np.where(is_seen, -np.log(safe / volumes) / beta, np.inf),
+        np.where(is_seen, stderr / safe / beta, np.inf),
+    )
+
+
+def _for_each(bins: Any, count: int) -> list[Any]:
+    """As in `numpy.histogram2d`, two entries are one for each coordinate of a surface."""
+    is_pair = count == 2 and np.iterable(bins) and len(list(bins)) == 2
+    return list(bins) if is_pair else [bins] * count
+
+
+def _edges(bins: Any, values: np.ndarray) -> np.ndarray:
+    if not np.iterable(bins):
+        ends = np.quantile(values[np.isfinite(values)], [_TAIL, 1 - _TAIL])
+        bins = np.histogram_bin_edges(ends, checks.count("bins", bins))
+    try:
+        edges = np.asarray(bins, dtype=np.float64)
+    except ValueError:
+        edges = np.zeros(0)
+    if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
+        raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
+    return edges
