@@ -23,7 +23,7 @@ from bench.common import table
 from bench.nested import Model, normal_quantiles
 from bench.problems import UNEQUAL_WIDTHS, multimodal_posterior
 
-GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 3, 16, 100
+GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 3, 16, 3600
 
 
 def regression(size: int = 12, count: int = 100, width: float = 5.0) -> Model:

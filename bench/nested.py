@@ -54,8 +54,11 @@ def nss(model: Model, num_keys: int) -> dict[str, Any]:
 
 
 def by_nautilus(model: Model, goal: float, most_seconds: float) -> dict[str, Any]:
-    """Its error is about 1 / √n_eff. The likelihood is compiled, and takes whole batches."""
-    began, batch = time.perf_counter(), jax.jit(jax.vmap(model.posterior.log_likelihood))
+    """Its error is about 1 / √n_eff. The likelihood is compiled, and takes whole batches.
+
+    It works on one core, and the time is that core's.
+    """
+    began, batch = time.process_time(), jax.jit(jax.vmap(model.posterior.log_likelihood))
     sampler = nautilus.Sampler(
         model.from_cube,
         lambda x: np.asarray(batch(x.astype(np.float32)), np.float64),
@@ -65,4 +68,4 @@ def by_nautilus(model: Model, goal: float, most_seconds: float) -> dict[str, Any
     )
     is_done = sampler.run(n_eff=goal**-2, discard_exploration=True, timeout=most_seconds)
     found = {"value": float(sampler.log_z), "evaluations": int(sampler.n_like)}
-    return found | {"seconds": time.perf_counter() - began, "is_done": bool(is_done)}
+    return found | {"seconds": time.process_time() - began, "is_done": bool(is_done)}

@@ -11,10 +11,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtemper._chains import loop
+from jaxtemper._chains import gauge, loop
 from jaxtemper._chains.inputs import RunInputs
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import MOST_CHAINS, Batches
+from jaxtemper._result.bias import Gauge
 from jaxtemper._targets import State
 from jaxtemper._xla import calls_python, chosen_devices, loop_options, thread_pool, tiling
 
@@ -34,6 +35,7 @@ class BlockReport(NamedTuple):
     probes: Batches
     num_evaluations: int
     ends: Any = None  # `(draw, row, 2, chain)`, for the first chains; see `Carry`.
+    readings: Any = None  # Of the gauge, `(column, rung, chain)`.
 
     @property
     def num_faults(self) -> float:
@@ -90,7 +92,7 @@ class Ensemble:
         self._shared = jax.device_put(shared, everywhere)
         self.retune(method, betas)
         self._work = room * len(rung) * inputs.work
-        options = loop_options(inputs.cost, self._work, is_brief=inputs.is_brief)
+        options = loop_options(inputs.cost, self._work, workers, is_brief=inputs.is_brief)
         prepare, self._advance = loop.compiled(options if devices[0].platform == "cpu" else {})
         self._program: Any = None
         per_draw = inputs.bytes_per_replica * len(rung) * room
@@ -118,7 +120,11 @@ class Ensemble:
             lambda x: np.zeros((self.capacity, *x.shape, *ends), x.dtype), inputs.draw_shapes
         )
         probes = np.zeros((3, len(inputs.probes()[1]), self._width), dtype)
-        return draws, loop.Sums(np.zeros((len(loop.TOTALS), *ends), dtype), probes)
+        is_exact = self.method._kernel._is_exact
+        readings = (
+            None if is_exact else np.zeros((Gauge.COLUMNS, len(self.betas), self._width), dtype)
+        )
+        return draws, loop.Sums(np.zeros((len(loop.TOTALS), *ends), dtype), probes, readings)
 
     def retune(self, method: Any, betas: np.ndarray) -> None:
         """Go on with a method and a ladder of the same shapes. Here β takes the device's form."""
@@ -134,7 +140,9 @@ class Ensemble:
                 *arguments, self._mesh, self.inputs.digest
             ).compile()
 
-    def advance(self, num_draws: int, thin: int, into: Any = None) -> BlockReport:
+    def advance(
+        self, num_draws: int, thin: int, into: Any = None, *, is_tuning: bool = False
+    ) -> BlockReport:
         """Make up to `capacity` draws, `thin` steps apart; fewer if asked to stop.
 
         The draws are written to the arrays `into`, or to new ones. Calls are kept short by the
@@ -143,9 +151,10 @@ class Ensemble:
         self.compile()
         origin, end = self.step, self.step + num_draws * thin
         self._sums = [self._no_sums] * self._num_tiles
+        period = gauge.period(self.method, is_tuning=is_tuning)
         while self.step < end:
             count, began = min(self._pace, end - self.step), time.perf_counter()
-            times = loop.times_of(origin, self.step, self.step + count, thin)
+            times = loop.times_of(origin, self.step, self.step + count, thin, period)
             is_brief = count * self._work * self.method._kernel._evaluations < _BRIEF_WORK
             self._each_tile(functools.partial(self._run_tile, times), is_brief)
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
@@ -154,7 +163,7 @@ class Ensemble:
             if self._should_stop(count):
                 break
         made = (self.step - origin) // thin
-        sums, probed = self._join(self._sums)
+        sums, probed, readings = self._join(self._sums)
         totals = dict(zip(loop.TOTALS, sums, strict=True))
         draws = self._join([tile.draws for tile in self._tiles], into, made)
         base, first, norm = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
@@ -163,8 +172,11 @@ class Ensemble:
         steps, replicas = self.step - origin, len(totals["heat"])
         each = self.method._evaluations(self.model, replicas)
         count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
+        if readings is not None:
+            taken = (self.step - 1) // period - (origin - 1) // period
+            count += taken * self.num_chains * replicas * gauge.NUM_LEAPS
         ends = self._first([tile.ends for tile in self._tiles], MOST_ENDS, made)
-        return BlockReport(made, steps, totals, draws, probes, count, ends)
+        return BlockReport(made, steps, totals, draws, probes, count, ends, readings)
 
     def state(self, num_chains: int | None = None) -> State:
         """The state of the first chains, or of all."""
@@ -266,3 +278,9 @@ class Ensemble:
             return whole
         jax.tree.map(lambda target, source: np.copyto(target[:count], source[:count]), into, whole)
         return into
+
+
+def empty_gauge(chains: Ensemble) -> Gauge:
+    """For the readings of these chains, which run an integrator."""
+    integrator, units = chains.method._kernel, gauge.units(chains.betas, np)
+    return Gauge.empty(units, float(integrator.step_size), integrator._order, chains.num_chains)

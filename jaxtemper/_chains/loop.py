@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxtemper._chains import gauge
 from jaxtemper._chains.probes import Probes
 from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
@@ -57,9 +58,10 @@ class Sums(NamedTuple):
     # The probes at the first draw; the sum and the norm of their changes since. So float32 keeps
     # their variance, which a sum of squares would also lose in very large or small units.
     probes: Any
+    readings: Any = None  # Of the gauge, under an integrator.
 
 
-def _values(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
+def values_of(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
     """The values of the user's functions at one configuration, as one vector."""
     position = model.shown(held)
     values = [observe(f"{kind} {name!r}", fn, position) for name, fn in functions.items()]
@@ -71,7 +73,7 @@ def kept_of(model: Model, observables: Any, held: Any) -> Any:
     return (
         model.shown(held)
         if observables is None
-        else _values("Observable", observables, model, held)
+        else values_of("Observable", observables, model, held)
     )
 
 
@@ -99,7 +101,7 @@ def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
     if probes.coordinates is not None:
         rows.append(probes.coordinates.values(model.layout.rows(held, 1, jnp)))
     if probes.watched is not None:
-        watch = functools.partial(_values, "The watched", probes.watch, model)
+        watch = functools.partial(values_of, "The watched", probes.watch, model)
         rows.append(plain_map(watch, 1)(held)[probes.watched])
     if probes.observed is not None:
         rows.append(coldest(drawn["kept"])[probes.observed])
@@ -127,11 +129,11 @@ def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
 
 def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry, Sums]:
     """Take the steps from `start` to `stop` of a block that began at `origin`."""
-    (carry, sums), (origin, start, stop, thin, *slots) = tile, times
+    (carry, sums), (origin, start, stop, thin, period, *slots) = tile, times
     method, last = setup.method, len(setup.betas) - 1
 
     def step(index: Array, loop: Any) -> Any:
-        before, is_returning, stacked = loop
+        before, is_returning, stacked, readings = loop
         state, info = method._step(Stream(carry.key, index), setup.model, before, setup.betas)
         totals = dict(zip(TOTALS, stacked, strict=True))
         if info.is_capped is not None:
@@ -148,7 +150,13 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
             faulty = info.is_invalid | info.is_divergent | info.hit_wall
             totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
         totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
-        return state, (is_returning | hottest) & ~coldest, jnp.stack(list(totals.values()))
+        if readings is not None:
+            given = (method, Stream(carry.key, index), setup.model, state, setup.betas)
+            readings = lax.cond(
+                index % period == 0, lambda x: x + gauge.reading(*given), lambda x: x, readings
+            )
+        is_returning = (is_returning | hottest) & ~coldest
+        return state, is_returning, jnp.stack(list(totals.values())), readings
 
     def draw(slot: Array, outer: Any) -> Any:
         loop, (base, total, norm), draws = outer
@@ -168,16 +176,18 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
         )
         return loop, jnp.stack([base, total + change, jnp.hypot(norm, change)]), draws
 
-    loop = (carry.state, carry.is_returning, sums.totals)
+    loop = (carry.state, carry.is_returning, sums.totals, sums.readings)
     buffers = (carry.draws, carry.ends)
     loop, probes, buffers = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, buffers))
-    return Carry(carry.key, loop[0], loop[1], *buffers), Sums(loop[2], probes)
+    return Carry(carry.key, loop[0], loop[1], *buffers), Sums(loop[2], probes, loop[3])
 
 
-def times_of(origin: int, start: int, stop: int, thin: int) -> tuple[np.int32, ...]:
-    """What `advance` takes: these four, and the range of the draws that the steps belong to."""
+def times_of(
+    origin: int, start: int, stop: int, thin: int, period: int = 1
+) -> tuple[np.int32, ...]:
+    """What `advance` takes: these five, and the range of the draws that the steps belong to."""
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    return tuple(map(np.int32, (origin, start, stop, thin, *slots)))
+    return tuple(map(np.int32, (origin, start, stop, thin, period, *slots)))
 
 
 def by_chain(tree: Any) -> Any:

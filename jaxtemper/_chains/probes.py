@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtemper._targets import Layout, entry_name
 from jaxtemper._xla import part
@@ -57,22 +56,22 @@ class Coordinates:
             fields["pairs"] = atoms[pairs[spaced(len(pairs))]].astype(np.int32)
         return cls(index[row].astype(np.int32), **fields)
 
-    def values(self, rows: Array) -> Array:
+    def values(self, rows: Any, xp: Any = jnp) -> Any:
         """From positions `(coordinate, chain)`."""
         found = rows[self.index]
         if self.pivots is not None:
-            found = found - jnp.sum(
+            found = found - xp.sum(
                 self.factors.astype(rows.dtype)[..., None] * rows[self.pivots], 1
             )
         if self.frequency is not None:
             frequency, phase = (x.astype(rows.dtype)[:, None] for x in (self.frequency, self.phase))
-            found = jnp.where(frequency == 0, found, jnp.cos(frequency * found + phase))
+            found = xp.where(frequency == 0, found, xp.cos(frequency * found + phase))
         if self.pairs is None:
             return found
         gaps = rows[self.pairs[:, 0].T] - rows[self.pairs[:, 1].T]
         # No square is formed, so that any unit of length will do.
-        distances = jnp.hypot(gaps[0], gaps[1] if len(gaps) == 2 else jnp.hypot(*gaps[1:]))
-        return jnp.concatenate([found, distances])
+        distances = xp.hypot(gaps[0], gaps[1] if len(gaps) == 2 else xp.hypot(*gaps[1:]))
+        return xp.concatenate([found, distances])
 
     def names(self, layout: Layout) -> list[str]:
         names = []

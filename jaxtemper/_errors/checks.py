@@ -22,7 +22,9 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any, *, infinite: bool = False, ndim: int = 0) -> Any:
+def positive(
+    name: str, value: Any, *, infinite: bool = False, ndim: int = 0, each: str = "rung"
+) -> Any:
     """Return a positive float, or an array of them with up to `ndim` axes."""
     if is_traced(value):
         return value
@@ -33,7 +35,7 @@ def positive(name: str, value: Any, *, infinite: bool = False, ndim: int = 0) ->
     fine = (array > 0) & (infinite | np.isfinite(array))
     if array.ndim > ndim or array.size == 0 or not fine.all():
         kind = "positive" if infinite else "positive, finite"
-        form = f"a {kind} number" + (", or one for each rung" if ndim else "")
+        form = f"a {kind} number" + (f", or one for each {each}" if ndim else "")
         raise ValueError(f"{name} must be {form}, but got {value!r}.")
     return array if array.ndim else float(array)
 

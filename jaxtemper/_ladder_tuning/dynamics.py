@@ -20,7 +20,6 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.run import run
 from jaxtemper._targets import Info, Posterior, State, as_position, as_target
 from jaxtemper._xla import Function, fingerprint, host_driven, one_key, wrap_key
-from jaxtemper.weights._hmm import Hmm
 
 # The loss and the parameters are logs, so a sound gradient is of the order of the loss or of 1.
 _EXPLOSION = 100.0
@@ -86,7 +85,7 @@ def tune_ladder_by_dynamics(
     >>> tuned.betas.round(1).tolist()
     [1.0, 0.4, 0.2]
     """
-    if not isinstance(method, InfiniteSwap) or isinstance(method.weights, Hmm):
+    if not isinstance(method, InfiniteSwap) or method._has_labels:
         raise TypeError(
             "method must be jt.infinite_swap(integrator) with exact or banded weights, since no "
             f"gradient passes through a jump, but is {method!r}. For any other method, run a "

@@ -1,12 +1,13 @@
 """The step shared by methods whose replicas stay in place and feel a scaled force."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
 
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import Info, Model, State, merge
-from jaxtemper._xla import Purpose, Stream, row_indices
+from jaxtemper._xla import Purpose, Stream, indices, materialize, row_indices
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps._jumps import pick
 
@@ -27,19 +28,39 @@ class Averaged(Method):
         return self._weigh(Stream(stream.key, 2**31 - 1), state, betas)[0]
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        cold, info = betas[0], Info()
+        info, mobility = Info(), self.integrator._mobility
         if model.can_draw:
             state, info = model.redraw(stream, state, self._at_prior(stream.again(), state, betas))
             state, _ = self._weigh(stream.again(), state, betas)
-        free = self._at_prior(stream, state, betas) if model.is_posterior else None
-        beta = cold * state.drift_scale
-        state, moved = self.integrator._advance(stream, model, state, beta, cold, free)
-        state, weighed = self._conclude(stream, state, betas)
-        return state, merge(merge(info, moved), weighed)
 
-    def _conclude(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+        def move(stream: Stream, state: State) -> tuple[State, Info]:
+            free = self._at_prior(stream, state, betas) if model.is_posterior else None
+            beta = betas[0] * state.drift_scale
+            state, moved = self.integrator._advance(stream, model, state, beta, betas, free)
+            state, weighed = self._conclude(stream, model, state, betas)
+            return state, merge(moved, weighed)
+
+        if mobility is None:
+            state, moved = move(stream, state)
+            return state, merge(info, moved)
+        state, moved = mobility.repeated(move, stream, state)
+        eta = state.rung[:, None] == indices(len(betas), 1)
+        return state, merge(info, moved._replace(eta=eta.astype(betas.dtype)))
+
+    def _conclude(
+        self, stream: Stream, model: Model, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        # A rung that is held gives both of a move's kicks, which is exact in a harmonic well.
+        if self.integrator._mobility is not None:
+            return self._weigh(stream, self._finished(model, state, betas), betas)
         state, info = self._weigh(stream, state, betas)
-        return self.integrator._finish(state, betas[0] * state.drift_scale, betas[0]), info
+        return self._finished(model, state, betas), info
+
+    def _finished(self, model: Model, state: State, betas: Array) -> State:
+        return self.integrator._finish(model, state, betas[0] * state.drift_scale, betas)
+
+    def _with_kernel(self, **settings: Any) -> Method:
+        return dataclasses.replace(self, integrator=self.integrator._tuned(**settings))  # type: ignore[type-var]
 
     def _at_prior(self, stream: Stream, state: State, betas: Array) -> Array:
         """Draw which replica, if any, holds β = 0.
@@ -48,6 +69,14 @@ class Averaged(Method):
         the mixture potential jumps and no force could say how often that should happen.
         """
         share = state.hottest_share
+        if self.integrator._mobility is not None:
+            return (share > 0) & (betas[-1] == 0)
         uniform = stream.uniform(Purpose.HOTTEST, 0, share.dtype)
         chosen = uniform < share if self._is_single else row_indices(share) == pick(share, uniform)
         return chosen & (betas[-1] == 0)
+
+
+def holding(state: State, rung: Array, betas: Array) -> State:
+    """The state in which each replica feels just the rung that it holds."""
+    felt = (betas[:, 0] / betas[0]).at[rung].get(mode="promise_in_bounds")
+    return state._weighed(rung, materialize(felt), rung == len(betas) - 1)

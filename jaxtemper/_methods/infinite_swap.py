@@ -1,15 +1,18 @@
 """The averaged dynamics of the infinite swapping limit."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
 
 from jaxtemper._errors import checks
-from jaxtemper._methods.averaged import Averaged
+from jaxtemper._methods.averaged import Averaged, holding
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import Info, State
-from jaxtemper._xla import Stream, part
-from jaxtemper.integrators._langevin import Integrator
+from jaxtemper._xla import Purpose, Stream, indices, materialize, part, place, take
+from jaxtemper.integrators._langevin import Integrator, baoab
+from jaxtemper.swaps._jumps import pick
+from jaxtemper.swaps._schemes import EvenOdd
 from jaxtemper.weights._choices import Weights, default_weights
 from jaxtemper.weights._hmm import Hmm
 
@@ -22,35 +25,63 @@ class InfiniteSwap(Averaged):
 
     @property
     def _has_labels(self) -> bool:
-        return self.weights is not None and self.weights._has_labels
+        is_held = self.integrator._mobility is not None
+        return is_held or (self.weights is not None and self.weights._has_labels)
+
+    @property
+    def _can_hold(self) -> bool:
+        return self.weights is None
 
     def _reordered(self, order: Any) -> Method:
         if self.weights is not None:
             self.weights._check(len(order))
         return self
 
+    def _summed(self, betas: Array) -> Weights:
+        return default_weights(len(betas)) if self.weights is None else self.weights
+
     def _weigh(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
-        weights = default_weights(len(betas)) if self.weights is None else self.weights
-        return weights._weigh(stream, state, betas, self.integrator.step_size)
+        if self.integrator._mobility is None:
+            return self._summed(betas)._weigh(stream, state, betas, self.integrator.step_size)
+        # A round of swaps is its own inverse, so its order also says where each replica goes.
+        order, _ = EvenOdd()._order(stream, place(state.energy, state.rung), betas, 1.0)
+        return holding(state, materialize(take(order, state.rung)), betas), Info()
+
+    def _labels(self, stream: Stream, state: State, betas: Array) -> Array:
+        if self._has_labels:
+            return state.rung
+        eta = self._summed(betas)._sums(state.energy, betas).eta
+        uniform = stream.uniform(Purpose.LABEL, indices(len(betas)), eta.dtype)
+        return pick(eta.swapaxes(0, 1), uniform)
 
 
-def infinite_swap(integrator: Integrator, weights: Weights | None = None) -> Method:
+def infinite_swap(integrator: Integrator | None = None, weights: Weights | None = None) -> Method:
     """The paper's averaged dynamics, dx_j = -R_j(X) ∇V(x_j) dt + √(2/β) dW_j.
 
-    It has no accept step, so `jax.grad` passes through it, and it has a time-step bias.
+    It has no accept step, so it has a time-step bias, which `jt.sample` measures.
+
+    With neither a step size nor weights, warm-up gives each rung a mobility of its own. The
+    average over the permutations is then taken in time, as in the paper's HMM: a round of swaps
+    follows every force, and a step is several forces. With weights that are summed, `jax.grad`
+    passes through the dynamics.
 
     Args:
-        integrator: From `jt.integrators`.
-        weights: From `jt.weights`. By default `jt.sample` measures the truncation error and takes
-            the cheapest accurate choice, turning to `hmm` on a crowded ladder. The pure layer
-            takes the default of `jt.swap_weights` and reports `Info.weights_error`.
+        integrator: From `jt.integrators`; by default `baoab()`, which `jt.sample` tunes.
+        weights: From `jt.weights`. With a given step size, `jt.sample` by default measures the
+            truncation error and takes the cheapest accurate sum, turning to `hmm` on a crowded
+            ladder. The pure layer takes the default of `jt.swap_weights` and reports
+            `Info.weights_error`.
 
+    >>> jt.infinite_swap()
+    infinite_swap(integrator=baoab())
     >>> jt.infinite_swap(jt.integrators.baoab(0.05), weights=jt.weights.banded(3))
     infinite_swap(integrator=baoab(step_size=0.05), weights=banded(width=3))
     """
-    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
+    integrator = baoab() if integrator is None else integrator
+    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab()")
     if weights is not None:
         checks.instance("weights", weights, Weights, "jt.weights.banded()")
+        integrator = dataclasses.replace(integrator, _mobility=None)  # type: ignore[type-var]
     if isinstance(weights, Hmm):
         weights = weights._for_step(integrator.step_size)
     return InfiniteSwap(integrator, weights)

@@ -69,6 +69,15 @@ class Method:
         return True
 
     @property
+    def _can_hold(self) -> bool:
+        """Whether each replica may hold one rung during a move, as a mobility needs."""
+        return True
+
+    def _labels(self, stream: Stream, state: State, betas: Array) -> Array:
+        """For each replica, a rung that is drawn given the positions."""
+        return state.rung
+
+    @property
     def _takes_turns(self) -> bool:
         """Whether some pairs of rungs are offered a swap only at some indices."""
         return False
@@ -92,6 +101,7 @@ class Method:
         return method, model, varying(held, keys, method, model, betas), betas
 
     def _on_ladder(self, model: Model, betas: Any) -> tuple["Method", Array]:
+        self._kernel._require_settings()
         betas, order = sorted_betas(betas, model.layout.dtype, allow_zero=model.is_posterior)
         return self._reordered(order), betas[:, None]
 

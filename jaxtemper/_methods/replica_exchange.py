@@ -47,7 +47,7 @@ class ReplicaExchange(Method):
         if len(betas) == 1:
             return state, info
         order, swapped = self.swaps._order(stream, state.energy, betas, self.kernel._time)
-        return permute(state, order), merge(info, swapped)
+        return permute(state, order, self.swaps._reach(len(betas))), merge(info, swapped)
 
 
 def renew_hottest(

@@ -12,9 +12,9 @@ from jax import Array
 from jaxtemper._errors import checks
 from jaxtemper._methods.averaged import Averaged
 from jaxtemper._methods.method import Method
-from jaxtemper._targets import Info, State, bounded
+from jaxtemper._targets import Info, Model, State, bounded
 from jaxtemper._xla import Purpose, Stream, part, reduce_axis, row_indices, static, take
-from jaxtemper.integrators._langevin import Integrator
+from jaxtemper.integrators._langevin import Integrator, baoab
 from jaxtemper.swaps import _jumps
 
 
@@ -28,6 +28,11 @@ class SimulatedTempering(Averaged):
     rates: str = static("metropolis")
     pairs: str = static("all")
     max_events: int | None = static(None)
+
+    @property
+    def _can_hold(self) -> bool:
+        """A finite rate is per unit of the coldest rung's time, which a mobility would change."""
+        return self.switch_rate is None
 
     def _reordered(self, order: Any) -> Method:
         if self.log_weights is None:
@@ -57,12 +62,16 @@ class SimulatedTempering(Averaged):
             return _holding(state, state.rung, betas)
         shares = jax.nn.softmax(self._log_shares(state, betas), axis=0)
         rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))
+        if self.integrator._mobility is not None:
+            return _holding(state, rung[None], betas)
         return _feeling(state, rung[None], shares, betas)
 
-    def _conclude(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+    def _conclude(
+        self, stream: Stream, model: Model, state: State, betas: Array
+    ) -> tuple[State, Info]:
         if self.switch_rate is None or len(betas) == 1:
-            return super()._conclude(stream, state, betas)
-        state = self.integrator._finish(state, betas[0] * state.drift_scale, betas[0])
+            return super()._conclude(stream, model, state, betas)
+        state = self._finished(model, state, betas)
         log_shares = self._log_shares(state, betas)
         rung, jumped = _jumps.gillespie(
             stream,
@@ -95,7 +104,7 @@ def _feeling(state: State, rung: Array, shares: Array, betas: Array) -> tuple[St
 
 
 def simulated_tempering(
-    integrator: Integrator,
+    integrator: Integrator | None = None,
     switch_rate: Any = math.inf,
     *,
     log_weights: Any = None,
@@ -106,9 +115,10 @@ def simulated_tempering(
     """One replica that samples Σ_i n_i exp(-β_i V(x)).
 
     Args:
-        integrator: From `jt.integrators`.
+        integrator: From `jt.integrators`; by default `baoab()`, which `jt.sample` tunes.
         switch_rate: ν, for jumps between rungs. At infinity the force is scaled by the mean of
-            β_i given x, and `jax.grad` passes through the dynamics.
+            β_i given x, and `jax.grad` passes through the dynamics. Under a tuned integrator the
+            rung is drawn anew before every force, as in `infinite_swap`.
         log_weights: log n_i for each entry of `betas`. By default `jt.sample` learns
             n_i = 1/Z_i in warm-up, and the pure layer takes n_i = 1. Poor weights cost variance
             and add no bias.
@@ -116,11 +126,14 @@ def simulated_tempering(
         pairs: Jumps go to `"all"` rungs, as in the paper, or to `"neighbours"`.
         max_events: The most jumps in a step. Reaching it is reported.
     """
-    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab(step_size)")
+    integrator = baoab() if integrator is None else integrator
+    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab()")
     max_events = _jumps.check_settings(rates, pairs, max_events)
     rate = checks.positive("switch_rate", switch_rate, infinite=True)
     if not checks.is_traced(rate) and math.isinf(rate):
         rate = None
+    if rate is not None:
+        integrator = dataclasses.replace(integrator, _mobility=None)  # type: ignore[type-var]
     if checks.is_traced(log_weights):
         log_weights = jnp.asarray(log_weights)
     elif log_weights is not None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxtemper._result import modes
+from jaxtemper._result import bias, modes
 from jaxtemper._result.estimate import as_normal
 from jaxtemper._result.pool import Pool, has_drifted
 from jaxtemper._result.record import Record
@@ -35,6 +35,7 @@ _MOST_HEAT = 5.5  # As a normal deviate.
 def every(record: Record, pool: Pool, found: Any) -> list[str]:
     """`found` is the run's `Diagnostics`."""
     lasting = [w for check in (_faults, _ladder) for w in check(record, pool, found)]
+    lasting += bias.alarms(record.gauge, pool, record.given)
     return [*lasting, *modes.lasting_alarms(record), *of_convergence(record, pool, found)]
 
 
@@ -74,19 +75,28 @@ def _faults(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         yield (
             f"{found.num_invalid.sum():,} moves met a NaN or -inf energy and were rejected, "
             f"{_where(record, found.num_invalid)}. That region was treated as a wall. {remedy}"
-            + ("." if record.is_adjusted else " or its gradient, or lower step_size.")
+            + ("" if record.is_adjusted else " or its gradient")
+            + (
+                "."
+                if record.is_adjusted
+                else _advice(record, "step_size", ", or lower step_size.", ".")
+            )
         )
     if not record.is_adjusted:
-        if found.num_divergent.any():
+        # A tuned step may blow up so seldom that the region that is lost cannot matter.
+        is_tuned = record.given is not None and "step_size" not in record.given
+        if found.num_divergent.max() > is_tuned * _HARMLESS_INVALID * math.sqrt(steps):
             yield (
                 f"{found.num_divergent.sum():,} steps blew up and were undone, "
                 f"{_where(record, found.num_divergent)}, so the averages are biased. "
-                "Lower step_size, or use the default method."
+                + _advice(record, "step_size", "Lower step_size, or use", "Use")
+                + " the default method."
             )
         if record.totals["hit_wall"].max() > 0.1 * steps:
             yield (
                 "Over a tenth of the steps on a rung ended at infinite energy and were undone. "
-                "An integrator treats a wall only approximately: lower step_size."
+                "An integrator treats a wall only approximately: "
+                + _advice(record, "step_size", "lower step_size.", "use the default method.")
             )
     elif found.num_divergent[0] > 0.1 * steps:
         yield (

@@ -6,7 +6,8 @@ import math
 import numpy as np
 from scipy import special
 
-from jaxtemper._result import alarms
+from jaxtemper._result import alarms, bias
+from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.pool import Pool
 from jaxtemper._result.record import Record
 
@@ -33,6 +34,8 @@ class Diagnostics:
         num_capped: Steps in which a jump process reached `max_events`.
         weights_error: The mean truncation error in a row of η.
         warnings: Each reason to doubt the run, with what to change.
+        step_bias: An `Estimate` of an integrator's time-step bias in each rung's mean energy, or
+            `None` if the method has none.
     """
 
     overlap: np.ndarray
@@ -49,6 +52,7 @@ class Diagnostics:
     num_capped: int
     weights_error: float
     warnings: tuple[str, ...] = ()
+    step_bias: Estimate | None = None
 
     @property
     def is_trustworthy(self) -> bool:
@@ -74,6 +78,7 @@ def diagnose(record: Record, pool: Pool) -> Diagnostics:
         num_divergent=totals["is_divergent"].astype(np.int64),
         num_capped=int(totals["is_capped"].sum()),
         weights_error=float(totals["weights_error"].sum() / steps / size),
+        step_bias=bias.step_bias(record.gauge, pool),
     )
     failed = alarms.every(record, pool, found)
     return dataclasses.replace(found, warnings=(*record.notes, *failed))

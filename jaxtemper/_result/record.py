@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._result.batches import Batches
+from jaxtemper._result.bias import Gauge
 from jaxtemper._result.tally import Grid
 from jaxtemper._result.weighing import Weighing
 
@@ -47,6 +48,7 @@ class Record:
     energy_offset: float = 0.0  # The error that rounding puts into every energy alike.
     num_evaluations: int | None = None  # Older formats did not count them.
     weighing: Weighing | None = None  # The modes, if a search found any.
+    gauge: Gauge | None = None  # Of an integrator's bias.
 
     def at_step(self, step: int) -> "Record":
         """A copy with rates over whole draws, though the sums include the steps after the last."""

@@ -67,7 +67,15 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
         "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
+        **_bias(found),
     }.items()
+
+
+def _bias(found: Diagnostics) -> dict[str, str]:
+    if found.step_bias is None:
+        return {}
+    coldest = Estimate(*(float(x[0]) for x in found.step_bias))
+    return {"step bias": f"{coldest} in the mean energy at the coldest rung"}
 
 
 def _modes(record: Record) -> str:
@@ -94,5 +102,9 @@ def _rungs(record: Record, pool: Pool, found: Diagnostics) -> list[list[str]]:
 def _verdict(record: Record, found: Diagnostics) -> str:
     if found.warnings:
         return "Do not trust this run yet:"
-    bias = "" if record.is_adjusted else " The error bars leave out the time-step bias."
+    bias = (
+        ""
+        if record.is_adjusted or record.gauge
+        else " The error bars leave out the time-step bias."
+    )
     return f"No check failed: the run can be trusted for the modes that it found.{bias}"

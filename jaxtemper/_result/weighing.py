@@ -51,10 +51,7 @@ class Weighing:
     def added(self, columns: np.ndarray, draw: np.ndarray, chain: np.ndarray) -> "Weighing":
         """With these `(column, pair)` summed in."""
         assert self.sums is not None
-        sums, span = self.sums.copy(), self.span
-        while draw.max() >= span * len(sums):
-            sums, span = tally.halved(sums), 2 * span
-        np.add.at(sums, (draw // span, chain % sums.shape[1]), columns.T)
+        sums, span = tally.summed_in(self.sums, self.span, columns, draw, chain)
         return dataclasses.replace(self, sums=sums, span=span)
 
     @property

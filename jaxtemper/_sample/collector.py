@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import BlockReport, Ensemble
+from jaxtemper._chains import BlockReport, Ensemble, empty_gauge
 from jaxtemper._result import tally
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.record import Record
@@ -91,6 +91,8 @@ class Collector:
         self._add_totals(block)
         if record.num_evaluations is not None:
             record.num_evaluations += block.num_evaluations
+        if block.readings is not None:
+            record.gauge = (record.gauge or empty_gauge(chains)).added(block.readings, done)
         if block.num_draws == 0:
             return block
         if self._weigher is not None:

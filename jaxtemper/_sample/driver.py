@@ -1,5 +1,6 @@
 """One run from start to finish, for every method."""
 
+import contextlib
 import dataclasses
 import time
 from typing import Any
@@ -21,7 +22,7 @@ from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
 from jaxtemper._warmup.metric import fit_of
 from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp
-from jaxtemper.integrators._langevin import Integrator
+from jaxtemper._xla import one_blas_thread
 
 _WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
 _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will be.
@@ -47,13 +48,15 @@ class Driver:
         self.drawing = Drawing(plan, monitor, self._checkpoint)
 
     def __enter__(self) -> "Driver":
-        if self._checkpoint is not None:
-            self._checkpoint.folder.__enter__()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(one_blas_thread(self.inputs.model.layout.size))
+            if self._checkpoint is not None:
+                stack.enter_context(self._checkpoint.folder)
+            self._entered = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._checkpoint is not None:
-            self._checkpoint.folder.__exit__()
+        self._entered.close()
 
     def warm_up(self) -> None:
         """Start or resume the chains, and tune until they have settled or the time is up."""
@@ -220,6 +223,4 @@ class Driver:
         notes, offset = check_precision(terrain, state, points, width, beta)
         if layout.is_smooth:
             notes += states.check_frozen(terrain, state, beta)
-        if isinstance(chains.method._kernel, Integrator):
-            notes += states.check_stiffness(state, chains.betas, chains.method._kernel)
         return notes, offset

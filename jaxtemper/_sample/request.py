@@ -16,6 +16,8 @@ from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
 from jaxtemper._sample.goals import goal_functions
 from jaxtemper._targets import Layout, Model, Posterior, as_position, example_of
+from jaxtemper._warmup.pilot import tunes_integrator
+from jaxtemper._warmup.scout import FEWEST_STEPS
 from jaxtemper._xla import (
     Function,
     NoGradientError,
@@ -27,6 +29,7 @@ from jaxtemper._xla import (
     one_key,
     traced,
 )
+from jaxtemper.integrators._masses import flat_mass
 from jaxtemper.kernels import random_walk
 from jaxtemper.kernels._kernel import Scaled, check_shapes, flat_scale
 
@@ -72,6 +75,11 @@ def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None
     )
     num_warmup = given["num_warmup"]
     num_warmup = None if num_warmup is None else checks.count("num_warmup", num_warmup, 0)
+    if tunes_integrator(method) and num_warmup is not None and num_warmup < FEWEST_STEPS:
+        raise ValueError(
+            f"num_warmup={num_warmup} is too short to tune {method._kernel!r}. Leave num_warmup "
+            "out, or give the integrator a step_size."
+        )
     thin, has_length = checks.count("thin", given["thin"]), given["num_samples"] is not None
     if goals is not None:
         most, is_open = num_samples if has_length else None, given["num_chains"] is None
@@ -120,6 +128,8 @@ def _has_setting_per_rung(method: Any) -> bool:
 def _check_settings(plan: RunPlan, layout: Layout) -> None:
     """Only the position's shape tells a scale for each rung from one for each coordinate."""
     for kernel in plan.method._kernel._parts:
+        if (mass := getattr(kernel, "mass", None)) is not None:
+            flat_mass(mass, layout)
         if isinstance(kernel, Scaled):
             if plan.betas is not None:
                 check_shapes(kernel, len(plan.betas))

@@ -1,6 +1,4 @@
-"""Checks of the chains' state: coordinates that cannot move or did not, and too long a step."""
-
-import math
+"""Checks of the chains' state: coordinates that cannot move, or did not."""
 
 import numpy as np
 
@@ -8,7 +6,6 @@ from jaxtemper._errors.faults import SamplingError
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import pinned, widths
 from jaxtemper._targets import Layout, State
-from jaxtemper.integrators._langevin import Integrator
 
 _FROZEN = 1 / 30  # A spread is at least about the width along the axis, so this is no chance.
 _FEWEST_CHAINS, _FEWEST_REPLICAS = 8, 4  # To measure a spread on the coldest rung, or on any.
@@ -60,22 +57,4 @@ def check_frozen(terrain: Terrain, state: State, beta: float) -> list[str]:
         f"The chains are frozen in {terrain.layout.names(axes)}: they spread over far less than "
         "the width that the target has there. Let warm-up tune the default method, for as long as "
         "it chooses, or rescale the coordinates to like widths."
-    ]
-
-
-def check_stiffness(state: State, betas: np.ndarray, integrator: Integrator) -> list[str]:
-    """Warn of a stable step that is still too long. A force's variance is the mean curvature."""
-    beta = betas[:, None] if state.drift_scale is None else betas[0] * state.drift_scale
-    pull = beta * state.gradient + (0 if state.prior_gradient is None else state.prior_gradient)
-    coldest = np.take_along_axis(pull, state.rung.argmin(axis=0)[None, None], axis=1)[:, 0]
-    coldest = coldest[:, state.rung.min(axis=0) <= state.rung.min()]
-    # The largest of many noisy means overstates; this factor takes the noise back out.
-    noise = math.log(20 * len(coldest)) / coldest.shape[1]
-    curvature = np.mean(coldest**2, axis=1).max() / betas[0] / (1 + 2 * noise**0.5 + 2 * noise)
-    excess = float(integrator._stiffness(curvature)) / integrator._stiffness_limit
-    if excess <= 1:
-        return []
-    return [
-        f"step_size={float(integrator.step_size):.4g} is long beside the potential's fastest "
-        "motion, so the time-step bias may reach 10% or more. Lower step_size, and compare."
     ]

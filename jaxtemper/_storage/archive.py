@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import Batches
+from jaxtemper._result.bias import Gauge
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._result.tally import Grid
@@ -16,8 +17,8 @@ from jaxtemper._storage import codec
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 4
-CLASSES = (Record, Batches, Grid, Weighing)
+FORMAT, VERSION = "jaxtemper result", 5
+CLASSES = (Record, Batches, Grid, Weighing, Gauge)
 
 
 def result_of(record: Record, method: Method | None = None) -> Result:

@@ -25,14 +25,14 @@ from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import REMEDY, Folder
 from jaxtemper._targets import State
 from jaxtemper._warmup.schedule import WarmUp
-from jaxtemper._warmup.stage import Settings, Stage
+from jaxtemper._warmup.stage import Gait, Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 4
+FORMAT, VERSION = "jaxtemper checkpoint", 5
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 _OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
-CLASSES = (*archive.CLASSES, Stage, Settings, Coordinates, Dense, LowRank, *_OF_MODES)
+CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank, *_OF_MODES)
 # An entry is read whole before it is copied into place, so it is kept to a share of the draws.
 _LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0

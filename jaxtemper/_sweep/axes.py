@@ -164,9 +164,9 @@ def _rebuilt(part: Any, changes: dict[str, Any]) -> Any:
     if part._name == "from_blackjax":
         values |= dict(part.parameters) | {"algorithm": part.algorithm.original}
         values.pop("parameters", None)
-    new = _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
-    frame = None if "metric" in changes else getattr(part, "_frame", None)
-    return new if frame is None else dataclasses.replace(new, _frame=frame)  # type: ignore[type-var]
+    new: Any = _BUILDERS[part._name](**{n: x for n, x in values.items() if x is not None})
+    learned = {n: x for n in ("_frame", "_mobility") if (x := getattr(part, n, None)) is not None}
+    return new if "metric" in changes or not learned else dataclasses.replace(new, **learned)
 
 
 def _unfixed(method: Any, changes: dict[str, Any]) -> Any:

@@ -10,9 +10,18 @@ import numpy as np
 from jax.extend import core
 
 from jaxtemper._targets.layout import Layout, as_position
-from jaxtemper._xla import Function, digest_of, off_mesh, plain_map, quick_jit, traced, wrap_key
+from jaxtemper._xla import (
+    Function,
+    cost_of,
+    digest_of,
+    off_mesh,
+    plain_map,
+    quick_jit,
+    traced,
+    wrap_key,
+)
 
-_NUMBERS_AT_ONCE = 2**14
+_NUMBERS_AT_ONCE, _OPERATIONS_AT_ONCE = 2**14, 2**24
 
 
 def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
@@ -36,7 +45,11 @@ def draws_of(name: str, fn: Callable[[Any], Any], layout: Layout, keys: np.ndarr
     except Exception:  # It needs the values of its data. Any other fault is raised again here.
         return jax.tree.map(np.asarray, plain_map(functools.partial(draw, fn), 1)(keys))
     program = _compiled(_Known((digest_of(closed), *closed.in_avals), closed))
-    count, batch = keys.shape[1], int(np.clip(_NUMBERS_AT_ONCE // layout.size, 16, 1024))
+    work = cost_of(closed, [True] * len(closed.in_avals)).operations
+    batch = int(
+        np.clip(min(_NUMBERS_AT_ONCE // layout.size, _OPERATIONS_AT_ONCE // work), 16, 1024)
+    )
+    count = keys.shape[1]
     keys, data = np.pad(keys, ((0, 0), (0, -count % batch))), jax.tree.leaves(function)
     parts = [program(data, keys[:, first : first + batch]) for first in range(0, count, batch)]
     leaves = [np.concatenate(leaf, -1)[..., :count] for leaf in zip(*parts, strict=True)]

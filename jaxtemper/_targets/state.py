@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._xla import materialize, take
+from jaxtemper._xla import blend, materialize, take
 
 
 class State(NamedTuple):
@@ -27,7 +27,7 @@ class State(NamedTuple):
         gradient: The gradient of `energy`.
         prior_energy: Minus the log prior.
         prior_gradient: The gradient of `prior_energy`.
-        momentum: The momentum, or the noise that Leimkuhler-Matthews carries over.
+        momentum: The momentum over √mass, or the noise that Leimkuhler-Matthews carries over.
         drift_scale: R_j at this position.
         hottest_share: The probability that each holds the hottest rung.
     """
@@ -88,10 +88,18 @@ def merge(first: Info, second: Info) -> Info:
 
 def select(mask: Array, new: Any, old: Any) -> Any:
     """Take `new` for the replicas where `mask` holds."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(mask, a, b), new, old)
+
+    def chosen(a: Any, b: Any) -> Any:
+        is_vector = (
+            a.ndim > mask.ndim and a.dtype == b.dtype and a.dtype in (jnp.float32, jnp.float64)
+        )
+        return a if a is b else (blend if is_vector else jnp.where)(mask, a, b)
+
+    return jax.tree.map(chosen, new, old)
 
 
-def permute(state: State, order: Array) -> State:
-    """Move whole replicas, so that rung k gets the one that was at `order[k]`."""
-    moved = jax.tree.map(lambda leaf: take(leaf, order), materialize(state._replace(rung=None)))
+def permute(state: State, order: Array, reach: int | None = None) -> State:
+    """Move whole replicas, so that rung k gets the one that was at `order[k]`, within `reach`."""
+    stored = materialize(state._replace(rung=None))
+    moved = jax.tree.map(lambda leaf: take(leaf, order, reach), stored)
     return moved._replace(rung=state.rung)

@@ -14,7 +14,7 @@ from scipy import special
 
 from jaxtemper._chains import RunPlan
 from jaxtemper._methods.infinite_swap import InfiniteSwap
-from jaxtemper._warmup.pilot import has_pilot
+from jaxtemper._warmup.pilot import has_pilot, holds_rungs
 from jaxtemper._warmup.scout import Station
 from jaxtemper._warmup.window import Adapter, in_order
 
@@ -23,7 +23,7 @@ _SIZES = np.array(
     [2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 64, 80, 96, 128, 192, 256]
 )
 _MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess is not believed.
-_LAG = 1.1  # The scout's walkers lag as they are heated, and so find the ladder too short.
+_LAG = 1.2  # The scout's walkers lag as they are heated, and so find the ladder too short.
 # A length that gives a short ladder one more rung, and leaves a long one as it is. The second is
 # for more wells than one, between which the scout may have missed a latent heat.
 _SPARE = (2.1, 2.7)
@@ -63,7 +63,8 @@ class Ladder(Adapter):
 
 def _gap(plan: RunPlan) -> float:
     """The thermodynamic length between neighbours. A wider one lets the band be narrow."""
-    return 1.45 if isinstance(plan.method, InfiniteSwap) else 1.2
+    is_summed = isinstance(plan.method, InfiniteSwap) and not holds_rungs(plan.method)
+    return 1.45 if is_summed else 1.2
 
 
 class Survey(NamedTuple):

@@ -83,7 +83,10 @@ def _adopt(
         stage.settings.scale[:, layout.is_real] = [fit.scale for fit in fits]
 
 
-def _given_scale(kernel: Any, inputs: RunInputs, size: int) -> np.ndarray:
+def _scales_of(stage: Stage, kernel: Any, inputs: RunInputs, size: int) -> np.ndarray:
+    """The scales `(rung, coordinate)` that were tuned, or else given."""
+    if stage.settings.scale is not None:
+        return stage.settings.scale
     layout = inputs.model.layout
     return np.broadcast_to(flat_scale(kernel.scale, layout, size), (size, layout.size))
 
@@ -95,6 +98,12 @@ def fit_of(stage: Stage, scale: np.ndarray, rung: int, is_real: np.ndarray) -> F
         stretch, basis = np.linalg.eigh(frame.factor[is_real][:, is_real])
         return Fit(scale, basis, np.maximum(stretch, 1e-12))
     return Fit.diagonal(scale) if frame is None else Fit(scale, frame.basis[is_real], frame.stretch)
+
+
+def fits_of(stage: Stage, kernel: Any, inputs: RunInputs, size: int) -> list[Fit]:
+    """Those of all `size` rungs."""
+    scales, is_real = _scales_of(stage, kernel, inputs, size), inputs.model.layout.is_real
+    return [fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
 
 
 def draws_wanted(stage: Stage) -> int:
@@ -131,8 +140,8 @@ class Metric(Adapter):
             rank = form[1]
         elif window.number in _LATE_WINDOWS and kernel._has_gradient:
             rank = most_rank(kernel, inputs)
-        scales = _given_scale(kernel, inputs, size) if settings.scale is None else settings.scale
-        olds = [fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
+        scales = _scales_of(stage, kernel, inputs, size)
+        olds = fits_of(stage, kernel, inputs, size)
         found = [self._fitted(k, scales[k], old, rank) for k, old in enumerate(olds)]
         if frame is None and rank:
             form = chosen_form(kernel, inputs, [pair[1][0] for pair in found], _LATE_MARGIN)  # type: ignore[assignment]

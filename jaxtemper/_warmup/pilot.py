@@ -1,8 +1,8 @@
 """Warm-up on few chains, and the hand-over to all of them.
 
 Methods built on an integrator move hot replicas slowly, and some hold no permutation. So their few
-chains are a pilot of the default method, which places the rungs and finds simulated tempering's
-weights.
+chains are a pilot of the default method, which places the rungs, and finds the masses and
+simulated tempering's weights.
 """
 
 from typing import Any
@@ -26,8 +26,18 @@ def learns_weights(method: Any) -> bool:
     return isinstance(method, SimulatedTempering) and method.log_weights is None
 
 
+def tunes_integrator(method: Any) -> bool:
+    return isinstance(method._kernel, Integrator) and method._kernel.step_size is None
+
+
+def holds_rungs(method: Any) -> bool:
+    """Whether its integrator has a mobility for each rung, or will get one."""
+    has_one = getattr(method._kernel, "_mobility", None) is not None
+    return has_one or (tunes_integrator(method) and method._can_hold)
+
+
 def has_pilot(plan: RunPlan) -> bool:
-    has_work = plan.moves_rungs or learns_weights(plan.method)
+    has_work = plan.moves_rungs or learns_weights(plan.method) or tunes_integrator(plan.method)
     has_time = plan.num_warmup not in (0, 1)
     return has_work and has_time and isinstance(plan.method._kernel, Integrator)
 

@@ -14,10 +14,19 @@ from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.tally import MANY_CHAINS
 from jaxtemper._targets import State
+from jaxtemper._warmup.dynamics import Dynamics
+from jaxtemper._warmup.gait import first_gait
 from jaxtemper._warmup.ladder import Ladder
-from jaxtemper._warmup.metric import Metric, draws_wanted
+from jaxtemper._warmup.metric import Metric, draws_wanted, fits_of
 from jaxtemper._warmup.modes import Modes, is_weighed
-from jaxtemper._warmup.pilot import copied, first_shape, handed_over, has_pilot, have_parted
+from jaxtemper._warmup.pilot import (
+    copied,
+    first_shape,
+    handed_over,
+    has_pilot,
+    have_parted,
+    tunes_integrator,
+)
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import Step
 from jaxtemper._warmup.trajectory import Trajectory
@@ -26,9 +35,10 @@ from jaxtemper._warmup.window import Guess, Window, in_order
 from jaxtemper.integrators._langevin import Integrator
 
 # Each sees the earlier ones' work.
-ADAPTERS = (Step, Metric, Trajectory, Modes, Ladder, Band, LogWeights)
+ADAPTERS = (Step, Metric, Trajectory, Modes, Ladder, Dynamics, Band, LogWeights)
 MOST_STEPS = 10_000  # In each stage, when the user sets no length.
 _LONGEST_BLOCK = 32  # Blocks double every two windows, but the step size must still follow.
+_MOST_DRAWS = 8  # In a block. More would cost copies, and show little more.
 _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
 _LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
 _MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls later by itself.
@@ -107,7 +117,8 @@ class WarmUp:
             chains.retune(self._tuned(len(window.betas)), window.betas)
             faults += block.num_faults / sum(lengths)
         stage.window += 1
-        if isinstance(chains.method._kernel, Integrator) and stage.window > _FORGIVEN_WINDOWS:
+        is_fixed = isinstance(chains.method._kernel, Integrator) and stage.gait is None
+        if is_fixed and stage.window > _FORGIVEN_WINDOWS:
             refuse_if_unstable(faults, chains.method)
         verdicts = [adapter.final() for adapter in adapters]
         stage.calm_windows = stage.calm_windows + 1 if all(verdicts) else 0
@@ -134,9 +145,9 @@ class WarmUp:
         self.stage.is_done = self.stage.is_cut_short = True
 
     def _advance(self, length: int) -> BlockReport:
-        stage, draws = self.stage, math.gcd(length, self.chains.capacity)
+        stage, draws = self.stage, math.gcd(length, self.chains.capacity, _MOST_DRAWS)
         thin = length // draws
-        block = self.chains.advance(draws, thin)
+        block = self.chains.advance(draws, thin, is_tuning=True)
         stage.count(block.num_evaluations)
         if block.num_steps < length:
             raise OutOfTime
@@ -194,6 +205,9 @@ class WarmUp:
             self.stage = Stage(False, chains.step, is_capped=old.is_capped)
             self.stage.log_weights, self.stage.reference = old.log_weights, old.reference
             self.stage.num_evaluations = old.num_evaluations
+            if tunes_integrator(self._plan.method):
+                fits = fits_of(old, chains.method._kernel, self._inputs, len(chains.betas))
+                self.stage.gait = first_gait(self._plan.method, chains, self._terrain, fits)
             self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
         elif chains.num_chains < self._plan.num_chains:
             old.copied_at, old.history = chains.step, Batches.empty()

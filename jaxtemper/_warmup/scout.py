@@ -18,6 +18,7 @@ from jaxtemper._landscape.terrain import Slopes, Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._warmup import fitting
 from jaxtemper._warmup.fitting import Fit
+from jaxtemper._warmup.pilot import tunes_integrator
 from jaxtemper.kernels._kernel import Scaled
 
 FEWEST_STEPS = 20  # A shorter warm-up is taken as a wish to start where the user said.
@@ -41,6 +42,7 @@ class Station(NamedTuple):
 def is_wanted(plan: RunPlan, terrain: Terrain) -> bool:
     kernel, layout = plan.method._kernel._lead, terrain.layout
     is_tuned = isinstance(kernel, Scaled) and (kernel.step_size is None or kernel._wants_frame)
+    is_tuned |= tunes_integrator(plan.method)
     can_move = terrain.model.has_gradient or layout.size <= MOST_WITHOUT_GRADIENT
     has_time = plan.num_warmup is None or plan.num_warmup >= FEWEST_STEPS
     return layout.is_smooth and can_move and has_time and (is_tuned or plan.moves_rungs)

@@ -56,6 +56,23 @@ def in_proportion(scales: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass
+class Gait:
+    """An integrator's tuned values, with `None` for what it lacks or the user gave.
+
+    Checkpoints store it by its fields.
+    """
+
+    leap: float  # The step of BAOAB that moves as far.
+    memory: float  # The time for which inertia carries the slowest motion.
+    mass: np.ndarray | None
+    hot_mass: np.ndarray | None
+    num_moves: int = 1
+    slack: float = 1.0  # The longest stable leap, over this one.
+    gauge: Any = None  # Its readings at this leap.
+    precision: Any = None  # What turns those into error bars of the run.
+
+
+@dataclasses.dataclass
 class Stage:
     """Checkpoints store it by its name and fields, so a new field needs a default."""
 
@@ -75,6 +92,9 @@ class Stage:
     num_evaluations: int | None = None  # Since the run began. Older formats did not count them.
     copied_at: int | None = None  # The step at which few chains were copied to make up the rest.
     reference: Any = None  # What is known of the modes.
+    # If the ladder is not what holds the slowest probe back: the leapfrog steps that suit that.
+    slow_leaps: int = 0
+    gait: Gait | None = None
     band: int = FIRST_BAND
     log_weights: Any = None
     most_scale: Any = 1e15  # For each coordinate. One that feels no force would grow without end.

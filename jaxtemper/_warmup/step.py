@@ -36,15 +36,16 @@ class Step(Adapter):
         gain = 1.0 if window.number < _BOLD_WINDOWS else 0.5
         gain *= min(1, 0.2 + (trials / _ENOUGH_TRIALS) ** 0.5)
         gain /= 1 + window.is_last * len(window.late_energies) / 2
-        change = gain * np.minimum(*step_signals(block, self.kernel))
+        change = gain * np.minimum(*step_signals(block, self.kernel, window.stage))
         settings.step_size = np.clip(settings.step_size * np.exp(change), *_RANGE)
 
 
-def step_signals(block: BlockReport, kernel: Any) -> tuple[np.ndarray, np.ndarray]:
+def step_signals(block: BlockReport, kernel: Any, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
     """The changes in log step size that accuracy allows, and that the trajectory's length does.
 
     The colder half of the ladder aims at a quarter period, which renews the energy fastest and so
     speeds replicas through. The hotter half, where barriers are crossed, goes as far as it can.
+    So do all rungs where a probe is far slower than the round trips.
     """
     totals, target = block.totals, kernel._target_acceptance
     size, chains = totals["acceptance_rate"].shape
@@ -60,7 +61,7 @@ def step_signals(block: BlockReport, kernel: Any) -> tuple[np.ndarray, np.ndarra
     accuracy += np.where(acceptance > _SATURATED, 0.5, 0)
     accuracy = np.where((acceptance < _STUCK) & (walls < _SATURATED), -2, accuracy)
     length = np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1)
-    if isinstance(kernel, Hmc):
+    if isinstance(kernel, Hmc) and not stage.slow_leaps:
         jump, growth = mean("squared_jump"), mean("jump_growth")
         known = np.isfinite(growth) & np.isfinite(jump) & (jump > 0) & is_cold(size)
         growth = np.where(known, growth, 2) / np.where(known, jump, 1)

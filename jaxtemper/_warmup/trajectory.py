@@ -1,4 +1,4 @@
-"""The number of leapfrog steps: more while accuracy, and not length, limits the cold steps."""
+"""The number of leapfrog steps: enough to renew the energy, and to carry the slowest motion."""
 
 import math
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._warmup.inertia import lasting_leaps
+from jaxtemper._warmup.metric import fits_of
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import is_cold, step_signals
 from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter, Guess
@@ -17,6 +19,10 @@ _FEWEST, _MOST = 8, 128
 # A posterior whose force takes over so many operations for each coordinate is the exception.
 _COSTLY, _FEWEST_COSTLY = 200, 2
 _FIRST_WINDOW = 2  # Until then the step sizes are still finding their order of magnitude.
+_LASTING_SHARE = 0.5  # Of the time that inertia lasts. Longer trajectories make swaps too rare.
+# The windows after which a slow probe is looked for, and how slow: in round trips, and in steps.
+_LOOKS, _SLOW_TRIPS, _SLOW_STEPS = (6, 7, 8, 9, 10, 12), 1.5, 16
+_SECOND_LOOK = 10
 _LOG_CHANGE = (-0.5, 0.7)  # In one window, so that the step sizes can follow.
 
 
@@ -35,12 +41,20 @@ class Trajectory(Adapter):
 
     def update(self, block: BlockReport, is_late: bool) -> None:
         if is_late and self.settings.num_leapfrog_steps is not None:
-            accuracy, length = step_signals(block, self.kernel)
+            accuracy, length = step_signals(block, self.kernel, self.window.stage)
             self.seen.append(length if self.settings.step_size is None else length - accuracy)
 
     def final(self) -> bool:
         window, settings, old = self.window, self.settings, self.settings.num_leapfrog_steps
         if old is None or window.is_last or window.number < _FIRST_WINDOW:
+            return True
+        stage = window.stage
+        is_due = window.number in _LOOKS
+        if stage.slow_leaps:  # A look that found no lasting motion is not repeated.
+            is_due = stage.slow_leaps > _FEWEST and window.number == _SECOND_LOOK
+        if is_due and settings.step_size is not None and self._has_slow_probe():
+            return self._follow_slowest()
+        if stage.slow_leaps:
             return True
         excess = np.mean(self.seen, 0)
         change = np.clip(1.5 * excess[is_cold(len(excess))].mean(), *_LOG_CHANGE)
@@ -50,3 +64,26 @@ class Trajectory(Adapter):
         if settings.step_size is not None and ratio < 1:
             settings.step_size = settings.step_size / ratio**0.5
         return 1.5 * np.log(ratio) < MOST_CALM_CHANGE or window.is_overdue
+
+    def _has_slow_probe(self) -> bool:
+        """Whether some probe's memory outlasts a round trip, so that swaps are not its limit."""
+        stage, chains = self.window.stage, self.window.chains
+        steps = (chains.step - stage.began) * chains.num_chains
+        trip = steps / max(stage.round_trips, 1) if len(chains.betas) > 1 else 0
+        draws = stage.history.size.sum() * chains.num_chains
+        memory = draws / max(stage.history.effective_size().min(), 1)
+        return memory > max(_SLOW_TRIPS * trip, _SLOW_STEPS)
+
+    def _follow_slowest(self) -> bool:
+        window, settings, old = self.window, self.settings, self.settings.num_leapfrog_steps
+        steps, is_first = settings.step_size, not window.stage.slow_leaps
+        # The colder steps are short on purpose, until now.
+        step = max(steps[0], steps[len(steps) // 2 :].min()) if is_first else steps[0]
+        chains, stage = window.chains, window.stage
+        fits = fits_of(stage, window.untuned, chains.inputs, len(steps))
+        found = math.ceil(_LASTING_SHARE * lasting_leaps(chains, window.terrain, fits[0], step))
+        # The measure is noisy, so a later one is averaged with the last.
+        stage.slow_leaps = found if is_first else round(math.sqrt(found * stage.slow_leaps))
+        new = int(np.clip(stage.slow_leaps, old if is_first else _fewest(chains.inputs), _MOST))
+        settings.num_leapfrog_steps = new
+        return not is_first and np.log(new / old) < MOST_CALM_CHANGE

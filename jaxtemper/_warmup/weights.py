@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtemper._chains import BlockReport, RunPlan
 from jaxtemper._result.pool import free_energies
-from jaxtemper._warmup.pilot import learns_weights
+from jaxtemper._warmup.pilot import holds_rungs, learns_weights
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.window import Adapter, Guess
 from jaxtemper.weights import hmm
@@ -78,4 +78,6 @@ class LogWeights(Adapter):
 
 def _is_automatic(method: Any) -> bool:
     weights = getattr(method, "weights", False)
-    return weights is None or (isinstance(weights, Banded) and not weights.width)
+    return (weights is None and not holds_rungs(method)) or (
+        isinstance(weights, Banded) and not weights.width
+    )

@@ -7,12 +7,13 @@ from jaxtemper._xla.cpu import (
     lanes_at_once,
     light_jit,
     loop_options,
+    one_blas_thread,
     quick_jit,
     thread_pool,
     tiling,
 )
 from jaxtemper._xla.fingerprint import calls_python, digest_of, fingerprint, traced
-from jaxtemper._xla.fusion import materialize, reduce_axis
+from jaxtemper._xla.fusion import blend, materialize, reduce_axis
 from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
 from jaxtemper._xla.lanes import each_replica, in_pieces, is_same, lanes, lanes_agree, plain_map

@@ -1,5 +1,6 @@
 """What XLA's CPU backend needs to run fast: options, tiles, threads and aligned memory."""
 
+import contextlib
 import functools
 import math
 import os
@@ -9,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxtemper._xla.cost import Cost
 
@@ -21,19 +23,22 @@ CPU_OPTIONS: dict[str, Any] = {
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
 _BRIEF_FACTOR = 100  # On what is tiny, for a run of a few hundred steps.
+_MOST_ON_ONE_THREAD = 512
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
 
 
-def loop_options(cost: Cost, work: float, *, is_brief: bool = False) -> dict[str, Any]:
+def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, Any]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
     is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
-    options = CPU_OPTIONS | (_OLD_EMITTERS if is_tiny else {})
+    # Where each core has a tile, cutting a kernel into tasks only makes them wait for each other.
+    skipped = ["cpu-parallel-task-assigner"] * (workers > 1)
     # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.
-    if cost.fixed > max(_LITTLE_FIXED_WORK, cost.operations / 4):
-        return options
     # Each value that is hoisted becomes a kernel, which takes longer to compile than it saves.
-    return options | {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+    if cost.fixed <= max(_LITTLE_FIXED_WORK, cost.operations / 4):
+        skipped.append("while-loop-invariant-code-motion")
+    options = CPU_OPTIONS | (_OLD_EMITTERS if is_tiny else {})
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
 def lanes_at_once(cost: Cost) -> int:
@@ -50,6 +55,17 @@ def _num_cores() -> int:
 @functools.cache
 def thread_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_num_cores(), thread_name_prefix="jaxtemper")
+
+
+def one_blas_thread(size: int) -> contextlib.AbstractContextManager[Any]:
+    """A limit for the host's algebra on so many coordinates.
+
+    After each call, BLAS's idle threads spin for a while on the cores that the chains need.
+    """
+    return _libraries().limit(limits=1 if size <= _MOST_ON_ONE_THREAD else None, user_api="blas")
+
+
+_libraries = functools.cache(ThreadpoolController)
 
 
 def tiling(chains: int, devices: list[Any], numbers_per_chain: int) -> tuple[int, int, int]:

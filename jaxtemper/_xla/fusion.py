@@ -69,3 +69,17 @@ def sum_rows(values: Array) -> Array:
         return reduce_axis(values)
     ones = jnp.ones(len(values), values.dtype)
     return jnp.tensordot(ones, values, 1, precision=lax.Precision.HIGHEST)
+
+
+@jax.custom_jvp
+def blend(mask: Array, new: Array, old: Array) -> Array:
+    """`jnp.where` for a mask that many rows share. In place, only this form vectorises."""
+    kind = jnp.dtype(f"int{8 * new.dtype.itemsize}")
+    ones = materialize(-mask.astype(kind))
+    first, second = (lax.bitcast_convert_type(x, kind) for x in (new, old))
+    return lax.bitcast_convert_type((first & ones) | (second & ~ones), new.dtype)
+
+
+@blend.defjvp
+def _blend_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return blend(*primals), jnp.where(primals[0], tangents[1], tangents[2])

@@ -5,18 +5,30 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtemper._xla.fusion import materialize
 
 _MOST_COMPARED = 160
 _ROWS_AT_ONCE = 16
+_FARTHEST_SELECTED, _FEWEST_SELECTED = 3, 8  # In rows; in numbers for each replica.
 
 
-def take(values: Array, index: Array) -> Array:
-    """Return `values[..., index[k, c], c]` for each k and chain c."""
-    # Indexing one flat axis keeps the chains innermost; `take_along_axis` would transpose.
+def take(values: Array, index: Array, reach: int | None = None) -> Array:
+    """Return `values[..., index[k, c], c]` for each k and chain c.
+
+    `reach` promises that no index lies further than that from its k.
+    """
     *leading, size, chains = values.shape
+    if reach is not None and reach <= _FARTHEST_SELECTED and math.prod(leading) >= _FEWEST_SELECTED:
+        # A choice among a few whole rows vectorises, and a gather for each chain does not.
+        shift, found = index - row_indices(index), values
+        for far in (d for d in range(-reach, reach + 1) if 0 < abs(d) < size):
+            rows = values.at[..., np.clip(np.arange(size) + far, 0, size - 1), :]
+            found = jnp.where(shift == far, rows.get(mode="promise_in_bounds"), found)
+        return found
+    # Indexing one flat axis keeps the chains innermost; `take_along_axis` would transpose.
     block = jnp.arange(math.prod(leading), dtype=jnp.int32).reshape(*leading, 1, 1)
     flat = (block * size + index) * chains + jnp.arange(chains, dtype=jnp.int32)
     if values.size >= 2**31:

@@ -32,6 +32,7 @@ class Purpose(enum.IntEnum):
     HOTTEST = 7
     MOMENTUM = 8
     LABEL = 9
+    GAUGE = 10
 
 
 class Stream(NamedTuple):
@@ -47,6 +48,11 @@ class Stream(NamedTuple):
     def branch(self, number: int) -> "Stream":
         """One of many independent streams, under another key."""
         return Stream(self.key + np.uint32(0x9E3779B9 * (number + 1) % 2**32), self.step)
+
+    def inner(self, index: Array) -> "Stream":
+        """The stream of one of the many moves that make up this step."""
+        offset = (jnp.asarray(self.step).astype(jnp.uint32) + 1) * np.uint32(0x85EBCA6B)
+        return Stream(materialize(self.key + offset), index)
 
     def words(self, purpose: Purpose, index: Any) -> tuple[Array, Array]:
         """Two random 32-bit words for each entry of `index`, shaped `(*index.shape, chains)`."""
@@ -70,6 +76,14 @@ class Stream(NamedTuple):
         first = indices(2, *[1] * like.ndim) == 0
         both = jnp.where(first, packed.real, packed.imag).reshape(2 * half, *like.shape[1:])
         return materialize(both[: shape[0]].astype(like.dtype))
+
+    def rough_normal(self, purpose: Purpose, like: Array) -> Array:
+        """Numbers of 8 bits with a normal's first nine moments, at under half of its cost."""
+        count = -(-len(like) // 4)
+        word = materialize(self.words(purpose, indices(count, *like.shape[1:-1]))[0])
+        levels = (word >> (8 * indices(4, *[1] * like.ndim)).astype(jnp.uint32)) & 255
+        noise = _rough_quantile((levels.astype(jnp.int32).astype(like.dtype) - 127.5) / 128)
+        return materialize(noise).reshape(4 * count, *like.shape[1:])[: len(like)]
 
     def keys(self, purpose: Purpose, count: int) -> Array:
         """Raw keys `(2, count, chains)` for a user's function; see `wrap_key`."""
@@ -134,6 +148,14 @@ def _to_uniform(high: Array, low: Array, dtype: Any) -> Array:
     # All 31 bits count near zero, where rare acceptances and the normal's tail are decided.
     whole = (high >> 1).astype(jnp.int32).astype(jnp.float32)
     return jnp.minimum((whole + 0.5) * 2.0**-31, 1 - 2.0**-24)
+
+
+def _rough_quantile(level: Any) -> Any:
+    """Of 256 even levels in (-1, 1). The factors solve for the moments of order 2, 4, 6 and 8."""
+    fourth = level**4
+    sixteenth = fourth**4
+    high = -1.26792575 * sixteenth + 2.23902856 * sixteenth**4
+    return level * (1.16393822 + 1.46385757 * fourth + high)
 
 
 def _box_muller(high: Array, low: Array) -> tuple[Array, Array]:

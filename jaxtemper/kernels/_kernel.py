@@ -50,6 +50,9 @@ class Kernel:
         """This kernel, with these settings in its lead."""
         return dataclasses.replace(self, **settings)  # type: ignore[type-var]
 
+    def _require_settings(self) -> None:
+        """Refuse the pure layer, if a setting is left to warm-up and no guess of it is safe."""
+
     def _start(self, stream: Stream, state: State, betas: Array) -> State:
         return state
 

@@ -17,15 +17,21 @@ class Swaps:
         """Return for each rung the rung that its next replica comes from."""
         raise NotImplementedError
 
+    def _reach(self, size: int) -> int | None:
+        """The most rungs that a replica moves in a step, if that is bounded."""
+        return None
+
 
 @part
 class Gibbs(Swaps):
     _name = "gibbs"
     num_rounds: int = static(3)
 
+    def _reach(self, size: int) -> int | None:
+        return None if _far_rounds(size) else self.num_rounds
+
     def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
-        size, near = len(energy), self.num_rounds
-        far = (size > 12) + (size > 32)
+        size, near, far = len(energy), self.num_rounds, _far_rounds(len(energy))
         table = np.concatenate([_pairs.neighbour_table(size), _pairs.distant_table(size, 4)])
 
         def swap(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -40,10 +46,17 @@ class Gibbs(Swaps):
         return lax.fori_loop(0, near + far, swap, (energy, row_indices(energy)))[1], Info()
 
 
+def _far_rounds(size: int) -> int:
+    return (size > 12) + (size > 32)
+
+
 @part
 class EvenOdd(Swaps):
     _name = "even_odd"
     every: Any = 1
+
+    def _reach(self, size: int) -> int:
+        return 1
 
     def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
         turn, rest = jnp.divmod(stream.step, self.every)

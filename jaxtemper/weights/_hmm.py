@@ -31,7 +31,7 @@ class Hmm(Weights):
         """Fix the scan's length while ν Δt is still a known number."""
         if self.num_sweeps or self.microsolver != "scan":
             return self
-        if checks.is_traced((self.swap_rate, step_size)):
+        if step_size is None or checks.is_traced((self.swap_rate, step_size)):
             return dataclasses.replace(self, num_sweeps=16)
         sweeps = min(self.swap_rate * step_size, _MOST_DEFAULT_SWEEPS)
         return dataclasses.replace(self, num_sweeps=max(1, math.ceil(sweeps - 1e-6)))
@@ -116,7 +116,7 @@ def hmm(
             neighbours and at longer strides. `"gillespie"` is the paper's event-by-event form.
         rates: For Gillespie: `"sqrt"` (the paper's), `"metropolis"` or `"barker"`.
         pairs: For Gillespie: `"neighbours"` or `"all"` transpositions.
-        num_sweeps: For the scan: its length. The default is ν Δt, or 16 if that is traced.
+        num_sweeps: For the scan: its length. The default is ν Δt, or 16 if that is traced or tuned.
         max_events: For Gillespie: the most jumps in a step. Reaching it is reported.
     """
     checks.choice("microsolver", microsolver, ("scan", "gillespie"))

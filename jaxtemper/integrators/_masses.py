@@ -1,0 +1,84 @@
+"""Masses: the user's, and a mobility for each rung."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Layout, State, is_numbers, merge
+from jaxtemper._xla import Stream, materialize, part
+
+
+def checked_mass(mass: Any) -> Any:
+    if mass is None or checks.is_traced(mass):
+        return mass
+    positive = functools.partial(checks.positive, "mass", ndim=32, each="coordinate")
+    return jax.tree.map(positive, mass, is_leaf=is_numbers)
+
+
+def flat_mass(mass: Any, layout: Layout, xp: Any = np) -> Any:
+    """One mass for each coordinate, from any form of `mass`."""
+    leaves, structure = jax.tree.flatten(mass)
+    if jax.tree_util.treedef_is_leaf(structure) and np.shape(mass) in ((), (layout.size,)):
+        return xp.broadcast_to(mass, (layout.size,))
+    if structure != layout.structure or not all(map(_leads, leaves, layout.shapes)):
+        raise ValueError(
+            f"mass has shape {jax.tree.map(np.shape, mass)}. It must be a number, have shape "
+            f"({layout.size},), or have the position's structure, {layout.structure} with shapes "
+            f"{layout.shapes} or only their first axes."
+        )
+    pairs = zip(leaves, layout.shapes, strict=True)
+    return xp.concatenate([xp.broadcast_to(xp.transpose(x), s[::-1]).T.ravel() for x, s in pairs])
+
+
+def _leads(leaf: Any, shape: tuple[int, ...]) -> bool:
+    pairs = zip(np.shape(leaf), shape, strict=False)
+    return np.ndim(leaf) <= len(shape) and all(a in (1, b) for a, b in pairs)
+
+
+@part
+class Mobility:
+    """Lighter masses on hotter rungs, so that a well's period is the same on all.
+
+    The mass is linear in β, as a curvature is. For a harmonic potential that is the mobility 1/β_k
+    of Dupuis and Doll. It needs each replica to hold one rung during a move: averaged over the
+    rungs it would depend on the position, which costs an integrator an order.
+
+    Attributes:
+        hot_mass: Each coordinate's mass on the hottest rung, over that on the coldest.
+        num_moves: The integrator's steps in one step of the method.
+        slack: The factor by which the step could be longer, and still be stable.
+    """
+
+    hot_mass: Any
+    num_moves: Any
+    slack: Any = 1.0
+
+    def pace(self, beta: Any, betas: Any, xp: Any = jnp) -> Any:
+        """The factor `(coordinate, replica, chain)` on the step of replicas that hold `beta`."""
+        span = betas[0] - betas[-1]
+        share = xp.where(span > 0, xp.maximum(beta - betas[-1], 0) / (span + (span == 0)), 1)
+        hot = xp.asarray(self.hot_mass, betas.dtype)[:, None, None]
+        if xp is np:
+            return (hot + (1 - hot) * share) ** -0.5
+        return lax.rsqrt(hot + (1 - hot) * materialize(share))
+
+    def repeated(
+        self, move: Callable[[Stream, State], tuple[State, Info]], stream: Stream, state: State
+    ) -> tuple[State, Info]:
+        """Make all moves. A fault in any is reported, and a wall in the last, to give its rate."""
+
+        def once(index: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            state, info = move(stream.inner(index), carry[0])
+            faults = Info(is_divergent=info.is_divergent, is_invalid=info.is_invalid)
+            total = merge(carry[1]._replace(hit_wall=None), faults)._replace(hit_wall=info.hit_wall)
+            return state, total
+
+        never = jnp.zeros_like(state.energy, bool)
+        none = Info(is_divergent=never, is_invalid=never, hit_wall=never)
+        return lax.fori_loop(0, self.num_moves, once, (state, none))
