@@ -9,6 +9,7 @@ from bench.common import machine
 
 _NOT_BENCHMARKS = {
     "__main__",
+    "alanine",
     "common",
     "narrow",
     "nested",

@@ -95,6 +95,11 @@ def without_scout():
     return mock.patch("jaxtemper._warmup.scout.is_wanted", return_value=False)
 
 
+def tuned_run(**options):
+    """A run whose integrator warm-up tunes."""
+    return run(method=jt.infinite_swap(), **options)
+
+
 def fixed_run():
     """A short run that tunes nothing."""
     kernel = jt.kernels.mala(np.array([0.2, 0.3, 0.4]), scale=np.ones((3, 2)))

@@ -96,16 +96,16 @@ def alarms(gauge: Gauge | None, pool: Pool, given: Any) -> Iterator[str]:
         return
     rung = int(np.argmax(np.abs(found.value[:-1]) / (found.stderr[:-1] + 1e-300)))
     size = max(excess.max(), abs(found.value[rung]))
-    shorter = f"step_size={0.8 * gauge.step_size / size ** (1 / gauge.order):.2g}"
-    remedy = f"Lower it to about {shorter}, or leave it out, so that warm-up tunes it."
+    shorter = f"{0.8 * gauge.step_size / size ** (1 / gauge.order):.2g}"
+    remedy = f"Lower step_size, to about {shorter}."
     if given is not None and "step_size" not in given:
         remedy = (
-            "Warm-up tuned it for a less precise run. Pass this run's length as num_samples with "
-            "no goal, and a larger num_warmup; or use the default method, which has no bias."
+            "Use the default method, which has no bias. Or, if the run had a goal, pass its length "
+            "as num_samples in its place, so that warm-up tunes the step for that."
         )
     yield (
         f"The step of {gauge.step_size:.4g} biases the averages: at rung {rung} (β = "
         f"{pool.betas[rung]:.4g}) the mean energy is off by about "
         f"{found.value[rung] * stderr[rung]:+.2g}, and its error bar is {stderr[rung]:.2g}. "
-        + remedy
+        f"{remedy} No step is short enough for a target with a jump."
     )

@@ -15,13 +15,15 @@ from jaxtemper._warmup.window import Adapter
 from jaxtemper.integrators._langevin import Baoab
 from jaxtemper.integrators._masses import Mobility
 
-_DAMPING = 4.0  # The friction, times the time for which inertia lasts.
+_DAMPING = 4.5  # The friction, times the time for which inertia lasts.
 _RETREAT, _MOST_WALL_HITS = 0.85, 0.05
 _FIRST_GAUGED = 2  # In windows. Until then the momenta and the hot rungs settle.
 _BANDS = 3  # Of neighbouring rungs, which are biased alike, so that their readings are pooled.
 _CLEAR = 3.0  # In standard errors of a reading.
 _STEEP = 8.0  # A bias of so many error bars may not follow the law, and is gauged again.
+_MOST_SLACK = 4.0  # A bias that outlasts this is none of the step's, and the run will warn of it.
 _POWER = 2.25  # The bias goes as the leap squared, and a shorter one also widens the error bars.
+_LEAST_FACTOR = 0.15
 _AIM = 1.0  # The bias, in error bars.
 _USUAL_DRAWS = 64 * 2000  # Taken for a run with a goal, whose length is not known.
 
@@ -78,8 +80,8 @@ class Dynamics(Adapter):
         bias, noise = np.abs(bias), np.nan_to_num(noise, posinf=0)
         if window.is_last:
             likely = np.hypot(bias, noise / 2).max()
-            self._shorten(min(1.0, (_AIM / max(likely, 1e-9)) ** (1 / _POWER)))
-        elif (clear := np.max(bias - _CLEAR * noise)) > _STEEP:
+            self._shorten(np.clip((_AIM / max(likely, 1e-9)) ** (1 / _POWER), _LEAST_FACTOR, 1))
+        elif (clear := np.max(bias - _CLEAR * noise)) > _STEEP and gait.slack < _MOST_SLACK:
             self._shorten(max(np.sqrt(_STEEP / 2 / clear), 0.5))
             return False
         return True

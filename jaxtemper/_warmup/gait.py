@@ -38,7 +38,7 @@ def first_gait(method: Any, pilot: Ensemble, terrain: Terrain, fits: list[Fit]) 
     leap = 1 / max(_highest_frequency(pilot, terrain, longest * speed) / _STABLE, 1) * longest
     step = safe_share(layout.size) * leap
     memory = step * lasting_leaps(pilot, terrain, Fit.diagonal(speed[:, 0]), step)
-    moves = 2 * math.ceil(np.clip(memory / leap / 2, *_MOVES) / 2)  # Even, as swaps take turns.
+    moves = 2 * math.ceil(np.clip(memory / leap / 3, *_MOVES) / 2)  # Even, as swaps take turns.
     return Gait(leap, float(memory), mass if given is None else None, hot_mass, moves)
 
 

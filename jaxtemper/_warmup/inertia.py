@@ -15,14 +15,14 @@ from jaxtemper._targets import Model
 from jaxtemper._warmup.fitting import Fit
 from jaxtemper._xla import plain_map, quick_jit
 
-_MOST_LEAPS, _NUM_WALKERS = 256, 64
-_NEAR_BEST = 0.7  # In a harmonic well the jump for each step falls to this after half a period.
+_MOST_LEAPS, _NUM_WALKERS = 320, 64
+_NEAR_BEST = 0.5  # In a harmonic well the jump for each step falls to this in 0.6 of a period.
 _SLOW_SHARE = 0.25  # Of the probes.
 
 
 @np.errstate(all="ignore")
 def lasting_leaps(chains: Ensemble, terrain: Terrain, fit: Fit, step: float) -> int:
-    """The leapfrog steps through which the slowest probes' squared jump grows at least linearly.
+    """The leapfrog steps through which the slowest probes' squared jump grows about linearly.
 
     It is measured on the coldest rung, in this metric. A hot one may be a liquid, where it always
     does.

@@ -19,7 +19,7 @@ _FEWEST, _MOST = 8, 128
 # A posterior whose force takes over so many operations for each coordinate is the exception.
 _COSTLY, _FEWEST_COSTLY = 200, 2
 _FIRST_WINDOW = 2  # Until then the step sizes are still finding their order of magnitude.
-_LASTING_SHARE = 0.5  # Of the time that inertia lasts. Longer trajectories make swaps too rare.
+_LASTING_SHARE = 0.4  # Of the time that inertia lasts. Longer trajectories make swaps too rare.
 # The windows after which a slow probe is looked for, and how slow: in round trips, and in steps.
 _LOOKS, _SLOW_TRIPS, _SLOW_STEPS = (6, 7, 8, 9, 10, 12), 1.5, 16
 _SECOND_LOOK = 10

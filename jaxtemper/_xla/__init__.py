@@ -1,5 +1,6 @@
 """Array tools that exist for XLA's sake. Each equals a plain form, and is tested against it."""
 
+from jaxtemper._xla.angles import angle_of
 from jaxtemper._xla.cost import Cost, cost_of, inner_programs
 from jaxtemper._xla.cpu import (
     CPU_OPTIONS,

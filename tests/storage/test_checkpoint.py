@@ -288,6 +288,27 @@ def test_stored_modes_open_and_resume(fixture, tmp_path):
     assert repr(jt.load(tmp_path / "result.npz").modes) == repr(result.modes)
 
 
+@pytest.mark.parametrize("fixture", FIXTURES[4:], ids=lambda path: path.name)
+@pytest.mark.slow
+def test_a_stored_tuned_integrator_opens_and_resumes(fixture, tmp_path):
+    assert jt.load(fixture / "tuned").diagnostics.step_bias.value.shape == (3,)
+    folder = shutil.copytree(fixture / "tuned", tmp_path / "tuned")
+    with cases.after_each_call(lambda steps: None) as steps:
+        result = cases.tuned_run(checkpoint=folder, num_samples=1000)
+    value, error = result.expectation(cases.is_right)
+    assert sum(steps) == 984 and abs(value - cases.exact_right()) < 4.5 * error < 0.06
+
+
+@pytest.mark.slow
+def test_a_tuned_integrator_resumes_to_the_same_bits(tmp_path):
+    settings = {"checkpoint_every": 25, "num_samples": 100}
+    whole = cases.tuned_run(checkpoint=tmp_path / "whole", **settings)
+    for _ in range(6):
+        with cases.crash_after_save():
+            cases.tuned_run(checkpoint=tmp_path / "broken", **settings)
+    cases.assert_same_bits(cases.tuned_run(checkpoint=tmp_path / "broken", **settings), whole)
+
+
 @pytest.mark.slow
 def test_a_run_that_jumps_resumes_to_the_same_bits(tmp_path):
     settings = {"checkpoint_every": 40, "num_samples": 100}

@@ -112,9 +112,9 @@ def test_a_centred_hierarchy_is_right_and_draws_no_warning():
 def test_many_chains_warm_up_as_few_and_then_part(tmp_path):
     advance, counts = Ensemble.advance, []
 
-    def counted(chains, num_draws, thin, *others):
+    def counted(chains, num_draws, thin, *others, **options):
         counts.extend([chains.num_chains] * (num_draws * thin))
-        return advance(chains, num_draws, thin, *others)
+        return advance(chains, num_draws, thin, *others, **options)
 
     options = {"num_chains": 1000, "num_warmup": None, "num_samples": 100}
     with (

@@ -9,8 +9,8 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxtemper._xla import cost_of, in_pieces
-from jaxtemper._xla.fusion import materialize, reduce_axis, sum_rows
+from jaxtemper._xla import angle_of, cost_of, in_pieces
+from jaxtemper._xla.fusion import blend, materialize, reduce_axis, sum_rows
 from jaxtemper._xla.indexing import take
 from jaxtemper._xla.lanes import lanes
 from jaxtemper._xla.streams import Purpose, Stream, indices, threefry
@@ -131,3 +131,45 @@ def test_sum_rows_keeps_the_precision_of_a_sum(length):
     values = np.random.default_rng(0).normal(3, 1, (length, 2)).astype(np.float32)
     values[length // 2, 1] = -np.inf
     np.testing.assert_allclose(jax.jit(sum_rows)(values), values.sum(0, np.float64), rtol=2e-6)
+
+
+@pytest.mark.parametrize(("size", "reach"), [(2, 3), (9, 1), (9, 3)])
+def test_a_near_take_is_a_plain_one(size, reach):
+    random = np.random.default_rng(0)
+    values, shifts = random.normal(size=(8, size, 5)), random.integers(-reach, reach + 1, (size, 5))
+    index = np.clip(np.arange(size)[:, None] + shifts, 0, size - 1)
+    expected = np.take_along_axis(values, index[None], axis=1)
+    np.testing.assert_allclose(take(jnp.asarray(values), jnp.asarray(index), reach), expected, 1e-6)
+
+
+def test_blend_is_where():
+    mask, new = jnp.array([True, False, True]), jnp.array([[1.0, jnp.nan, -jnp.inf], [-0.0, 2, 3]])
+    old = jnp.array([[jnp.nan, 4.0, 5.0], [6.0, -7.0, jnp.inf]])
+    for transform in (lambda f: f, lambda f: jax.jacrev(f, (1, 2))):
+        found, expected = (transform(f)(mask, new, old) for f in (blend, jnp.where))
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_rough_normals_have_a_normal_s_moments_and_are_independent():
+    keys = jax.random.bits(jax.random.key(0), (2, 4096))
+    streams = (Stream(keys, 3), Stream(keys, 3).inner(0), Stream(keys, 4).inner(0))
+    noise = np.concatenate(
+        [s.rough_normal(Purpose.NOISE, jnp.zeros((7, 2, 4096))) for s in streams]
+    )
+    levels = np.unique(noise).astype(float)
+    moments = [np.mean(levels**order) for order in range(1, 10)]
+    np.testing.assert_allclose(moments, [0, 1, 0, 3, 0, 15, 0, 105, 0], rtol=1e-5, atol=1e-9)
+    assert len(levels) == 256 and stats.chisquare(np.unique(noise, return_counts=True)[1])[1] > 1e-3
+    assert np.abs(np.corrcoef(noise.reshape(42, -1)) - np.eye(42)).max() < 4.5 / 64
+
+
+def test_angle_of_is_arctan2():
+    angle = np.linspace(1e-4, np.pi - 1e-4, 999)
+    point = jnp.asarray(0.02 * np.stack([np.sin(angle), np.cos(angle)], 1), jnp.float32)
+    np.testing.assert_allclose(angle_of(*point.T), angle, atol=5e-7)
+    for derivative in (jax.grad, jax.hessian):
+        found, expected = (
+            jax.vmap(derivative(lambda x, fn=fn: fn(*x) ** 2))(point)
+            for fn in (angle_of, jnp.arctan2)
+        )
+        np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())

@@ -3,6 +3,7 @@
 A vector is three arrays, so that no axis of length 3 is left to XLA.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import constants
 
-from jaxtemper._xla import materialize, part
+from jaxtemper._xla import angle_of, materialize, part
 
 COULOMB = 1e6 * constants.e**2 * constants.N_A / (4 * constants.pi * constants.epsilon_0)
 _TINY = 1e-24  # Keeps the forces finite where three atoms lie on a line.
@@ -41,9 +42,8 @@ class Bonded:
         gaps = [(later.astype(x.dtype) - former) @ x for x in axes]
         ends = np.cumsum([len(row[0]) for row in rows])[:-1]
         links = map(list, zip(*(jnp.split(gap, ends) for gap in gaps), strict=True))
-        return sum(
-            term.energy(*itertools.islice(links, len(term.atoms) - 1)) for term in self.terms
-        )
+        parts = [term.energy(*itertools.islice(links, len(term.atoms) - 1)) for term in self.terms]
+        return functools.reduce(jnp.add, parts)
 
 
 def squared_distances(axes: Vector) -> Array:
@@ -70,8 +70,9 @@ class Angles:
 
     def energy(self, first: Vector, second: Vector) -> Array:
         normal = _cross(first, second)
-        squared, along = materialize((_dot(normal, normal), -_dot(first, second)))
-        angle = jnp.arctan2(jnp.sqrt(squared + _TINY), along)
+        angle = angle_of(
+            *materialize((jnp.sqrt(_dot(normal, normal) + _TINY), -_dot(first, second)))
+        )
         return jnp.sum(self.stiffness / 2 * (angle - self.angle) ** 2)
 
 

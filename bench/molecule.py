@@ -1,0 +1,116 @@
+"""P(φ > 0) of alanine dipeptide at 300 K, against replica exchange in OpenMM.
+
+Cost is the squared error bar × wall seconds, with warm-up and compilation.
+`python -m bench.molecule default 0 1 2` runs one sampler on these keys.
+"""
+
+import functools
+import multiprocessing
+import os
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import openmm
+
+import jaxtemper as jt
+from bench.alanine import PHI, alanine_dipeptide, context_of, positions_of, torsion
+from bench.common import table
+
+KELVIN = np.geomspace(300, 1200, 8)
+# The peer's time step in ps, its masses for hydrogen and the rest, and the steps between swaps.
+SETTINGS = {"openmm": (0.001, None, 100), "openmm_heavy": (0.003, (4.0, 10.0), 50)}
+PEER_SECONDS, PEER_BATCHES = 240, 12  # On each core; the first batch is its warm-up.
+
+
+def ours(method: Any, key: int) -> tuple[jt.Estimate, float, str]:
+    (system, start), began = alanine_dipeptide(), time.perf_counter()
+    cold, hot = jt.betas_from_kelvin(KELVIN[[0, -1]])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jt.TemperingWarning)
+        result = jt.sample(
+            key, jt.from_openmm(system), start, beta_max=cold, beta_min=hot, method=method
+        )
+        found = result.expectation(lambda x: torsion(x, PHI, jnp) > 0)
+    facts = f"{result.num_evaluations:,} forces, {len(caught)} warnings"
+    return found, time.perf_counter() - began, facts
+
+
+def fastest_platform() -> str:
+    system, start = alanine_dipeptide()
+
+    def seconds(name: str) -> float:
+        context = context_of(system, openmm.LangevinMiddleIntegrator(300, 2, 0.001), name)
+        context.setPositions(start)
+        began = time.perf_counter()
+        context.getIntegrator().step(5000)
+        return time.perf_counter() - began
+
+    count = openmm.Platform.getNumPlatforms()
+    return min((openmm.Platform.getPlatform(i).getName() for i in range(count)), key=seconds)
+
+
+def exchange(setting: Any, platform: str, seed: int) -> np.ndarray:
+    """One chain with even-odd swaps. For each sweep, whether φ > 0 at the coldest rung."""
+    (step, masses, stride), (system, start) = setting, alanine_dipeptide()
+    for atom in range(len(start) * (masses is not None)):
+        is_heavy = system.getParticleMass(atom) > 2 * openmm.unit.dalton
+        system.setParticleMass(atom, masses[is_heavy])
+    random, betas, contexts = np.random.default_rng(seed), jt.betas_from_kelvin(KELVIN), []
+    for kelvin in KELVIN:
+        integrator = openmm.LangevinMiddleIntegrator(kelvin, 2.0 if masses is None else 5.0, step)
+        integrator.setRandomNumberSeed(int(random.integers(1, 2**31)))
+        contexts.append(context_of(system, integrator, platform))
+        contexts[-1].setPositions(start)
+    seen, end = [], time.perf_counter() + PEER_SECONDS
+    while time.perf_counter() < end:
+        for context in contexts:
+            context.getIntegrator().step(stride)
+        states = [
+            c.getState(getEnergy=True, getPositions=True, getVelocities=True) for c in contexts
+        ]
+        seen.append(torsion(positions_of(states[0]), PHI, np) > 0)
+        for k in range(len(seen) % 2, len(KELVIN) - 1, 2):
+            gap = states[k].getPotentialEnergy() - states[k + 1].getPotentialEnergy()
+            gain = (betas[k] - betas[k + 1]) * gap.value_in_unit(openmm.unit.kilojoule_per_mole)
+            for to, source in ((k, k + 1), (k + 1, k)) * bool(gain > -random.exponential()):
+                speeds = states[source].getVelocities(asNumpy=True)
+                contexts[to].setPositions(states[source].getPositions(asNumpy=True))
+                contexts[to].setVelocities(speeds * (KELVIN[to] / KELVIN[source]) ** 0.5)
+    return np.array(seen)
+
+
+def peer(name: str, key: int) -> tuple[jt.Estimate, float, str]:
+    """A chain on each core. The error bar comes from batches, and so errs on the small side."""
+    platform, cores = fastest_platform(), os.cpu_count() or 1
+    with multiprocessing.get_context("spawn").Pool(cores) as pool:
+        run = functools.partial(exchange, SETTINGS[name], platform)
+        chains = pool.map(run, range(cores * key, cores * (key + 1)))
+    means = [x.mean() for chain in chains for x in np.array_split(chain, PEER_BATCHES)[1:]]
+    forces = sum(map(len, chains)) * SETTINGS[name][2] * len(KELVIN)
+    found = jt.Estimate(np.mean(means), np.std(means, ddof=1) / len(means) ** 0.5)
+    return found, PEER_SECONDS, f"{forces:,} forces on the {platform} platform"
+
+
+SAMPLERS = {
+    "default": functools.partial(ours, None),
+    "infinite_swap": functools.partial(ours, jt.infinite_swap()),
+    **{name: functools.partial(peer, name) for name in SETTINGS},
+}
+
+
+def main() -> None:
+    rows = []
+    for name in sys.argv[1:2] or SAMPLERS:
+        for key in map(int, sys.argv[2:] or range(2 if name in SETTINGS else 5)):
+            found, seconds, facts = SAMPLERS[name](key)
+            rows.append((name, key, f"{found:.4f}", seconds, found.stderr**2 * seconds, facts))
+            print(*rows[-1], flush=True)
+    print(table(("Sampler", "Key", "P(φ > 0)", "Seconds", "Cost", ""), rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""Masses, integrators that warm-up tunes, and the gauge of their bias."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from agreement import assert_agrees, doubted
+from enumeration import assert_mean
+
+import jaxtemper as jt
+from jaxtemper.integrators import baoab, euler_maruyama, leimkuhler_matthews
+from jaxtemper.integrators._masses import Mobility
+
+WELL = jt.systems.double_well(height=8.0, widths=(1e-3, 30.0))
+BETAS = np.array([1.0, 0.5, 0.25])
+KEYS = jax.random.split(jax.random.key(0), 256)
+
+
+def harmonic(x):
+    return 0.5 * jnp.sum(x**2)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("integrator", [baoab, euler_maruyama, leimkuhler_matthews])
+def test_a_mass_is_a_change_of_variables(integrator):
+    mass, start = np.array([4.0, 0.25]), np.array([[1.0, 0.5, 0.0], [0.3, -1.0, 2.0]])
+    root = np.sqrt(mass)[:, None]
+
+    def path(potential, start, **options):
+        method = jt.infinite_swap(integrator(0.05, **options))
+        state = method.init(0, potential, start, BETAS)
+        return jt.run(0, method, potential, state, BETAS, 9)[1]
+
+    def potential(x):
+        return jnp.sum(jnp.cosh(x)) + x[0] @ x[1] / 4
+
+    rescaled = path(lambda y: potential(y / root), start * root) / root
+    np.testing.assert_allclose(path(potential, start, mass=mass), rescaled, atol=2e-5)
+
+
+@pytest.mark.quick
+def test_every_form_of_mass_means_the_same():
+    start, flat = {"a": np.ones((2, 2)), "b": 1.0}, np.array([2.0, 2.0, 3.0, 3.0, 5.0])
+
+    def moved(mass):
+        method, potential = jt.replica_exchange(baoab(0.1, mass=mass)), lambda x: x["b"] ** 2
+        state = method.step(0, potential, method.init(0, potential, start, [1.0]), [1.0])[0]
+        return np.append(state.position["a"], state.position["b"])
+
+    for rows in ([2.0, 3.0], [[2.0], [3.0]], [[2.0, 2.0], [3.0, 3.0]]):
+        np.testing.assert_allclose(moved({"a": rows, "b": 5.0}), moved(flat), 1e-6)
+    assert np.abs(moved(flat) - moved(2.0)).max() > 1e-3
+    with pytest.raises(ValueError, match=r"mass has shape \(2,\).*shape \(5,\)"):
+        moved([2.0, 3.0])
+
+
+@pytest.mark.quick
+def test_what_cannot_be_tuned_is_refused(compilations):
+    for bad in (0.0, [1.0, -1.0], np.nan, "heavy"):
+        with pytest.raises(ValueError, match=r"mass must be a positive.*each coordinate"):
+            baoab(mass=bad)
+    with pytest.raises(ValueError, match=r"only jt\.sample tunes"):
+        jt.infinite_swap().init(0, harmonic, np.zeros(2), BETAS)
+    with pytest.raises(ValueError, match="too short to tune baoab"):
+        jt.sample(0, harmonic, np.zeros(2), betas=BETAS, method=jt.infinite_swap(), num_warmup=0)
+
+
+@pytest.mark.parametrize(("hot_mass", "is_exact"), [(0.25, True), (1.0, False)])
+def test_a_mobility_makes_a_long_step_exact_in_a_harmonic_well(hot_mass, is_exact):
+    method = jt.infinite_swap(baoab(1.3, 0.5)._tuned(_mobility=Mobility(np.full(4, hot_mass), 4)))
+    state = method.init(KEYS, harmonic, np.ones(4), BETAS)
+    energy = jt.run(
+        KEYS, method, harmonic, state, BETAS, 400, observe=lambda s, i: s.energy @ i.eta
+    )
+    means = BETAS * np.asarray(energy[1])[:, 20:].mean(1)
+    if is_exact:
+        assert_mean(means, 2.0, cap=0.006)
+    else:
+        assert np.abs(means.mean(0) - 2).max() > 0.05
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("method", "thin"),
+    [
+        (jt.infinite_swap(), 1),
+        slow(jt.simulated_tempering(), 4),
+        slow(jt.replica_exchange(leimkuhler_matthews()), 1),
+        slow(jt.infinite_swap(euler_maruyama()), 4),
+        slow(jt.infinite_swap(baoab(), jt.weights.exact()), 40),
+        slow(jt.infinite_swap(baoab(friction=3.0, mass=[1.0, 1e7, 1e-2])), 1),
+    ],
+    ids=repr,
+)
+def test_nothing_need_be_set_in_unlike_units(method, thin):
+    result = jt.sample(
+        0, WELL.potential, WELL.initial_position, beta_min=0.1, method=method, thin=thin
+    )
+    assert_agrees(result.expectation(WELL.observable), WELL.exact(1.0), 0.015)
+    energy = result.expectation("energy", result.betas)
+    assert_agrees(energy, WELL.mean_energy(result.betas), 0.03 / result.betas)
+    assert_agrees(result.expectation(lambda x: (x[1:] / np.array([1e-3, 30])) ** 2), 1.0, 0.03)
+    for name in ("friction", "mass"):
+        if (given := getattr(method._kernel, name, None)) is not None:
+            assert np.all(getattr(result.method._kernel, name) == given)
+    state = result.method.init(0, WELL.potential, WELL.initial_position, result.betas)
+    assert np.isfinite(jt.run(0, result.method, WELL.potential, state, result.betas, 3)[1]).all()
+
+
+@pytest.mark.slow
+def test_a_tuned_posterior_gives_its_evidence():
+    widths = np.array([0.01, 1.0, 30.0])
+    posterior = jt.Posterior(
+        lambda x: -harmonic(x / 3),
+        lambda x: jax.scipy.stats.norm.logpdf(1.0, x, widths).sum(),
+        lambda key: 3 * jax.random.normal(key, (3,)),
+    )
+    result = jt.sample(0, posterior, posterior.sample_prior, method=jt.infinite_swap())
+    exact = jax.scipy.stats.norm.logpdf(1.0, 0.0, np.hypot(3, widths)).sum()
+    assert_agrees(result.log_evidence(), exact, 0.02)
+
+
+def test_the_gauge_measures_a_known_bias_and_its_remedy_works():
+    """Euler-Maruyama's variance in a harmonic well is too large by a factor 1 / (1 - h/2)."""
+
+    def run(step, thin):
+        method = jt.replica_exchange(euler_maruyama(step))
+        return doubted(0, harmonic, np.ones(10), betas=[1.0], method=method, thin=thin)
+
+    result, said = run(0.1, 4)
+    excess = 5 / (1 - 0.05) - 5
+    assert_agrees(result.expectation("energy"), 5 + excess, 0.02)
+    assert_agrees(result.diagnostics.step_bias, excess, 0.04, bias=0.2 * excess)
+    assert "The step of 0.1 biases the averages" in said and "step bias" in repr(result)
+    result, said = run(float(re.search(r"to about (\S+)\. ", said)[1]), 4)
+    assert not said
+    assert_agrees(result.expectation("energy"), 5.0, 0.1)
+
+
+@pytest.mark.slow
+def test_the_gauge_sees_the_bias_of_summed_weights_and_of_a_jump_in_the_potential():
+    method = jt.infinite_swap(baoab(1.2))
+    result, said = doubted(0, harmonic, np.ones(10), betas=BETAS, method=method, thin=8)
+    energy = result.expectation("energy", BETAS)
+    assert np.abs((energy.value - 5 / BETAS) / energy.stderr).max() > 5 and "biases" in said
+    stepped = lambda x: 0.5 * x**2 + 1.0 * (x > 0)  # noqa: E731
+    assert "biases" in doubted(0, stepped, 0.0, betas=BETAS, method=jt.infinite_swap())[1]
+
+
+def test_an_exact_method_reports_no_bias():
+    assert jt.sample(0, harmonic, np.ones(1), betas=[1.0]).diagnostics.step_bias is None
