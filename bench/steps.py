@@ -72,38 +72,31 @@ def bare(
 
 
 def averaged_step(
-    system: Any, ends: tuple[float, float], size: int, step_size: float, steps: int
+    system: Any, ends: tuple[float, float], size: int, step_size: float | None, steps: int
 ) -> tuple[Any, ...]:
-    """The sampler's cost per step is the difference between a long run and a short one."""
+    """The cost of a force is the difference between a long run and a short one.
+
+    Without a step size the method is `infinite_swap()`, and with one it is Euler-Maruyama's.
+    """
+    integrator = None if step_size is None else jt.integrators.euler_maruyama(step_size)
+    sample = functools.partial(
+        jt.sample, 0, system.potential, system.initial_position, num_chains=CHAINS, observables={}
+    )
+    ladder = {"beta_max": ends[0], "beta_min": ends[1], "num_temperatures": size}
+    options = {"method": jt.infinite_swap(integrator), "num_warmup": 400, "num_samples": 4}
 
     def run(thin: int) -> jt.Result:
-        return jt.sample(
-            0,
-            system.potential,
-            system.initial_position,
-            beta_max=ends[0],
-            beta_min=ends[1],
-            num_temperatures=size,
-            method=jt.infinite_swap(jt.integrators.euler_maruyama(step_size)),
-            num_chains=CHAINS,
-            num_warmup=400,
-            num_samples=4,
-            thin=thin,
-            observables={},
-        )
+        return sample(**ladder, **options, thin=thin, reference=None)
 
-    result, _, compiling = timed(lambda: run(steps // 4))
-    ours = (lambda: run(1 + steps // 4).betas), (lambda: run(1).betas)
+    result, _, compiling = timed(lambda: run(8))
+    moves = int(result.method.integrator._evaluations)
+    thin = steps // 4 // moves
+    ours = (lambda: run(1 + thin).betas), (lambda: run(1).betas)
     long, short, *others = fastest(*ours, *bare(system, size, CHAINS, steps // 4), repeats=2)
-    each = 1e9 / (steps * size * CHAINS)
-    mine, best, plain = (long - short) * each, 4 * each * min(others), 4 * each * others[-1]
-    found = result.diagnostics
-    facts = (
-        size,
-        f"{found.overlap.mean():.2f}",
-        result.method.weights,
-        f"{found.weights_error:.0e}",
-    )
+    mine = 1e9 * (long - short) / (4 * thin * moves * size * CHAINS)
+    best, plain = (4e9 * x / (steps * size * CHAINS) for x in (min(others), others[-1]))
+    found, weights = result.diagnostics, result.method.weights or "in time"
+    facts = (size, f"{found.overlap.mean():.2f}", weights, f"{found.weights_error:.0e}")
     return (system.name, *facts, mine, best, plain, mine / best, compiling)
 
 
@@ -157,6 +150,8 @@ def main() -> None:
     print(machine(), end="\n\n")
     wells, cluster = jt.systems.many_well(), jt.systems.lennard_jones(13)
     rows = [
+        averaged_step(wells, (8.0, 0.03), 16, None, 24_000),
+        averaged_step(cluster, (150.0, 2.2), 16, None, 4800),
         averaged_step(wells, (8.0, 0.03), 16, 1e-3, 6000),
         averaged_step(cluster, (150.0, 2.2), 16, 1e-4, 2400),
         averaged_step(wells, (1.0, 0.1), 64, 1e-3, 1600),
