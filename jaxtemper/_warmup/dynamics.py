@@ -25,6 +25,7 @@ _MOST_SLACK = 4.0  # A bias that outlasts this is none of the step's, and the ru
 _POWER = 2.25  # The bias goes as the leap squared, and a shorter one also widens the error bars.
 _LEAST_FACTOR = 0.15
 _AIM = 1.0  # The bias, in error bars.
+_FEWEST_CHAINS = 8
 _USUAL_DRAWS = 64 * 2000  # Taken for a run with a goal, whose length is not known.
 
 
@@ -53,7 +54,7 @@ class Dynamics(Adapter):
         totals, moves = block.totals, int(self.kernel._evaluations)
         hits = (totals["hit_wall"] + totals["is_invalid"] / moves).mean(axis=1) / block.num_steps
         if totals["is_divergent"].any() or hits.max() > _MOST_WALL_HITS + 2 / chains.num_chains:
-            self._shorten(_RETREAT, is_unstable=True)
+            gait.leap *= _RETREAT  # The readings so far then overstate the bias, which is safe.
         elif self.window.number >= _FIRST_GAUGED:
             since = chains.step - self.window.stage.began
             gait.gauge = (gait.gauge or empty_gauge(chains)).added(block.readings, since)
@@ -66,31 +67,33 @@ class Dynamics(Adapter):
         window, gait = self.window, self.window.stage.gait
         if gait is None:
             return True
-        if gait.gauge is None:
-            return window.number < _FIRST_GAUGED
         if not window.is_last:
             gait.precision = self._precision()
-        if gait.precision is None:
-            return True
-        size = len(window.betas)
+        bias, noise = self._in_error_bars()
+        if window.is_last:
+            likely = np.hypot(bias, noise / 2).max() if bias.size else _STEEP
+            self._shorten(np.clip((_AIM / max(likely, 1e-9)) ** (1 / _POWER), _LEAST_FACTOR, 1))
+        clear = np.max(bias - _CLEAR * noise, initial=0)
+        if clear > _STEEP and gait.slack < _MOST_SLACK and not window.is_last:
+            self._shorten(max(np.sqrt(_STEEP / 2 / clear), 0.5))
+        return gait.gauge is not None or window.number < _FIRST_GAUGED
+
+    def _in_error_bars(self) -> tuple[np.ndarray, np.ndarray]:
+        """The size of the bias, and its noise, in each band of rungs that has enough readings."""
+        gait, size = self.window.stage.gait, len(self.window.betas)
+        if gait is None or gait.gauge is None or gait.precision is None:
+            return np.zeros(0), np.zeros(0)
         rung, bands = np.arange(size)[:, None], min(_BANDS, size)
         # The hottest rung is the furthest from harmonic, and its bias may stand alone.
         mixes = np.hstack([rung * bands // size == np.arange(bands), rung == size - 1])
         bias, noise = gait.gauge.tilt(gait.precision[:, None] * mixes / mixes.sum(axis=0))[:2]
-        bias, noise = np.abs(bias), np.nan_to_num(noise, posinf=0)
-        if window.is_last:
-            likely = np.hypot(bias, noise / 2).max()
-            self._shorten(np.clip((_AIM / max(likely, 1e-9)) ** (1 / _POWER), _LEAST_FACTOR, 1))
-        elif (clear := np.max(bias - _CLEAR * noise)) > _STEEP and gait.slack < _MOST_SLACK:
-            self._shorten(max(np.sqrt(_STEEP / 2 / clear), 0.5))
-            return False
-        return True
+        return np.abs(bias[noise < np.inf]), noise[noise < np.inf]
 
-    def _shorten(self, factor: float, *, is_unstable: bool = False) -> None:
+    def _shorten(self, factor: float) -> None:
         gait = self.window.stage.gait
         assert gait is not None
-        gait.leap, gait.gauge = float(gait.leap * factor), None
-        gait.slack = float(gait.slack / (1 if is_unstable else factor))
+        gait.leap, gait.slack = float(gait.leap * factor), float(gait.slack / factor)
+        gait.gauge = None
 
     def _precision(self) -> np.ndarray:
         """For each rung, Var(V) over the standard error that the run will give its mean energy."""
@@ -106,12 +109,10 @@ class Dynamics(Adapter):
                 # A far tail would hide the bias of the bulk.
                 centred = np.clip((energy - np.median(energy[is_held])) / width, -4, 4)
                 mean, variance = centred[is_held].mean(), centred[is_held].var()
-                parts = np.where(is_held, centred - mean, 0).sum(
-                    axis=0 if chains.num_chains < 8 else (0, 1)
-                )
+                parts = np.where(is_held, centred - mean, 0).sum(axis=1)
+                # Few chains cannot show the correlation in time, and none is the careful guess.
+                parts = parts.sum(axis=0) if chains.num_chains >= _FEWEST_CHAINS else parts
                 error = np.sqrt(np.sum(parts**2)) / is_held.sum()
                 error = max(error, np.sqrt(variance / is_held.sum()) / 2)
-                found[k] = (
-                    width * variance / error * np.sqrt(planned / sum(steps) / chains.num_chains)
-                )
-        return found
+                found[k] = width * variance / error
+        return found * np.sqrt(planned / sum(steps) / chains.num_chains)

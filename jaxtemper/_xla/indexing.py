@@ -61,7 +61,12 @@ def place(values: Array, rank: Array) -> Array:
     if len(values) > 2 * _ROWS_AT_ONCE:  # A scatter does not vectorise, but is linear.
         flat = rank * rank.shape[-1] + jnp.arange(rank.shape[-1], dtype=jnp.int32)
         places = jnp.zeros_like(values).ravel().at[flat.ravel()]
-        found = places.set(values.ravel(), mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+        found = places.set(
+            values.ravel(),
+            mode="promise_in_bounds",
+            unique_indices=True,
+            wrap_negative_indices=False,
+        )
         return found.reshape(values.shape)
     index = row_indices(rank)
     return _over_replicas(lambda value, at: jnp.where(at == index, value, 0), values, rank)
