@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from agreement import heard
 from enumeration import assert_close, assert_mean, harmonic_ladder
 
 import jaxtemper as jt
@@ -80,7 +81,11 @@ LEIMKUHLER = jt.integrators.leimkuhler_matthews(0.005)
 )
 @pytest.mark.slow
 def test_populations_at_a_small_and_a_large_rate(build, rate):
-    assert_populations(run(SOFT, LADDER, build(rate), 4000, 120), SOFT, cap=0.02)
+    result, said = heard(run, SOFT, LADDER, build(rate), 4000, 120)
+    assert_populations(result, SOFT, cap=0.02)
+    # Euler-Maruyama's first order puts the energy off by a few error bars here.
+    is_euler = repr(result.method).startswith("switching_process")
+    assert said.count("\n") == 0 and ("biases the averages" in said if is_euler else not said)
 
 
 def test_poor_weights_of_simulated_tempering_add_no_bias():

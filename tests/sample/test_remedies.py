@@ -36,6 +36,11 @@ def funnel(x):
     )
 
 
+def neck(x):
+    log_width = -5 * (1 - jnp.tanh(2 * x[0]))
+    return 0.5 * x[0] ** 2 + 0.5 * x[1] ** 2 * jnp.exp(-2 * log_width) + log_width
+
+
 def straightened(x):
     return 0.5 * (x[0] / 6) ** 2 + 0.5 * jnp.sum(x[1:] ** 2)
 
@@ -112,7 +117,7 @@ CASES = {
     ),
     "funnel": (
         "Reparametrise",
-        {"target": funnel, "start": np.zeros(5), "betas": [1], "num_warmup": 600},
+        {"target": neck, "start": np.array([2.0, 0.0]), "betas": [1], "num_warmup": 600},
         {"target": straightened},
     ),
     "bold proposal": ("Propose smaller", metropolis(300.0) | {"num_warmup": 100}, metropolis(1.5)),
@@ -198,3 +203,9 @@ def test_temperatures_are_noticed_by_every_door(betas):
         jt.tune_ladder_by_dynamics(
             0, well(), START, initial_betas=betas, method=jt.infinite_swap(baoab(0.1))
         )
+
+
+@pytest.mark.slow
+def test_a_deep_funnel_does_not_pass_in_silence():
+    """Its share of divergences lies on either side of their alarm, from one key to the next."""
+    assert call({"target": funnel, "start": np.zeros(5), "betas": [1], "num_warmup": 600})

@@ -81,7 +81,9 @@ import jax, jax.numpy as jnp, numpy as np, jaxtemper as jt
 from jaxtemper._chains.ensemble import Ensemble
 
 used, advance, devices = set(), Ensemble.advance, jax.devices()
-Ensemble.advance = lambda it, *a: (used.update(it._tiles[0].key.devices()), advance(it, *a))[1]
+Ensemble.advance = lambda it, *a, **k: (
+    used.update(it._tiles[0].key.devices()), advance(it, *a, **k)
+)[1]
 mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=devices[2:])
 for context, chosen in ((jax.default_device, devices[1]), (jax.set_mesh, mesh)):
     with context(chosen):
