@@ -1,6 +1,5 @@
 """The averaged dynamics of the infinite swapping limit."""
 
-import dataclasses
 from typing import Any
 
 from jax import Array
@@ -81,7 +80,7 @@ def infinite_swap(integrator: Integrator | None = None, weights: Weights | None 
     checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab()")
     if weights is not None:
         checks.instance("weights", weights, Weights, "jt.weights.banded()")
-        integrator = dataclasses.replace(integrator, _mobility=None)  # type: ignore[type-var]
+        integrator = integrator._tuned(_mobility=None)
     if isinstance(weights, Hmm):
         weights = weights._for_step(integrator.step_size)
     return InfiniteSwap(integrator, weights)

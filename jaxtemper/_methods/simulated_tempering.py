@@ -133,7 +133,7 @@ def simulated_tempering(
     if not checks.is_traced(rate) and math.isinf(rate):
         rate = None
     if rate is not None:
-        integrator = dataclasses.replace(integrator, _mobility=None)  # type: ignore[type-var]
+        integrator = integrator._tuned(_mobility=None)
     if checks.is_traced(log_weights):
         log_weights = jnp.asarray(log_weights)
     elif log_weights is not None:

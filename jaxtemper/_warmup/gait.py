@@ -14,9 +14,8 @@ from jaxtemper._warmup.inertia import lasting_leaps
 from jaxtemper._warmup.stage import Gait
 from jaxtemper.integrators._masses import Mobility, flat_mass
 
-_STABLE = (
-    1.25  # The leap times the highest frequency. Past 2 it blows up, and rare spots are worse.
-)
+# The leap times the highest frequency. Past 2 it blows up, and rare spots are worse.
+_STABLE = 1.25
 _NUM_POINTS, _POWERS, _NUDGE = 256, 10, 0.1  # Of the search for that frequency; the last in widths.
 _MOVES = (16, 64)  # Fewer would not pay for storing a draw.
 
@@ -53,8 +52,7 @@ def _highest_frequency(pilot: Ensemble, terrain: Terrain, scale: np.ndarray) -> 
         for _ in range(_POWERS):
             direction = direction / np.linalg.norm(direction, axis=0)
             moved = state.position + _NUDGE * scale * np.nan_to_num(direction)
-            there = terrain.state(moved.reshape(len(moved), -1), with_gradient=True)
-            there = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape[1:]), there)
+            there = terrain.replicas(terrain.layout.from_rows(moved))
             direction = scale * (force(state, beta) - force(there, beta)) / _NUDGE
         curvature = np.linalg.norm(direction, axis=0)
     return float(np.quantile(np.nan_to_num(curvature, posinf=0), 0.99) ** 0.5)

@@ -78,7 +78,7 @@ class Stream(NamedTuple):
         return materialize(both[: shape[0]].astype(like.dtype))
 
     def rough_normal(self, purpose: Purpose, like: Array) -> Array:
-        """Numbers of 8 bits with a normal's first nine moments, at under half of its cost."""
+        """Numbers of 8 bits with a normal's first nine moments, at about half of its cost."""
         count = -(-len(like) // 4)
         word = materialize(self.words(purpose, indices(count, *like.shape[1:-1]))[0])
         levels = (word >> (8 * indices(4, *[1] * like.ndim)).astype(jnp.uint32)) & 255

@@ -46,7 +46,7 @@ class Kernel:
     def _parts(self) -> tuple["Kernel", ...]:
         return (self,)
 
-    def _tuned(self, **settings: Any) -> "Kernel":
+    def _tuned(self, **settings: Any) -> Any:
         """This kernel, with these settings in its lead."""
         return dataclasses.replace(self, **settings)  # type: ignore[type-var]
 

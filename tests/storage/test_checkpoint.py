@@ -299,21 +299,14 @@ def test_a_stored_tuned_integrator_opens_and_resumes(fixture, tmp_path):
     assert sum(steps) == 984 and abs(value - cases.exact_right()) < 4.5 * error < 0.06
 
 
+@pytest.mark.parametrize(
+    ("call", "every", "crashes"), [(cases.tuned_run, 25, 6), (cases.modes_run, 40, 5)]
+)
 @pytest.mark.slow
-def test_a_tuned_integrator_resumes_to_the_same_bits(tmp_path):
-    settings = {"checkpoint_every": 25, "num_samples": 100}
-    whole = cases.tuned_run(checkpoint=tmp_path / "whole", **settings)
-    for _ in range(6):
+def test_a_tuned_or_jumping_run_resumes_to_the_same_bits(call, every, crashes, tmp_path):
+    settings = {"checkpoint_every": every, "num_samples": 100}
+    whole = call(checkpoint=tmp_path / "whole", **settings)
+    for _ in range(crashes):
         with cases.crash_after_save():
-            cases.tuned_run(checkpoint=tmp_path / "broken", **settings)
-    cases.assert_same_bits(cases.tuned_run(checkpoint=tmp_path / "broken", **settings), whole)
-
-
-@pytest.mark.slow
-def test_a_run_that_jumps_resumes_to_the_same_bits(tmp_path):
-    settings = {"checkpoint_every": 40, "num_samples": 100}
-    whole = cases.modes_run(checkpoint=tmp_path / "whole", **settings)
-    for _ in range(5):
-        with cases.crash_after_save():
-            cases.modes_run(checkpoint=tmp_path / "broken", **settings)
-    cases.assert_same_bits(cases.modes_run(checkpoint=tmp_path / "broken", **settings), whole)
+            call(checkpoint=tmp_path / "broken", **settings)
+    cases.assert_same_bits(call(checkpoint=tmp_path / "broken", **settings), whole)
