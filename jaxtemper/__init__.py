@@ -16,6 +16,7 @@ from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.run import run
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._path.tune import TunedPath, tune_path
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.modes import Mode
@@ -23,6 +24,7 @@ from jaxtemper._result.result import Result
 from jaxtemper._sample.sample import sample
 from jaxtemper._storage.load import load
 from jaxtemper._sweep.sweep import sweep
+from jaxtemper._targets.family import Family
 from jaxtemper._targets.posterior import Posterior
 from jaxtemper._targets.state import Info, State
 from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_weights
@@ -30,6 +32,7 @@ from jaxtemper.weights._functions import SwapWeights, mixture_potential, swap_we
 __all__ = [
     "Diagnostics",
     "Estimate",
+    "Family",
     "Info",
     "Method",
     "Mode",
@@ -41,6 +44,7 @@ __all__ = [
     "SwapWeights",
     "TemperingWarning",
     "TunedLadder",
+    "TunedPath",
     "betas_from_kelvin",
     "from_numpyro",
     "from_openmm",
@@ -65,5 +69,6 @@ __all__ = [
     "theory",
     "tune_ladder",
     "tune_ladder_by_dynamics",
+    "tune_path",
     "weights",
 ]

@@ -29,7 +29,7 @@ LAYERS = [
     "_warmup _ladder_tuning",
     "_storage",
     "_sample",
-    "_sweep",
+    "_sweep _path",
     "plots _bridges __main__",
     "__init__",
 ]
@@ -53,7 +53,7 @@ def describe(name, value):
     elif issubclass(value, tuple):
         yield f"{name}({', '.join(value._fields)})"
     else:
-        is_built_by_users = value is jt.Posterior or name.startswith("jt.theory")
+        is_built_by_users = value in (jt.Posterior, jt.Family) or name.startswith("jt.theory")
         yield name + signature(value) * is_built_by_users
         fields = (
             [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []

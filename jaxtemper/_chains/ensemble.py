@@ -31,7 +31,7 @@ class BlockReport(NamedTuple):
     num_draws: int
     num_steps: int
     totals: dict[str, np.ndarray]  # Sums of `Info` over the steps.
-    draws: dict[str, Any]  # `energy`, `label` and `kept`; the first `num_draws` rows count.
+    draws: dict[str, Any]  # `energy`, `label`, `kept`, `reduced`. The first `num_draws` rows count.
     probes: Batches
     num_evaluations: int
     ends: Any = None  # `(draw, row, 2, chain)`, for the first chains; see `Carry`.
@@ -100,7 +100,9 @@ class Ensemble:
         self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
         replica = np.broadcast_to(np.arange(len(rung), dtype=np.int32)[:, None], rung.shape)
         # What another method carried is left behind.
-        state = State(state.position, state.energy, rung, replica, *state[4:7])
+        state = State(
+            state.position, state.energy, rung, replica, *state[4:7], features=state.features
+        )
         draws, sums = self._empty(len(rung))
         ends, layout = None, self.model.layout
         if keeps_ends:
@@ -174,7 +176,7 @@ class Ensemble:
         count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
         if readings is not None:
             taken = (self.step - 1) // period - (origin - 1) // period
-            count += taken * self.num_chains * replicas * gauge.NUM_LEAPS
+            count += taken * self.num_chains * replicas * (gauge.NUM_LEAPS + self.model.is_family)
         ends = self._first([tile.ends for tile in self._tiles], MOST_ENDS, made)
         return BlockReport(made, steps, totals, draws, probes, count, ends, readings)
 

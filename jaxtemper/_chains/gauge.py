@@ -38,11 +38,12 @@ def units(betas: Any, xp: Any = jnp) -> Any:
 def reading(method: Any, stream: Stream, model: Model, state: State, betas: Array) -> Array:
     """The columns of a `Gauge`, `(column, rung, chain)`."""
     rung, size = method._labels(stream.again(), state, betas), len(state.position)
+    state = model.renewed(state)  # With the force of the rung itself, and not the averaged one.
     beta, unit = (x[:, 0][rung] for x in (betas, units(betas)))
     integrator, share = method._kernel, safe_share(size) / jnp.sqrt(betas[0])
     if integrator._mobility is not None:
         share = share * jnp.asarray(integrator._mobility.slack, betas.dtype)
-    stride = share * integrator._stride(model, beta, betas)
+    stride = share * integrator._stride(model, rung, beta, betas)
 
     def kick(at: State) -> Array:
         push = force(at, beta)

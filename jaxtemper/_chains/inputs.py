@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxtemper._chains.probes import Coordinates, Probes, entries
+from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._result.observables import flattened
-from jaxtemper._targets import Model, draws_of
+from jaxtemper._targets import FamilyModel, Model, draws_of
 from jaxtemper._xla import Cost, Function, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
@@ -33,6 +34,16 @@ class RunInputs:
     modes: Any = None  # Places that the user knows of, `(coordinate, place)`.
     has_normalised_prior: bool = False
     is_brief: bool = False  # Its goals call for a few hundred steps, so compiling is most of it.
+    features: Any = None  # The shapes of a family's.
+
+    @property
+    def reduced(self) -> Any:
+        """The shapes of what a family adds to a replica's draw."""
+        if not isinstance(model := self.model, FamilyModel):
+            return None
+        is_kept = model.target.features is not None or self.observables is not None
+        matrix = jax.ShapeDtypeStruct((num_rungs(model.ladder),), model.layout.dtype)
+        return {"matrix": matrix, "features": self.features if is_kept else None}
 
     def probes(self) -> tuple[Probes, list[str]]:
         """The probes, and the name of each."""
@@ -56,15 +67,18 @@ class RunInputs:
         if self.observables is not None:
             kept = jax.eval_shape(flattened, kept) if kept else jax.ShapeDtypeStruct((0,), dtype)
         energy, label = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, np.int16))
-        return {"energy": energy, "label": label, "kept": kept}
+        shapes = {"energy": energy, "label": label, "kept": kept}
+        return shapes if self.reduced is None else shapes | {"reduced": self.reduced}
 
     @property
     def bytes_per_replica(self) -> int:
         """The size of one replica in one draw."""
         leaves, size = jax.tree.leaves(self.kept), self.model.layout.dtype.itemsize
-        if self.observables is not None:
-            return size + 2 + size * sum(leaf.size for leaf in leaves)
-        return size + 2 + sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        kept = sum(
+            x.size * (x.dtype.itemsize if self.observables is None else size) for x in leaves
+        )
+        reduced = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.reduced))
+        return size + 2 + kept + reduced
 
     def keys(self, purpose: Any, index: np.ndarray) -> np.ndarray:
         """Raw keys `(2, ...)` that depend only on the user's key, the purpose and the index."""
@@ -97,6 +111,7 @@ class Goals:
     beta: Any = None  # Where the error bars are taken, if not at the coldest rung.
     chooses_chains: bool = False
     most_samples: int | None = None
+    at: Any = None  # As `beta`, for a family.
 
     @property
     def are_modest(self) -> bool:
@@ -124,6 +139,7 @@ class RunPlan:
     goals: Goals | None = None
     has_given_length: bool = False
     has_reference: bool = True
+    ladder: Any = None  # A family's. Then `betas` are all 1.
 
     @property
     def given(self) -> list[str]:

@@ -14,7 +14,7 @@ from jaxtemper._chains import gauge
 from jaxtemper._chains.probes import Probes
 from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
-from jaxtemper._targets import Info, Model, State, reported
+from jaxtemper._targets import FamilyModel, Info, Model, State, reported
 from jaxtemper._xla import (
     Stream,
     materialize,
@@ -78,18 +78,29 @@ def kept_of(model: Model, observables: Any, held: Any) -> Any:
 
 
 def _draw(setup: Setup, state: State) -> dict[str, Any]:
-    label = state.replica if setup.method._is_ordered else state.rung
+    label = state.replica if setup.method._draws_in_order(setup.model) else state.rung
     kept = setup.model.mapped(functools.partial(kept_of, setup.model, setup.observables))(
         state.position
     )
     energy = reported(state.energy, setup.betas)
-    return {"energy": energy, "label": label.astype(jnp.int16), "kept": kept}
+    drawn = {"energy": energy, "label": label.astype(jnp.int16), "kept": kept}
+    if isinstance(model := setup.model, FamilyModel):
+        is_kept = model.target.features is not None or setup.observables is not None
+        features = state.features if is_kept else None
+        drawn["reduced"] = {"matrix": model.matrix(state.features), "features": features}
+    return drawn
+
+
+def _as_drawn(setup: Setup, state: State) -> State:
+    if setup.method._is_ordered or not setup.method._draws_in_order(setup.model):
+        return state
+    return materialize(place(state, state.rung))
 
 
 def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
     """The values `(probe, chain)` of the coldest replica."""
     probes, model = setup.probes, setup.model
-    if setup.method._is_ordered or setup.method._is_single:
+    if setup.method._draws_in_order(model) or setup.method._is_single:
         index = None
     else:
         index = reduce_axis(jnp.where(state.rung == 0, row_indices(state.rung), 0))[None]
@@ -117,14 +128,15 @@ def _ends(state: State) -> Array:
     return jnp.concatenate([jnp.concatenate([x[:, :1], x[:, -1:]], 1) for x in rows])
 
 
-def _heat(before: State, after: State, betas: Array) -> Array:
+def _heat(before: State, after: State, rungs: Any) -> Array:
     """The change in βV that the local move made on each rung. It averages to 0 if that is exact."""
-    change = take(place(after.energy, after.replica), before.replica) - before.energy
-    return jnp.where(jnp.abs(betas * change) < 1e15, betas * change, 0)
+    moved = take(place(rungs.load(after), after.replica), before.replica)
+    change = rungs.own(moved) - rungs.own(rungs.load(before))
+    return jnp.where(jnp.abs(change) < 1e15, change, 0)
 
 
 def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
-    return setup.method._prepare(Stream(start[0], step), start[1], setup.betas)
+    return setup.method._prepare(Stream(start[0], step), setup.model, start[1], setup.betas)
 
 
 def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry, Sums]:
@@ -142,7 +154,7 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
             if getattr(info, name) is not None:
                 totals[name] = totals[name] + getattr(info, name)
         if method._kernel._is_foreign:
-            totals["heat"] = totals["heat"] + _heat(before, state, setup.betas)
+            totals["heat"] = totals["heat"] + _heat(before, state, setup.model.rungs(setup.betas))
         if method._is_ordered:
             coldest, hottest = (row_indices(state.rung) == state.replica[k] for k in (0, last))
         else:
@@ -163,8 +175,9 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
         end = origin + (slot + 1) * thin
         loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
         # A draw that this call does not finish counts for nothing, and is written again later.
-        drawn = _draw(setup, loop[0])
-        values = materialize(_probes(setup, loop[0], drawn))
+        state = _as_drawn(setup, loop[0])
+        drawn = _draw(setup, state)
+        values = materialize(_probes(setup, state, drawn))
         base = jnp.where(slot == 0, values, base)
         change = jnp.where(end <= stop, values - base, 0)
         draws = jax.tree.map(

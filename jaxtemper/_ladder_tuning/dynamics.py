@@ -18,7 +18,7 @@ from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
 from jaxtemper._methods.infinite_swap import InfiniteSwap
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.run import run
-from jaxtemper._targets import Info, Posterior, State, as_position, as_target
+from jaxtemper._targets import Family, Info, Posterior, State, as_position, as_target
 from jaxtemper._xla import Function, fingerprint, host_driven, one_key, wrap_key
 
 # The loss and the parameters are logs, so a sound gradient is of the order of the loss or of 1.
@@ -95,7 +95,8 @@ def tune_ladder_by_dynamics(
     num_steps, window = checks.count("num_steps", num_steps), checks.count("window", window)
     num_idle = -(-checks.count("num_warmup", num_warmup, 0) // window)
     optimizer = descent.checked_optimizer(optimizer, num_steps, 0.1)
-    target = as_target(target)
+    if isinstance(target := as_target(target), Family):
+        raise TypeError("This tuner places temperatures. For a jt.Family, use jt.tune_path.")
     start = descent.checked_start(
         initial_betas, allow_zero=isinstance(target, Posterior), free_hot_end=free_hot_end
     )

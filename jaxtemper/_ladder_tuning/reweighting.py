@@ -63,6 +63,8 @@ def tune_ladder(
     [1.0, 0.4, 0.2]
     """
     checks.instance("result", result, Result, "jt.sample(key, target, position, ...)")
+    if result._record.ladder is not None:
+        raise TypeError("This tuner places temperatures. For a jt.Family, use jt.tune_path.")
     name, function = descent.checked_objective(objective, _OBJECTIVES, free_hot_end)
     num_steps = checks.count("num_steps", num_steps)
     optimizer = descent.checked_optimizer(optimizer, num_steps, 0.15)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._targets import Posterior, call_with, named_arguments
+from jaxtemper._targets import Family, Posterior, call_with, named_arguments
 from jaxtemper._xla import Function
 
 _DEEPEST, _MOST_OBJECTS = 10, 2000
@@ -20,6 +20,7 @@ _LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals 
 def named_arrays(target: Any) -> dict[str, np.ndarray]:
     """What is bound by a `Partial`, closed over, read as a global or held by an object."""
     parts = (target.log_likelihood, target.log_prior) if isinstance(target, Posterior) else target
+    parts = (target.energy, target.features) if isinstance(target, Family) else parts
     found: dict[str, np.ndarray] = {}
     for name, value in _walk("", parts, {}, 0):
         with contextlib.suppress(

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxtemper._landscape.terrain import Terrain, energies, evaluate, height
-from jaxtemper._targets import Model, State
+from jaxtemper._targets import State
 from jaxtemper._xla import calls_python, inner_programs
 
 _NUM_LINES, _LINE_LENGTH = 8, 12
@@ -52,7 +52,12 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
         # A copy, since JAX remembers the 32-bit form of an array that it has seen.
         return np.array(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
-    model = Model(jax.tree.map(widened, terrain.model.target), layout, False, True, points.shape[1])
+    model = dataclasses.replace(
+        jax.tree.map(widened, terrain.model),
+        layout=layout,
+        has_gradient=False,
+        lanes_at_once=points.shape[1],
+    )
     try:
         with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device("cpu"):
             warnings.simplefilter("ignore")

@@ -1,5 +1,6 @@
 """The target at any points, through plain `vmap`, in one compiled program."""
 
+import copy
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -41,11 +42,23 @@ class Terrain:
             else np.clip(_OPERATIONS_AT_ONCE / max(cost, 1), 32, _MOST_AT_ONCE)
         )
         self.batch = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most)))
-        self._count = 0
+        self._count, self._rung = [0], 0
+
+    def on_rung(self, rung: int) -> "Terrain":
+        """A family is evaluated on its first rung, and by this copy on another."""
+        other = copy.copy(self)
+        other._placed, other._rung = self._placed, rung
+        return other
+
+    def of_model(self, model: Model) -> "Terrain":
+        """The terrain of a model with the same shapes and functions."""
+        other = Terrain(model, self.digest)
+        other.batch, other._count = self.batch, self._count
+        return other
 
     def take_count(self) -> int:
         """The evaluations since this was last asked."""
-        count, self._count = self._count, 0
+        count, self._count[0] = self._count[0], 0
         return count
 
     @functools.cached_property
@@ -59,10 +72,15 @@ class Terrain:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._evaluated(self.layout.from_rows(points), with_gradient)
 
-    def replicas(self, position: Any) -> State:
-        """The state of held positions that end in `(replica, chain)`, without the rungs."""
+    def replicas(self, position: Any, rung: Any = None) -> State:
+        """The state of held positions that end in `(replica, chain)`, without the rungs.
+
+        In a family they hold `rung`, or else are in rung order.
+        """
         shape = jax.tree.leaves(position)[0].shape[-2:]
-        if not any(x.strides[-2:] != (0, 0) for x in jax.tree.leaves(position)):
+        rung = np.broadcast_to(np.arange(shape[0])[:, None] if rung is None else rung, shape)
+        is_one = all(x.strides[-2:] == (0, 0) for x in jax.tree.leaves(position))
+        if is_one and not self.model.is_family:
             found = self._evaluated(jax.tree.map(lambda x: x[..., 0, :1], position), True)
             found = jax.tree.map(
                 lambda x: np.broadcast_to(x[..., None], x.shape[:-1] + shape), found
@@ -70,22 +88,24 @@ class Terrain:
         else:
             held = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], np.prod(shape)), position)
             found = jax.tree.map(
-                lambda x: x.reshape(x.shape[:-1] + shape), self._evaluated(held, True)
+                lambda x: x.reshape(x.shape[:-1] + shape), self._evaluated(held, True, rung.ravel())
             )
         return found._replace(position=position)
 
-    def _evaluated(self, held: Any, with_gradient: bool) -> State:
+    def _evaluated(self, held: Any, with_gradient: bool, rung: Any = None) -> State:
         model = self._placed[with_gradient or self.layout.size <= MOST_WITH_GRADIENT]
         count, parts = jax.tree.leaves(held)[0].shape[-1], []
+        if model.is_family:
+            rung = np.broadcast_to(self._rung if rung is None else rung, count).astype(np.int32)
+        given = held, rung if model.is_family else None
         for first in range(0, count, self.batch):
             some = np.minimum(np.arange(first, first + self.batch), count - 1)
-            state = evaluate(
-                model, jax.tree.map(lambda x, some=some: x[..., None, some], held), self.digest
-            )
+            points, rungs = jax.tree.map(lambda x, some=some: x[..., None, some], given)
+            state = evaluate(model, points, self.digest, rungs)
             parts.append(
                 state if with_gradient else state._replace(gradient=None, prior_gradient=None)
             )
-            self._count += self.batch
+            self._count[0] += self.batch
         return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., 0, :count], *parts)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:
@@ -139,8 +159,9 @@ def shifted(points: np.ndarray, axes: Any, distances: Any) -> np.ndarray:
     return moved
 
 
-def energies(model: Model, held: Any, digest: str = "") -> State:
-    return model.evaluate(State(None), held, stored=False)._replace(position=None)
+def energies(model: Model, held: Any, digest: str = "", rung: Any = None) -> State:
+    state = model.evaluate(State(None, rung=rung), held, stored=False)
+    return state._replace(position=None, rung=None)
 
 
 evaluate = light_jit(energies, static_argnums=2)

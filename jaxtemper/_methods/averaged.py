@@ -20,40 +20,44 @@ class Averaged(Method):
     def _kernel(self) -> Kernel:
         return self.integrator
 
-    def _weigh(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
         """Set `drift_scale`, `rung` and, for a posterior, `hottest_share`."""
         raise NotImplementedError
 
-    def _settle(self, stream: Stream, state: State, betas: Array) -> State:
-        return self._weigh(Stream(stream.key, 2**31 - 1), state, betas)[0]
+    def _felt(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        """The state with new weights, and the force that goes with them."""
+        state, info = self._weigh(stream, state, model.rungs(betas))
+        return model.renewed(state, info.eta if self.integrator._mobility is None else None), info
+
+    def _settle(self, stream: Stream, model: Model, state: State, betas: Array) -> State:
+        return self._felt(Stream(stream.key, 2**31 - 1), model, state, betas)[0]
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         info, mobility = Info(), self.integrator._mobility
         if model.can_draw:
             state, info = model.redraw(stream, state, self._at_prior(stream.again(), state, betas))
-            state, _ = self._weigh(stream.again(), state, betas)
+            state, _ = self._felt(stream.again(), model, state, betas)
 
         def move(stream: Stream, state: State) -> tuple[State, Info]:
             free = self._at_prior(stream, state, betas) if model.is_posterior else None
-            beta = betas[0] * state.drift_scale
-            state, moved = self.integrator._advance(stream, model, state, beta, betas, free)
-            state, weighed = self._conclude(stream, model, state, betas)
+            beta, once = betas[0] * state.drift_scale, model.for_one_move()
+            state, moved = self.integrator._advance(stream, once, state, beta, betas, free)
+            state, weighed = self._conclude(stream, once, state, betas)
             return state, merge(moved, weighed)
 
         if mobility is None:
             state, moved = move(stream, state)
             return state, merge(info, moved)
         state, moved = mobility.repeated(move, stream, state)
-        eta = state.rung[:, None] == indices(len(betas), 1)
-        return state, merge(info, moved._replace(eta=eta.astype(betas.dtype)))
+        return state, merge(info, moved._replace(eta=held_eta(state.rung, betas)))
 
     def _conclude(
         self, stream: Stream, model: Model, state: State, betas: Array
     ) -> tuple[State, Info]:
         # A rung that is held gives both of a move's kicks, which is exact in a harmonic well.
         if self.integrator._mobility is not None:
-            return self._weigh(stream, self._finished(model, state, betas), betas)
-        state, info = self._weigh(stream, state, betas)
+            return self._felt(stream, model, self._finished(model, state, betas), betas)
+        state, info = self._felt(stream, model, state, betas)
         return self._finished(model, state, betas), info
 
     def _finished(self, model: Model, state: State, betas: Array) -> State:
@@ -80,3 +84,7 @@ def holding(state: State, rung: Array, betas: Array) -> State:
     """The state in which each replica feels just the rung that it holds."""
     felt = (betas[:, 0] / betas[0]).at[rung].get(mode="promise_in_bounds")
     return state._weighed(rung, materialize(felt), rung == len(betas) - 1)
+
+
+def held_eta(rung: Array, betas: Array) -> Array:
+    return (rung[:, None] == indices(len(betas), 1)).astype(betas.dtype)

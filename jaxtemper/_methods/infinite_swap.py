@@ -1,5 +1,6 @@
 """The averaged dynamics of the infinite swapping limit."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
@@ -12,8 +13,11 @@ from jaxtemper._xla import Purpose, Stream, indices, materialize, part, place, t
 from jaxtemper.integrators._langevin import Integrator, baoab
 from jaxtemper.swaps._jumps import pick
 from jaxtemper.swaps._schemes import EvenOdd
-from jaxtemper.weights._choices import Weights, default_weights
+from jaxtemper.weights._choices import Banded, Exact, Weights, default_weights
 from jaxtemper.weights._hmm import Hmm
+from jaxtemper.weights._matrix import ExactOnMatrix
+
+_MOST_ON_MATRIX = 6  # With more rungs, a family's exact weights cost more than HMM.
 
 
 @part
@@ -39,11 +43,25 @@ class InfiniteSwap(Averaged):
     def _summed(self, betas: Array) -> Weights:
         return default_weights(len(betas)) if self.weights is None else self.weights
 
-    def _weigh(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
+    def _for_family(self, size: int) -> Method:
+        weights, step_size = self.weights, self.integrator.step_size
+        if isinstance(weights, Banded):
+            raise ValueError(
+                "A band needs replicas that are sorted by one energy, which a jt.Family lacks. Use "
+                "jt.weights.exact() or jt.weights.hmm(swap_rate), or leave the weights out."
+            )
+        if weights is None and step_size is not None and self.integrator._mobility is None:
+            weights = Exact() if size <= _MOST_ON_MATRIX else Hmm(100 / step_size, num_sweeps=2)
+        if isinstance(weights, Exact):
+            weights = ExactOnMatrix()
+        return dataclasses.replace(self, weights=weights)._reordered(range(size))
+
+    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+        betas = rungs.betas
         if self.integrator._mobility is None:
-            return self._summed(betas)._weigh(stream, state, betas, self.integrator.step_size)
+            return self._summed(betas)._weigh(stream, state, rungs, self.integrator.step_size)
         # A round of swaps is its own inverse, so its order also says where each replica goes.
-        order, _ = EvenOdd()._order(stream, place(state.energy, state.rung), betas, 1.0)
+        order, _ = EvenOdd()._order(stream, place(rungs.load(state), state.rung), rungs, 1.0)
         return holding(state, materialize(take(order, state.rung)), betas), Info()
 
     def _labels(self, stream: Stream, state: State, betas: Array) -> Array:

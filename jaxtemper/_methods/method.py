@@ -3,11 +3,23 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtemper._ladders.betas import sorted_betas
+from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._methods.forms import batch_keys, chains_first, held_form, user_form, varying
-from jaxtemper._targets import Info, Layout, Model, State, as_position, as_target
+from jaxtemper._targets import (
+    Family,
+    FamilyModel,
+    Info,
+    Layout,
+    Model,
+    State,
+    as_position,
+    as_target,
+    ladder_for,
+)
 from jaxtemper._xla import Purpose, Stream, row_indices, standard_promotion, wrap_key
 from jaxtemper.kernels._kernel import Kernel
 
@@ -25,12 +37,16 @@ class Method:
     _is_single: ClassVar[bool] = False
 
     @standard_promotion
-    def init(self, key: Any, target: Any, position: Any, betas: Any) -> State:
-        """Start every replica at `position`, or at its own draw if that is a function of a key."""
+    def init(
+        self, key: Any, target: Any, position: Any, betas: Any = None, *, ladder: Any = None
+    ) -> State:
+        """Start every replica at `position`, or at its own draw if that is a function of a key.
+
+        A `Family` takes `ladder` in place of `betas`, here and in `step`.
+        """
         keys, is_batch = batch_keys(key)
         example = position(wrap_key(keys[:, 0])) if callable(position) else position
-        model = self._model(target, as_position(example))
-        method, betas = self._on_ladder(model, betas)
+        method, model, betas = self._on_ladder(target, as_position(example), 0, betas, ladder)
         stream = Stream(keys, 0)
         held = model.starts(position, stream.keys(Purpose.START, self._num_replicas(len(betas))))
         held = varying(held, keys, method, model, betas)
@@ -38,7 +54,14 @@ class Method:
 
     @standard_promotion
     def step(
-        self, key: Any, target: Any, state: State, betas: Any, index: Any = None
+        self,
+        key: Any,
+        target: Any,
+        state: State,
+        betas: Any = None,
+        index: Any = None,
+        *,
+        ladder: Any = None,
     ) -> tuple[State, Info]:
         """Take one step, and return the new state and an `Info`.
 
@@ -54,7 +77,7 @@ class Method:
             )
         index = 0 if index is None else index
         keys, is_batch = batch_keys(key)
-        method, model, held, betas = self._enter(keys, is_batch, target, state, betas)
+        method, model, held, betas = self._enter(keys, is_batch, target, state, betas, ladder)
         held, info = method._step(Stream(keys, jnp.asarray(index, jnp.int32)), model, held, betas)
         return user_form(model.layout, held, is_batch), chains_first(info, is_batch)
 
@@ -85,40 +108,60 @@ class Method:
     def _num_replicas(self, size: int) -> int:
         return 1 if self._is_single else size
 
+    def _draws_in_order(self, model: Model) -> bool:
+        """Whether a run's draws are put in rung order. A family's estimators are simpler so."""
+        return self._is_ordered or (model.is_family and not self._is_single)
+
     def _evaluations(self, model: Model, replicas: int) -> int:
         """Of the target in one step of a chain, besides those that its `Info` reports."""
         return replicas * int(self._kernel._evaluations) + model.can_draw
 
-    def _model(self, target: Any, position: Any, leading: int = 0) -> Model:
+    def _model(self, target: Any, position: Any, leading: int = 0, ladder: Any = None) -> Model:
         layout = Layout.of(position, self._kernel._is_flat, leading, self._kernel._is_users)
+        if isinstance(target, Family):
+            return FamilyModel(target, layout, self._kernel._has_gradient, ladder=ladder)
         return Model(as_target(target), layout, self._kernel._has_gradient)
 
-    def _enter(self, keys: Array, is_batch: bool, target: Any, state: State, betas: Any) -> Any:
+    def _enter(self, keys: Array, is_batch: bool, target: Any, state: State, *ladders: Any) -> Any:
         """The method, model, state and ladder in the forms that `_step` takes."""
-        model = self._model(target, state.position, 1 + is_batch)
-        method, betas = self._on_ladder(model, betas)
+        method, model, betas = self._on_ladder(target, state.position, 1 + is_batch, *ladders)
         held = held_form(model.layout, state, is_batch, keys, self._num_replicas(len(betas)))
         return method, model, varying(held, keys, method, model, betas), betas
 
-    def _on_ladder(self, model: Model, betas: Any) -> tuple["Method", Array]:
+    def _on_ladder(
+        self, target: Any, position: Any, leading: int, betas: Any, ladder: Any
+    ) -> tuple["Method", Model, Array]:
         self._kernel._require_settings()
+        if isinstance(target, Family) and ladder is None:  # It may be passed by position.
+            betas, ladder = None, betas
+        ladder = ladder_for(target, ladder, ["betas"] * (betas is not None))
+        model = self._model(target, position, leading, ladder)
+        if ladder is not None:
+            size = num_rungs(ladder)
+            return self._for_family(size), model, jnp.ones((size, 1), model.layout.dtype)
+        if betas is None:
+            raise TypeError("Pass betas, the ladder of inverse temperatures.")
         betas, order = sorted_betas(betas, model.layout.dtype, allow_zero=model.is_posterior)
-        return self._reordered(order), betas[:, None]
+        return self._reordered(order), model, betas[:, None]
 
     def _reordered(self, order: Any) -> "Method":
         """The method for the ladder `betas[order]`; it refuses a ladder that it cannot serve."""
         return self
 
+    def _for_family(self, size: int) -> "Method":
+        """The method for so many rungs of a family."""
+        return self._reordered(np.arange(size))
+
     def _start(self, stream: Stream, model: Model, position: Any, betas: Array) -> State:
         state = model.evaluate(State(position), position)
         replica = row_indices(state.energy)
-        return self._prepare(stream, state._replace(rung=replica, replica=replica), betas)
+        return self._prepare(stream, model, state._replace(rung=replica, replica=replica), betas)
 
-    def _prepare(self, stream: Stream, state: State, betas: Array) -> State:
+    def _prepare(self, stream: Stream, model: Model, state: State, betas: Array) -> State:
         """Add what the method carries beside the energies and the rungs."""
-        return self._settle(stream, self._kernel._start(stream, state, betas), betas)
+        return self._settle(stream, model, self._kernel._start(stream, state, betas), betas)
 
-    def _settle(self, stream: Stream, state: State, betas: Array) -> State:
+    def _settle(self, stream: Stream, model: Model, state: State, betas: Array) -> State:
         """Bring what the state caches about the ladder up to date."""
         return state
 

@@ -33,12 +33,14 @@ class ReplicaExchange(Method):
 
     def _evaluations(self, model: Model, replicas: int) -> int:
         more = 0 if self._mixture is None else replicas - model.can_draw
+        more += replicas * (model.is_family and model.has_gradient and replicas > 1)
         return super()._evaluations(model, replicas) + more
 
     def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
         return dataclasses.replace(self, kernel=self.kernel._tuned(**settings))
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+        model = model.in_order()
         if self._mixture is None:
             state, info = self.kernel._move(stream, model, state, betas)
             state, info = renew_hottest(stream, model, state, betas, info)
@@ -46,8 +48,10 @@ class ReplicaExchange(Method):
             state, info = _mixture.step(self._mixture, self.kernel, stream, model, state, betas)
         if len(betas) == 1:
             return state, info
-        order, swapped = self.swaps._order(stream, state.energy, betas, self.kernel._time)
-        return permute(state, order, self.swaps._reach(len(betas))), merge(info, swapped)
+        rungs = model.rungs(betas)
+        order, swapped = self.swaps._order(stream, rungs.load(state), rungs, self.kernel._time)
+        state = permute(state, order, self.swaps._reach(len(betas)))
+        return model.renewed(state), merge(info, swapped)
 
 
 def renew_hottest(

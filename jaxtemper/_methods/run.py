@@ -21,9 +21,10 @@ def run(
     method: Method,
     target: Any,
     state: State,
-    betas: Any,
-    num_steps: int,
+    betas: Any = None,
+    num_steps: int | None = None,
     *,
+    ladder: Any = None,
     observe: Callable[[State, Info], Any] | None = None,
 ) -> tuple[State, Any]:
     """Scan `method.step`, and return the last state and what was observed after each step.
@@ -35,11 +36,12 @@ def run(
         key: One key, or one for each chain of a batched state. A batch is faster than `vmap`,
             and gives the same chains.
         method: The method.
-        target: A potential or a `Posterior`.
+        target: A potential, a `Posterior` or a `Family`.
         state: From `method.init`. What it caches is renewed first, so the target, the ladder
             and the position may all have changed.
         betas: The ladder.
-        num_steps: A static count.
+        num_steps: A static count. It is required.
+        ladder: A family's rungs, in place of `betas`.
         observe: `(state, info) -> pytree` for one chain; by default the position. The results
             are stacked on a leading axis of steps, after that of the chains.
 
@@ -55,8 +57,8 @@ def run(
     num_steps = checks.count("num_steps", num_steps)
     look = observe or (lambda state, _: state.position)
     keys, is_batch = batch_keys(key)
-    method, model, held, betas = method._enter(keys, is_batch, target, state, betas)
-    held = method._settle(Stream(keys, 0), model.evaluate(held, held.position), betas)
+    method, model, held, betas = method._enter(keys, is_batch, target, state, betas, ladder)
+    held = method._settle(Stream(keys, 0), model, model.evaluate(held, held.position), betas)
 
     def step(held: State, index: Array) -> tuple[State, Any]:
         held, info = method._step(Stream(keys, index), model, held, betas)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._errors import checks
-from jaxtemper._methods.averaged import Averaged
+from jaxtemper._methods.averaged import Averaged, held_eta, holding
 from jaxtemper._methods.method import Method
-from jaxtemper._targets import Info, Model, State, bounded
+from jaxtemper._targets import Info, Model, State
 from jaxtemper._xla import Purpose, Stream, part, reduce_axis, row_indices, static, take
 from jaxtemper.integrators._langevin import Integrator, baoab
 from jaxtemper.swaps import _jumps
@@ -40,31 +40,27 @@ class SimulatedTempering(Averaged):
         if np.shape(self.log_weights) != (len(order),):
             raise ValueError(
                 f"log_weights has shape {np.shape(self.log_weights)}, but the ladder has "
-                f"{len(order)} rungs. Give one for each entry of betas."
+                f"{len(order)} rungs. Give one for each rung."
             )
         weights = jnp.asarray(self.log_weights) if checks.is_traced(order) else self.log_weights
         return dataclasses.replace(self, log_weights=weights[order])
 
-    def _log_shares(self, state: State, betas: Array) -> Array:
+    def _log_shares(self, state: State, rungs: Any) -> Array:
         """log n_i - β_i V, `(rung, chain)`."""
-        exponents = -betas * bounded(state.energy, betas)
+        exponents = -rungs.matrix(rungs.load(state))[:, 0]
         if self.log_weights is None:
             return exponents
-        return exponents + jnp.asarray(self.log_weights, betas.dtype)[:, None]
+        return exponents + jnp.asarray(self.log_weights, exponents.dtype)[:, None]
 
-    def _settle(self, stream: Stream, state: State, betas: Array) -> State:
+    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+        rung, betas = state.rung, rungs.betas
         if self.switch_rate is None:
-            return super()._settle(stream, state, betas)
-        return _holding(state, state.rung, betas)[0]
-
-    def _weigh(self, stream: Stream, state: State, betas: Array) -> tuple[State, Info]:
-        if self.switch_rate is not None:
-            return _holding(state, state.rung, betas)
-        shares = jax.nn.softmax(self._log_shares(state, betas), axis=0)
-        rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))
-        if self.integrator._mobility is not None:
-            return _holding(state, rung[None], betas)
-        return _feeling(state, rung[None], shares, betas)
+            shares = jax.nn.softmax(self._log_shares(state, rungs), axis=0)
+            rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))[None]
+            if self.integrator._mobility is None:
+                felt = reduce_axis(shares * betas)[None] / betas[0]
+                return state._weighed(rung, felt, shares[-1:]), Info(eta=shares[None])
+        return holding(state, rung, betas), Info(eta=held_eta(rung, betas))
 
     def _conclude(
         self, stream: Stream, model: Model, state: State, betas: Array
@@ -72,7 +68,7 @@ class SimulatedTempering(Averaged):
         if self.switch_rate is None or len(betas) == 1:
             return super()._conclude(stream, model, state, betas)
         state = self._finished(model, state, betas)
-        log_shares = self._log_shares(state, betas)
+        log_shares = self._log_shares(state, model.rungs(betas))
         rung, jumped = _jumps.gillespie(
             stream,
             state.rung,
@@ -81,8 +77,8 @@ class SimulatedTempering(Averaged):
             self.switch_rate * self.integrator.step_size,
             self.max_events,
         )
-        state, info = _holding(state, rung, betas)
-        return state, jumped._replace(eta=info.eta)
+        state = model.renewed(holding(state, rung, betas))
+        return state, jumped._replace(eta=held_eta(rung, betas))
 
 
 def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> Array:
@@ -91,16 +87,6 @@ def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> 
     allowed = distance > 0 if pairs == "all" else distance == 1
     log_rates = _jumps.LOG_RATES[rates](log_shares - take(log_shares, rung))
     return jnp.where(allowed, log_rates, -jnp.inf)
-
-
-def _holding(state: State, rung: Array, betas: Array) -> tuple[State, Info]:
-    shares = jnp.arange(len(betas), dtype=jnp.int32)[:, None] == rung
-    return _feeling(state, rung, shares.astype(betas.dtype), betas)
-
-
-def _feeling(state: State, rung: Array, shares: Array, betas: Array) -> tuple[State, Info]:
-    state = state._weighed(rung, reduce_axis(shares * betas)[None] / betas[0], shares[-1:])
-    return state, Info(eta=shares[None])
 
 
 def simulated_tempering(

@@ -31,6 +31,7 @@ class SwitchingProcess(Method):
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         if len(betas) == 1:
             return self._kernel._move(stream, model, state, betas)
+        model, rungs = model.in_order(), model.rungs(betas)
         rate, step = (jnp.asarray(x, betas.dtype) for x in (self.swap_rate, self.step_size))
         hotter = jnp.asarray(_jumps.transpositions(len(betas), self.pairs)[1])
         # The noise of every piece needs counters of its own.
@@ -42,7 +43,7 @@ class SwitchingProcess(Method):
             number, state, left, jumps, _, faults = loop
             # The rates are those at the start of the piece, as the force is. The thresholds are
             # exponential, so one that a step's end cuts short can be drawn anew.
-            log_rates = _jumps.swap_log_rates(state.energy, betas, self.rates, self.pairs)
+            log_rates = _jumps.swap_log_rates(rungs.load(state), rungs, self.rates, self.pairs)
             wait, pair = _jumps.next_event(stream, number, log_rates)
             due = wait / rate < left
             fires = due & (number < cap)
@@ -55,7 +56,7 @@ class SwitchingProcess(Method):
             # The move may have left the hottest replica with no likelihood.
             allowed = (state.energy[-1] < jnp.inf) | (hotter[pair] < len(betas) - 1)
             order = _jumps.swap_order(state.energy, self.pairs, pair, fires & allowed)
-            state = permute(state, order)
+            state = model.renewed(permute(state, order))
             return number + 1, state, left - time, jumps + fires, due & ~fires, merge(faults, found)
 
         zero = jnp.zeros_like(state.energy)

@@ -119,6 +119,8 @@ def concluded(
         is_near = np.array([rungs[-1].distances(i) for i in range(len(found))]) < _FARTHEST_CROSSED
         island = csgraph.connected_components(is_near | (found.mode == found.mode[:, None]))[1]
         is_reached &= found.by_mode(island == island[np.argmax(rungs[-1].log_mass)])
+    if terrain.model.is_family:  # No law says what its other rungs do to a mode, so all get jumps.
+        is_reached = np.full(len(necks), len(necks) == 1)
     variance = found.by_mode((found.shares * error) ** 2)
     error = np.sqrt(variance * (1 - shares[0]) ** 2 + (variance.sum() - variance) * shares[0] ** 2)
     efficiency = (found.by_mode(found.shares * efficiency) / (shares[0] + 1e-300))[is_heavy].min()

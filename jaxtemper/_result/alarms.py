@@ -35,7 +35,7 @@ _MOST_HEAT = 5.5  # As a normal deviate.
 def every(record: Record, pool: Pool, found: Any) -> list[str]:
     """`found` is the run's `Diagnostics`."""
     lasting = [w for check in (_faults, _ladder) for w in check(record, pool, found)]
-    lasting += bias.alarms(record.gauge, pool, record.given)
+    lasting += bias.alarms(record, pool)
     return [*lasting, *modes.lasting_alarms(record), *of_convergence(record, pool, found)]
 
 
@@ -59,8 +59,7 @@ def _probe(record: Record, index: Any) -> str:
 
 
 def _where(record: Record, counts: np.ndarray) -> str:
-    rung = int(np.argmax(counts))
-    return f"most of them at rung {rung} (β = {record.betas[rung]:.4g})"
+    return f"most of them at {record.rung_name(int(np.argmax(counts)))}"
 
 
 def _faults(record: Record, pool: Pool, found: Any) -> Iterator[str]:
@@ -127,13 +126,38 @@ def _faults(record: Record, pool: Pool, found: Any) -> Iterator[str]:
 
 def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
     size = len(record.betas)
-    if pool.coarseness() > 0.01:
+    if pool.is_coarse():
         yield (
-            "The energies moved far from where warm-up left them, so the histogram behind the "
+            "The energies moved far from where warm-up left them, so the table behind the "
             "estimates is too coarse. Raise num_warmup."
         )
     if size == 1:
         return
+    yield from _gap(record, pool, found) if record.ladder is None else _family_gap(record, found)
+    if record.log_weights is not None and pool.visits.min() * size < 0.01:
+        yield (
+            f"Rung {np.argmin(pool.visits)} had a share of only {pool.visits.min():.1g} of the "
+            "time. "
+            + _advice(
+                record,
+                "log_weights",
+                "Leave out log_weights, so that warm-up learns them.",
+                f"Let warm-up learn the weights for longer, with {_more_warmup(record)}.",
+            )
+        )
+
+
+def _family_gap(record: Record, found: Any) -> Iterator[str]:
+    if found.overlap[gap := int(np.argmin(found.overlap))] < LEAST_OVERLAP:
+        yield (
+            f"The neighbours {record.rung_name(gap)} and {record.rung_name(gap + 1)} do not "
+            f"overlap: they would swap at a rate of {found.overlap[gap]:.1g}. Put rungs between "
+            "them, list the rungs so that neighbours are alike, or move them with jt.tune_path."
+        )
+
+
+def _gap(record: Record, pool: Pool, found: Any) -> Iterator[str]:
+    size = len(record.betas)
     is_mostly_zero = pool.tally.energy[-1] == np.inf and pool.histograms[-1, -1] > 0.9
     # No rung can narrow the step to a prior that is mostly ruled out, but enough draws bridge it.
     is_bridged = is_mostly_zero and size > 2 and pool.bridging_draws()[-1] > _ENOUGH_BRIDGES
@@ -151,17 +175,6 @@ def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
             f"{record.betas[gap + 1]:.4g}) do not overlap: they would swap at a rate of "
             f"{found.overlap[gap]:.1g}. {remedy}"
         )
-    visits = pool.counts @ pool.shares / pool.counts.sum()
-    if record.log_weights is not None and visits.min() * size < 0.01:
-        yield (
-            f"Rung {np.argmin(visits)} had a share of only {visits.min():.1g} of the time. "
-            + _advice(
-                record,
-                "log_weights",
-                "Leave out log_weights, so that warm-up learns them.",
-                f"Let warm-up learn the weights for longer, with {_more_warmup(record)}.",
-            )
-        )
 
 
 def _round_trips(record: Record, found: Any) -> Iterator[str]:
@@ -177,7 +190,8 @@ def _round_trips(record: Record, found: Any) -> Iterator[str]:
 
 def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
     # The probes watch only the coldest replica, but the pooled estimator rests on all.
-    (drift, sizes), batches, is_hot = pool.energy_mixing(), record.batches, record.betas[-1] == 0
+    (drift, sizes), batches = pool.energy_mixing(), record.batches
+    is_hot = record.betas[-1] == 0 or record.ladder is not None  # Or it has no temperature to name.
     if found.drift > MOST_DRIFT:
         yield (
             f"The averages drift, most of all {_probe(record, batches.drift()[1])}: early and late "
@@ -187,7 +201,7 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
     elif has_drifted(drift):
         rung = int(np.argmax(drift))
         yield (
-            f"The energies at rung {rung} (β = {record.betas[rung]:.4g}) drift by "
+            f"The energies at {record.rung_name(rung)} drift by "
             f"{drift[rung]:.1f} standard errors, so the run had not settled. Use about "
             f"{_more_warmup(record)}{'' if is_hot else ', or a hottest rung that is less hot'}."
         )
@@ -211,7 +225,7 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
     elif sizes.min() < max(20, 3 * record.num_chains):
         rung = int(np.argmin(sizes))
         yield (
-            f"The energy at rung {rung} (β = {record.betas[rung]:.4g}) changes too slowly to show "
+            f"The energy at {record.rung_name(rung)} changes too slowly to show "
             f"that it has settled: its effective sample size is {sizes[rung]:.0f} in "
             f"{record.num_chains} chains. {longer(record, 10)}"
         )
@@ -236,7 +250,7 @@ def _heat(record: Record) -> Iterator[str]:
     if flow.max() > _MOST_HEAT:
         rung = int(np.argmax(flow))
         yield (
-            f"The kernel does not keep the target: at rung {rung} (β = {record.betas[rung]:.4g}) "
+            f"The kernel does not keep the target: at {record.rung_name(rung)} "
             f"it steadily {'raises' if total[rung] > 0 else 'lowers'} the energy, by "
             f"{flow[rung]:.0f} standard errors. Give it the same parameters as the target, and "
             "check its use of beta or its log ratio."

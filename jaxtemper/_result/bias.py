@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtemper._result import tally
 from jaxtemper._result.estimate import Estimate
-from jaxtemper._result.pool import Measured, Pool, spread
+from jaxtemper._result.pool import Measured, Pool, among, spread
 
 _MOST_CHANCE = 4.0  # As a normal deviate.
 _FEWEST_CELLS = 16
@@ -70,27 +70,21 @@ class Gauge:
         return found._replace(stderr=np.where(is_known @ (mixes != 0), found.stderr, np.inf))
 
 
-def _of_energy(pool: Pool) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of each rung's energy, and the standard error of its mean."""
-    weights = pool.weights(pool.betas)[0]
-    return pool.energy_variance(weights).value, pool.mean_energy(weights).stderr
-
-
 def step_bias(gauge: Gauge | None, pool: Pool) -> Estimate | None:
     if gauge is None:
         return None
-    found = gauge.tilt(np.diag(_of_energy(pool)[0]))
+    found = gauge.tilt(np.diag(pool.rung_energies[1].value))
     return Estimate(found.value, found.stderr)
 
 
-def alarms(gauge: Gauge | None, pool: Pool, given: Any) -> Iterator[str]:
+def alarms(record: Any, pool: Pool) -> Iterator[str]:
     """A bias over the error bar and beyond chance: on one rung, or on average over all."""
-    if gauge is None:
+    if (gauge := record.gauge) is None:
         return
-    variance, stderr = _of_energy(pool)
+    stderr, variance = pool.rung_energies[0].stderr, pool.rung_energies[1].value
     each = np.diag(variance / (stderr + 1e-300) * (pool.betas > 0))
     found = gauge.tilt(np.column_stack([each, each.mean(axis=1)]))
-    chance = np.sqrt(_MOST_CHANCE**2 + 2 * np.log(len(each)))
+    chance = among(_MOST_CHANCE, len(each))
     excess = np.abs(found.value) * (np.abs(found.value) > chance * found.stderr)
     if not excess.max() > 1:
         return
@@ -98,14 +92,14 @@ def alarms(gauge: Gauge | None, pool: Pool, given: Any) -> Iterator[str]:
     size = max(excess.max(), abs(found.value[rung]))
     shorter = f"{0.8 * gauge.step_size / size ** (1 / gauge.order):.2g}"
     remedy = f"Lower step_size, to about {shorter}."
-    if given is not None and "step_size" not in given:
+    if record.given is not None and "step_size" not in record.given:
         remedy = (
             "Use the default method, which has no bias. Or, if the run had a goal, pass its length "
             "as num_samples in its place, so that warm-up tunes the step for that."
         )
     yield (
-        f"The step of {gauge.step_size:.4g} biases the averages: at rung {rung} (β = "
-        f"{pool.betas[rung]:.4g}) the mean energy is off by about "
+        f"The step of {gauge.step_size:.4g} biases the averages: at {record.rung_name(rung)} "
+        "the mean energy is off by about "
         f"{found.value[rung] * stderr[rung]:+.2g}, and its error bar is {stderr[rung]:.2g}. "
         f"{remedy} No step is short enough for a target with a jump."
     )

@@ -17,6 +17,7 @@ _LEAST_GAP = 0.01  # In log Z, or in units of kT. Rounding alone may give a smal
 _LEAST_WEIGHT = 1e-3  # A lighter mode that is lost gets no warning.
 _RELAXATIONS = 3  # Of a mode's weight, which warm-up must have lasted.
 _SHOWN_NUMBERS = 4
+_REACHED = {True: "yes", False: "no", None: "not known"}
 
 
 class Mode(NamedTuple):
@@ -26,12 +27,12 @@ class Mode(NamedTuple):
         position: Its centre, in the form of a draw.
         weight: Its probability, as an `Estimate`.
         is_reached_by_ladder: Whether tempering alone brings chains to it. If the run jumped between
-            the modes, this is a forecast from their widths.
+            the modes, this is a forecast from their widths, or `None` for a `Family`.
     """
 
     position: Any
     weight: Estimate
-    is_reached_by_ladder: bool
+    is_reached_by_ladder: bool | None
 
 
 class Modes(tuple[Mode, ...]):
@@ -39,7 +40,7 @@ class Modes(tuple[Mode, ...]):
 
     def _table(self) -> list[list[str]]:
         rows = [
-            [str(i), repr(m.weight), "yes" if m.is_reached_by_ladder else "no", _brief(m.position)]
+            [str(i), repr(m.weight), _REACHED[m.is_reached_by_ladder], _brief(m.position)]
             for i, m in enumerate(self)
         ]
         return [["mode", "weight", "ladder alone reaches it", "position"], *rows]
@@ -101,8 +102,11 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
     steps = max(record.num_warmup, record.num_samples * record.thin / 10)
     if weighing.has_jumps:
         is_lost &= rate * steps < _RELAXATIONS * expected * (1 - expected)
-    else:
+    # Without jumps, or without a forecast, the chains must show whether the ladder gets there.
+    if not weighing.has_jumps:
         is_lost &= weight.persistence > 3
+    elif record.ladder is not None:
+        is_lost &= (weight.persistence > 3) | (weight.value < expected / 4)
     # The draws then tell nothing of the weight, and importance sampling is all there is.
     if is_lost.any() or (is_off.any() and not weighing.has_jumps):
         value, stderr = expected, weighing.expected_error
@@ -123,7 +127,7 @@ def listed(record: Record) -> Modes:
         Mode(
             jax.tree.map(np.array, weighing.positions[i]),
             Estimate(float(found.weight[i]), float(found.stderr[i])),
-            bool(is_reached[i]),
+            None if record.ladder is not None and weighing.has_jumps else bool(is_reached[i]),
         )
         for i in np.argsort(-found.weight, kind="stable")
     )
@@ -206,7 +210,7 @@ def passing_alarms(record: Record, pool: Pool) -> Iterator[str]:
             f"or the hotter rungs have not settled. {warm_up}, and pass any known modes as modes=."
         )
     else:
-        own, pooled = weighing.cold_energy(), pool.mean_energy(pool.weights(record.betas[:1])[0])
+        own, pooled = weighing.cold_energy(), pool.rung_energies[0]
         gap, noise = abs(own.value - pooled.value)[0], np.hypot(own.stderr, pooled.stderr)[0]
         if gap > max(
             (_MOST_APART + 1) * noise, _LEAST_GAP / record.betas[0] + 1e-6 * abs(own.value[0])

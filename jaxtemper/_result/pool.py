@@ -15,6 +15,7 @@ from jaxtemper._result.tally import MANY_CHAINS, Tally
 
 _MOST_DRIFT = 4.2
 _TRIPS_IN_A_SPAN = 3
+_MOST_COARSENESS = 0.01
 
 
 class Measured(NamedTuple):
@@ -24,6 +25,15 @@ class Measured(NamedTuple):
     stderr: np.ndarray
     drift: np.ndarray  # Early draws against late ones, as a normal deviate.
     persistence: np.ndarray  # The variance between chains over that within them; 1 if they mix.
+
+
+def joined(parts: list[Measured]) -> Measured:
+    return Measured(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def is_slow(round_trips: float, cells: tuple[int, ...]) -> bool:
+    """The rungs remember for about a round trip, so shorter spans of time are not independent."""
+    return bool(round_trips < _TRIPS_IN_A_SPAN * np.prod(cells))
 
 
 def exponents(betas: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -93,8 +103,8 @@ class Pool:
         round_trips: float = np.inf,
     ) -> None:
         self.tally, self.betas = tally, betas
-        # The rungs remember for about a round trip, so shorter spans of time are not independent.
-        self._is_slow = bool(round_trips < _TRIPS_IN_A_SPAN * tally.counts[..., 0].size)
+        self.cells = tally.counts.shape[:2]  # The spans of time, and the groups of chains.
+        self._is_slow = is_slow(round_trips, self.cells)
         self.counts = tally.counts.sum(axis=(0, 1))
         if log_weights is None:
             free = free_energies(betas, tally.energy, self.counts)
@@ -148,6 +158,21 @@ class Pool:
         squares = (self._finite_energy[:, None] - mean) ** 2 + self.tally.variance[:, None]
         return self._linear(squares, weights)
 
+    @functools.cached_property
+    def rung_energies(self) -> tuple[Measured, Measured]:
+        """The mean and the variance of the energy on each rung."""
+        weights = self.weights(self.betas)[0]
+        return self.mean_energy(weights), self.energy_variance(weights)
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """The sums `(span, group)` of one value on every stored draw."""
+        return self.tally.sums(values).sum(axis=2)
+
+    @property
+    def visits(self) -> np.ndarray:
+        """The share of the draws that each rung had."""
+        return self.counts @ self.shares / self.counts.sum()
+
     def log_normalizer(self, betas: np.ndarray, reference: float) -> Measured:
         """log Z(β) - log Z(reference)."""
         weights, log_z = self.weights(np.append(betas, reference))
@@ -181,11 +206,12 @@ class Pool:
         variance = np.sum(self.histograms * (rank - 0.5) ** 2, axis=0)
         return found.drift, np.where(variance > 1e-3, variance / (found.stderr**2 + 1e-30), np.inf)
 
-    def coarseness(self) -> float:
-        """The largest relative error from giving all draws in a bin one weight."""
+    def is_coarse(self) -> bool:
+        """Whether giving all draws in a bin one weight makes a relative error that matters."""
         slope = self.betas - (self.shares @ self.betas)[:, None]
         felt = np.where(self.histograms > 1e-12, self.histograms * slope**2, 0)
-        return float(np.minimum(self.tally.variance[:, None] * felt, self.histograms).sum(0).max())
+        errors = np.minimum(self.tally.variance[:, None] * felt, self.histograms).sum(0)
+        return bool(errors.max() > _MOST_COARSENESS)
 
     @functools.cached_property
     def _finite_energy(self) -> np.ndarray:
@@ -205,7 +231,12 @@ class Pool:
 
 def has_drifted(drift: np.ndarray) -> bool:
     """Whether the largest of these normal deviates is beyond chance."""
-    return bool(drift.max() > np.sqrt(_MOST_DRIFT**2 + 2 * np.log(drift.size)))
+    return bool(drift.max() > among(_MOST_DRIFT, drift.size))
+
+
+def among(deviate: float, count: int) -> float:
+    """The largest of `count` normal deviates that is about as surprising as this single one."""
+    return float(np.sqrt(deviate**2 + 2 * np.log(count)))
 
 
 def spread(

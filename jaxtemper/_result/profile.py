@@ -10,7 +10,7 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._result import judgement
 from jaxtemper._result.alarms import longer
 from jaxtemper._result.estimate import Profile
-from jaxtemper._result.pool import Measured, Pool
+from jaxtemper._result.pool import Measured
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import arranged
 
@@ -18,15 +18,12 @@ _LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in 
 _TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
 
 
-def profile(
-    record: Record, pool: Pool, columns: list[np.ndarray], bins: Any, beta: Any, weights: np.ndarray
-) -> Profile:
-    """`columns` holds each coordinate on every stored draw, and `weights` are those at `beta`."""
-    tally = pool.tally
-    if any(np.isnan(pool.mean(tally.sums(values), weights).value[0]) for values in columns):
-        raise ValueError("The coordinate is NaN or infinite on some draws at this β. Mend it.")
-    columns = [values.ravel() for values in columns]
-    counts = tally.per_draw(weights[:, 0]) > _LEAST_WEIGHT * weights.max()
+def profile(record: Record, view: Any, cells: Any, columns: list[np.ndarray], bins: Any) -> Profile:
+    """`columns` holds each coordinate on every stored draw, and `view` is the run at one rung."""
+    if any(np.isnan(view.mean(values).value[0]) for values in columns):
+        raise ValueError("The coordinate is NaN or infinite on some draws that count. Mend it.")
+    columns, weights, beta = [values.ravel() for values in columns], view.per_draw(), view.betas[0]
+    counts = weights > _LEAST_WEIGHT * weights.max()
     pairs = zip(_for_each(bins, len(columns)), columns, strict=True)
     edges = [_edges(given, values[counts]) for given, values in pairs]
     volumes = functools.reduce(np.multiply.outer, map(np.diff, edges))
@@ -34,14 +31,14 @@ def profile(
     for marks, values in zip(edges, columns, strict=True):
         place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])
         is_inside &= (values >= marks[0]) & (values <= marks[-1])
-    found = pool.histogram(np.where(is_inside, place, -1), volumes.size, weights[:, 0])
-    if found.persistence.max() > judgement.most_persistence(tally.counts.shape, volumes.size):
+    found = view.histogram(np.where(is_inside, place, -1), volumes.size)
+    if found.persistence.max() > judgement.most_persistence(cells, volumes.size):
         warn(
             "The coordinate mixes too slowly: the chains disagree on its profile. "
             + longer(record, 10)
         )
     each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
-    mass, stderr = arranged(each, np.arange(volumes.size).reshape(volumes.shape), beta)
+    mass, stderr = arranged(each, np.arange(volumes.size).reshape(volumes.shape), ())
     is_seen = mass > 1e-200
     safe = np.where(is_seen, mass, 1)
     centres = tuple((marks[1:] + marks[:-1]) / 2 for marks in edges)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.bias import Gauge
-from jaxtemper._result.tally import Grid
 from jaxtemper._result.weighing import Weighing
 
 
@@ -39,7 +39,7 @@ class Record:
     energy: np.ndarray | None = None
     label: np.ndarray | None = None
     position: Any = None
-    grid: Grid | None = None
+    grid: Any = None
     table: np.ndarray | None = None
     observables: dict[str, Any] | None = None  # Pytrees of each value's column after the moments.
     probe_names: list[str] | None = None
@@ -49,6 +49,29 @@ class Record:
     num_evaluations: int | None = None  # Older formats did not count them.
     weighing: Weighing | None = None  # The modes, if a search found any.
     gauge: Gauge | None = None  # Of an integrator's bias.
+    # A family's rungs. Its `betas` are all 1, and the `grid` of its `table` is an `Offsets`.
+    ladder: Any = None
+    reduced: Any = None  # Its stored draws' `matrix`, and their `features` if it has any.
+    sample: Any = None  # The few draws that it keeps while streaming.
+
+    @property
+    def round_trips(self) -> float:
+        return float(self.totals["round_trips"].sum()) if len(self.betas) > 1 else np.inf
+
+    @property
+    def draws(self) -> dict[str, Any]:
+        """The stored arrays, in the order in which checkpoints hold their leaves."""
+        return {
+            "energy": self.energy,
+            "label": self.label,
+            "position": self.position,
+            "reduced": self.reduced,
+        }
+
+    def rung_name(self, rung: int) -> str:
+        if self.ladder is None:
+            return f"rung {rung} (β = {self.betas[rung]:.4g})"
+        return f"rung {rung} ({described(rows_of(self.ladder, rung))})"
 
     def at_step(self, step: int) -> "Record":
         """A copy with rates over whole draws, though the sums include the steps after the last."""

@@ -15,16 +15,18 @@ from jaxtemper._methods.method import Method
 from jaxtemper._result import judgement, modes, stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
-from jaxtemper._result.export import to_arviz
+from jaxtemper._result.export import reduced_energies, to_arviz
+from jaxtemper._result.family.pool import FamilyPool
+from jaxtemper._result.family.reweighting import AtRungs
 from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Modes
 from jaxtemper._result.observables import column_numbers
-from jaxtemper._result.pool import Measured, Pool, spread
+from jaxtemper._result.pool import Measured, Pool, joined, spread
 from jaxtemper._result.profile import profile
 from jaxtemper._result.record import Record
-from jaxtemper._result.reweighting import Reweighting, arranged
-from jaxtemper._result.tally import MANY_CHAINS, MOMENTS, Tally
-from jaxtemper._targets import entry_name
+from jaxtemper._result.reweighting import AtBetas, arranged
+from jaxtemper._result.tally import MANY_CHAINS, Tally
+from jaxtemper._targets import Family, entry_name
 from jaxtemper._xla import host_driven
 
 _Columns = list[tuple[Measured, Extent]]
@@ -34,20 +36,32 @@ class Result:
     """The draws or sums of one run, and the estimates that follow from them.
 
     Wherever `beta` is an argument it defaults to the coldest rung, and it may lie between rungs
-    or be an array, whose axes then come first.
+    or be an array, whose axes then come first. The run of a `Family` takes `at` in its place: one
+    rung's parameters, on the ladder or off it, or a ladder of them. The default is the first rung.
 
     Attributes:
         method: The method with its tuned settings, ready for `jt.run` or for another `jt.sample`
             on `betas`. It is `None` in a loaded result.
     """
 
-    def __init__(self, record: Record, method: Method | None, write: Callable[..., None]) -> None:
+    def __init__(
+        self, record: Record, method: Method | None, write: Callable[..., None], target: Any
+    ) -> None:
         self._record, self.method, self._write = record, method, write
+        self._family = target if isinstance(target, Family) else None
 
     @property
     def betas(self) -> np.ndarray:
         """The ladder, coldest first."""
+        if self._record.ladder is not None:
+            raise AttributeError("The run of a jt.Family has no betas. Use result.ladder.")
         return self._record.betas.copy()
+
+    @property
+    def ladder(self) -> Any:
+        """A family's ladder as it was given, with an array for each leaf; or else `betas`."""
+        ladder = self._record.ladder
+        return self.betas if ladder is None else jax.tree.map(np.array, ladder)
 
     @property
     def num_chains(self) -> int:
@@ -90,6 +104,7 @@ class Result:
         beta: Any = None,
         *,
         estimator: str = "pooled",
+        at: Any = None,
     ) -> Estimate:
         """The average of an observable at `beta`, with a warning if it has not mixed.
 
@@ -99,38 +114,38 @@ class Result:
             beta: The inverse temperature.
             estimator: `"pooled"` reweights the replicas of all rungs. `"eta"` is the paper's
                 Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
+            at: A family's parameters. Its `"energy"` is the reduced energy at them.
         """
         checks.choice("estimator", estimator, ("pooled", "eta"))
-        betas, record, pool = self._at.checked(beta), self._record, self._pool
+        view, record = self._view(beta, at), self._record
         name = function_or_name if isinstance(function_or_name, str) else None
         if estimator == "eta":
-            numbers, pairs = self._eta_columns(function_or_name, betas)
+            numbers, pairs = self._eta_columns(function_or_name, view)
         elif name in (record.observables or ()):
-            numbers, pairs = self._streamed_columns(str(name), self._at.weights(betas))
+            numbers, pairs = self._streamed_columns(str(name), view)
         elif name == "energy":
-            return arranged([pool.mean_energy(self._at.weights(betas))], 0, betas)
+            return arranged([view.energy_moments()[0]], 0, view.shape)
         else:
-            numbers, pairs = self._stored_columns(function_or_name, self._at.weights(betas))
+            numbers, pairs = self._stored_columns(function_or_name, view)
         found, extents = (list(side) for side in zip(*pairs, strict=True))
-        verdict = judgement.doubt(record, found, extents, pool.tally.counts.shape)
+        verdict = judgement.doubt(record, found, extents, self._pool.cells)
         # Outside the ladder, and for a NaN, another warning has the better remedy.
-        is_inside = np.all((betas >= record.betas[-1] / 2) & (betas <= 2 * record.betas[0]))
-        if verdict is not None and is_inside and not np.isnan([x.value for x in found]).any():
+        if verdict is not None and view.is_inside and not np.isnan([x.value for x in found]).any():
             warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
-        return arranged(found, numbers, betas)
+        return arranged(found, numbers, view.shape)
 
     @host_driven
-    def heat_capacity(self, beta: Any = None) -> Estimate:
-        """β² Var(V), without the kinetic energy's part."""
-        betas = self._at.checked(beta)
-        found, factor = self._pool.energy_variance(self._at.weights(betas)), betas.ravel() ** 2
+    def heat_capacity(self, beta: Any = None, *, at: Any = None) -> Estimate:
+        """β² Var(V), without the kinetic energy's part; for a family, Var(u)."""
+        view = self._view(beta, at)
+        found, factor = view.energy_moments()[1], view.betas**2
         found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
-        return arranged([found], 0, betas)
+        return arranged([found], 0, view.shape)
 
     @host_driven
-    def log_normalizer(self, beta: Any = None) -> Estimate:
-        """log Z(β) - log Z(coldest rung)."""
-        return self._at.log_ratio(self._at.checked(beta), self._record.betas[0], 1)
+    def log_normalizer(self, beta: Any = None, *, at: Any = None) -> Estimate:
+        """log Z(β) - log Z(coldest rung), or log Z(at) - log Z(first rung)."""
+        return self._view(beta, at).log_normalizer()
 
     @host_driven
     def log_evidence(self) -> Estimate:
@@ -141,18 +156,19 @@ class Result:
         record = self._record
         if not record.is_posterior:
             raise ValueError(
-                "Only a jt.Posterior has an evidence. For a potential, use log_normalizer(beta)."
+                "Only a jt.Posterior has an evidence. For a potential, "
+                "use log_normalizer(beta), and for a family log_normalizer(at=...)."
             )
         if not spans_evidence(record.betas):
             raise ValueError(
                 f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
                 f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."
             )
-        return self._at.log_ratio(self._at.checked(0.0), 1.0, -1)
+        return self._view(0.0).log_ratio(1.0, -1)
 
     @host_driven
     def free_energy_profile(
-        self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None
+        self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None, *, at: Any = None
     ) -> Profile:
         """F(s) = -log p(s) / β, where p is the probability density of s = `coordinate(x)`.
 
@@ -161,32 +177,43 @@ class Result:
             bins: The bins' edges, or their number; for a surface, also a pair of either. An empty
                 bin gets an infinite value and error.
             beta: One positive inverse temperature.
+            at: One rung of a family. Then F = -log p(s), in units of kT.
         """
-        betas = self._at.checked(beta)
+        view = self._view(beta, at)
         numbers, columns = self._columns(coordinate)
-        if betas.ndim or betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) > 2:
+        if view.shape or view.betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) > 2:
             raise ValueError(
-                "A profile needs one positive beta, and a coordinate that is one number or two."
+                "A profile needs one positive beta or one rung, and a coordinate that is one "
+                "number or two."
             )
-        weights = self._at.weights(betas)
-        return profile(self._record, self._pool, list(columns), bins, betas, weights)
+        return profile(self._record, view, self._pool.cells, list(columns), bins)
 
     @host_driven
-    def draws(self, beta: Any = None) -> Any:
+    def draws(self, beta: Any = None, *, at: Any = None) -> Any:
         """Unweighted draws at one rung, as a pytree of arrays shaped `(chain, draw, ...)`.
 
         Simulated tempering shares its time among the rungs, so it gives `num_samples / rungs`.
         Those are resampled from all chains together, since one may have spent little time here.
         """
         self._require_draws("draws()")
-        betas = self._at.checked(beta)
-        if betas.ndim:
-            raise ValueError("draws() takes one beta at a time.")
-        return stored.draws_at(self._record, self._at.rung(float(betas)))
+        view = self._view(beta, at)
+        if view.shape:
+            raise ValueError("draws() takes one beta, or one rung, at a time.")
+        return stored.draws_at(self._record, view.rungs()[0])
 
-    def to_arviz(self, beta: Any = None) -> Any:
+    @host_driven
+    def reduced_energies(self) -> tuple[np.ndarray, np.ndarray]:
+        """`(u_kn, N_k)` for pymbar: every draw's reduced energy on every rung, and the counts.
+
+        The draws of one rung lie together, chain after chain. They are correlated, which pymbar's
+        own error bars leave out.
+        """
+        self._require_draws("reduced_energies()")
+        return reduced_energies(self._record)
+
+    def to_arviz(self, beta: Any = None, *, at: Any = None) -> Any:
         """The draws at one rung for ArviZ, with named variables and the axes `(chain, draw)`."""
-        return to_arviz(self.draws(beta))
+        return to_arviz(self.draws(beta, at=at))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file, which `jt.load` opens without the target."""
@@ -199,19 +226,21 @@ class Result:
         return summary.html(self._record, self._pool, self.diagnostics)
 
     @functools.cached_property
-    def _pool(self) -> Pool:
+    def _pool(self) -> Any:
         record = self._record
+        if record.ladder is not None:
+            return FamilyPool(record)
         if record.energy is not None:
             tally = Tally.of_draws(record.energy, record.betas)
         else:
             assert record.grid is not None and record.table is not None
             tally = Tally.of_table(record.grid, record.table)
-        trips = record.totals["round_trips"].sum() if len(record.betas) > 1 else np.inf
-        return Pool(tally, record.betas, record.log_weights, trips)
+        return Pool(tally, record.betas, record.log_weights, record.round_trips)
 
-    @functools.cached_property
-    def _at(self) -> Reweighting:
-        return Reweighting(self._record, self._pool)
+    def _view(self, beta: Any, at: Any = None) -> Any:
+        if self._record.ladder is None:
+            return AtBetas(self._record, self._pool, beta, at)
+        return AtRungs(self._record, self._pool, self._family, beta, at)
 
     @property
     def _names(self) -> str:
@@ -231,44 +260,42 @@ class Result:
         self._require_draws("A new function")
         return stored.columns(self._record, fn)
 
-    def _streamed_columns(self, name: str, weights: np.ndarray) -> tuple[Any, _Columns]:
-        record, pool = self._record, self._pool
-        assert record.observables is not None and record.table is not None
-        used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(record.observables[name])])
-        sums = (pool.tally.occupied(record.table[..., MOMENTS + i]) for i in used)
-        pairs = [(pool.mean(s, weights), Extent.of_sums(s, pool.tally.counts)) for s in sums]
-        return column_numbers(record.observables[name]), pairs
+    def _streamed_columns(self, name: str, view: Any) -> tuple[Any, _Columns]:
+        assert self._record.observables is not None
+        columns = self._record.observables[name]
+        used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(columns)])
+        return column_numbers(columns), list(map(view.streamed, used))
 
-    def _stored_columns(self, fn: Any, weights: np.ndarray) -> tuple[Any, _Columns]:
-        (numbers, columns), pool, pairs = self._columns(fn), self._pool, []
+    def _stored_columns(self, fn: Any, view: Any) -> tuple[Any, _Columns]:
+        (numbers, columns), pairs = self._columns(fn), []
         for values in columns:
-            found, extent = pool.mean(pool.tally.sums(values), weights), Extent.of_values(values)
+            found, extent = view.mean(values), Extent.of_values(values)
             if self.num_chains < MANY_CHAINS:  # Then the chains' agreement alone shows too little.
                 with np.errstate(all="ignore"):
-                    squares = pool.tally.sums((values - found.value[0]) ** 2).sum((0, 1)) @ weights
+                    squares = view.mean((values - found.value[0]) ** 2).value
                     extent = extent._replace(variance=squares - (found.value - found.value[0]) ** 2)
             pairs.append((found, extent))
         return numbers, pairs
 
-    def _eta_columns(self, fn: Any, betas: np.ndarray) -> tuple[Any, _Columns]:
+    def _eta_columns(self, fn: Any, view: Any) -> tuple[Any, _Columns]:
         self._require_draws('estimator="eta"')
-        record, tally = self._record, self._pool.tally
+        record, summed, by_rung = self._record, self._pool.by_cell, []
         is_energy = isinstance(fn, str) and fn == "energy"
-        by_rung = []
-        for beta in betas.ravel():
-            eta = stored.eta_column(record, self._at.rung(beta))
+        for rung in view.rungs():
+            eta = stored.eta_column(record, rung)
+            energy = record.energy if record.reduced is None else record.reduced["matrix"][:, rung]
             columns: Any
-            numbers, columns = (0, [record.energy]) if is_energy else self._columns(fn)
-            sizes, found, extents = tally.sums(eta).sum(axis=2), [], []
+            numbers, columns = (0, [energy]) if is_energy else self._columns(fn)
+            sizes, counts, found, extents = summed(eta), summed(np.ones(eta.shape)), [], []
             for values in columns:
-                sums = tally.sums(eta * np.where(eta > 1e-30, values, 0).astype(float)).sum(axis=2)
+                sums = summed(eta * np.where(eta > 1e-30, values, 0).astype(float))
                 value = sums.sum() / sizes.sum() if np.isfinite(sums).all() else np.nan
                 influence = (sums - value * sizes)[..., None] / sizes.sum()
-                found.append(spread(np.array([value]), influence, tally.counts.sum(axis=2)))
+                found.append(spread(np.array([value]), influence, counts))
                 extents.append(Extent.of_values(values))
             by_rung.append(found)
-        joined = np.concatenate(np.array(by_rung), axis=-1)
-        return numbers, [(Measured(*x), e) for x, e in zip(joined, extents, strict=True)]
+        each = map(joined, map(list, zip(*by_rung, strict=True)))
+        return numbers, list(zip(each, extents, strict=True))
 
 
 def _column_name(name: str | None, numbers: Any, column: int) -> str:

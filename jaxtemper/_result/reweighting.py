@@ -9,22 +9,73 @@ import numpy as np
 from jaxtemper._errors.faults import warn
 from jaxtemper._result import modes
 from jaxtemper._result.estimate import Estimate
+from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Evidence
 from jaxtemper._result.pool import Measured, Pool, has_drifted
 from jaxtemper._result.record import Record
+from jaxtemper._result.tally import MOMENTS
 
 _LEAST_SHIFT = 0.01  # In log Z.
+FEWEST_BRIDGES = 30  # Draws that could lie on either side of a gap.
+UNBRIDGED = (
+    "Some rungs on the way there share too few draws to fix the ratio of their normalising "
+    "constants. Use more rungs, or more samples."
+)
 
 
-class Reweighting:
-    def __init__(self, record: Record, pool: Pool) -> None:
+class AtBetas:
+    """A run at some temperatures. A family's counterpart is `AtRungs`.
+
+    Attributes:
+        shape: That in which they were given. Every `Measured` has them along one axis, as `betas`.
+    """
+
+    def __init__(self, record: Record, pool: Pool, beta: Any, at: Any = None) -> None:
+        if at is not None:
+            raise ValueError(
+                "at= takes the parameters of a jt.Family, but this run has a ladder of "
+                "temperatures. Pass beta= in its place."
+            )
         self._record, self.pool = record, pool
+        betas = self._checked(beta)
+        self.shape, self.betas = betas.shape, betas.ravel()
+
+    @property
+    def is_inside(self) -> bool:
+        ladder = self._record.betas
+        return bool(np.all((self.betas >= ladder[-1] / 2) & (self.betas <= 2 * ladder[0])))
+
+    def mean(self, values: np.ndarray) -> Measured:
+        """Of one value on every stored draw."""
+        return self.pool.mean(self.pool.tally.sums(values), self._weights)
+
+    def streamed(self, column: int) -> tuple[Measured, Extent]:
+        tally, table = self.pool.tally, self._record.table
+        assert table is not None
+        sums = tally.occupied(table[..., MOMENTS + column])
+        return self.pool.mean(sums, self._weights), Extent.of_sums(sums, tally.counts)
+
+    def energy_moments(self) -> tuple[Measured, Measured]:
+        return self.pool.mean_energy(self._weights), self.pool.energy_variance(self._weights)
+
+    def per_draw(self) -> np.ndarray:
+        """The weight of every stored draw, at the first β."""
+        return self.pool.tally.per_draw(self._weights[:, 0])
+
+    def histogram(self, place: np.ndarray, size: int) -> Measured:
+        return self.pool.histogram(place, size, self._weights[:, 0])
+
+    def rungs(self) -> list[int]:
+        return [self._rung(beta) for beta in self.betas]
+
+    def log_normalizer(self) -> Estimate:
+        return self.log_ratio(self._record.betas[0], 1)
 
     @functools.cached_property
     def _evidence(self) -> Evidence | None:
         return modes.evidence(self._record, self.pool)
 
-    def checked(self, beta: Any) -> np.ndarray:
+    def _checked(self, beta: Any) -> np.ndarray:
         """Check `beta`, and move a value that is a rung up to rounding onto that rung."""
         ladder = self._record.betas
         betas = np.asarray(ladder[0] if beta is None else beta, dtype=np.float64)
@@ -43,7 +94,7 @@ class Reweighting:
         nearest = ladder[np.abs(betas[..., None] - ladder).argmin(-1)]
         return np.where(np.abs(nearest - betas) <= 1e-6 * nearest, nearest, betas)
 
-    def rung(self, beta: float) -> int:
+    def _rung(self, beta: float) -> int:
         ladder = self._record.betas
         rung = int(np.argmin(np.abs(ladder - beta)))
         if abs(ladder[rung] - beta) > 1e-3 * ladder[rung]:
@@ -53,9 +104,13 @@ class Reweighting:
             )
         return rung
 
-    def weights(self, betas: np.ndarray) -> np.ndarray:
-        """The weights at `betas`, with a warning where few draws carry them."""
-        record, flat = self._record, betas.ravel()
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        return self._checked_weights()
+
+    def _checked_weights(self) -> np.ndarray:
+        """The weights `(bin, β)`, with a warning where few draws carry them."""
+        record, flat = self._record, self.betas
         weights = self.pool.weights(flat)[0]
         size = self.pool.effective_size(weights)
         per_rung = self.pool.counts.sum() / len(record.betas)
@@ -75,35 +130,33 @@ class Reweighting:
             warn(doubt)
         return weights
 
-    def log_ratio(self, betas: np.ndarray, reference: float, sign: int) -> Estimate:
-        self.weights(betas)
-        found, ladder = self.pool.log_normalizer(betas.ravel(), reference), self._record.betas
+    def log_ratio(self, reference: float, sign: int) -> Estimate:
+        self._checked_weights()
+        betas = self.betas
+        found, ladder = self.pool.log_normalizer(betas, reference), self._record.betas
         bridges = self.pool.bridging_draws()
-        crossed = ladder[:-1, None] > np.maximum(betas.ravel(), 0)
-        missing = np.where(bridges < 30, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
+        crossed = ladder[:-1, None] > np.maximum(betas, 0)
+        missing = np.where(bridges < FEWEST_BRIDGES, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
         stderr = np.maximum(found.stderr, np.sqrt(missing))
         if self._evidence is not None and reference == ladder[0]:
-            best, is_prior = self._evidence.best, betas.ravel() == 0
+            best, is_prior = self._evidence.best, betas == 0
             is_prior &= best is not self._evidence.ladder
             value, drift = np.where(is_prior, -best.value, found.value), found.drift * ~is_prior
             found = found._replace(value=value, drift=drift)
             stderr, missing = np.where(is_prior, best.stderr, stderr), missing * ~is_prior
         if missing.any():
-            warn(
-                "Some rungs on the way to this β share too few draws to fix the ratio of their "
-                "normalising constants. Use more rungs, or more samples."
-            )
-        shift = np.abs(self._record.energy_offset * (betas.ravel() - reference))
+            warn(UNBRIDGED)
+        shift = np.abs(self._record.energy_offset * (betas - reference))
         if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
             warn(
                 f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which its "
                 'error bar leaves out. Call jax.config.update("jax_enable_x64", True) before any '
                 "array is made, and start from float64."
             )
-        return arranged([found._replace(value=sign * found.value, stderr=stderr)], 0, betas)
+        return arranged([found._replace(value=sign * found.value, stderr=stderr)], 0, self.shape)
 
 
-def arranged(found: list[Measured], numbers: Any, betas: np.ndarray) -> Estimate:
+def arranged(found: list[Measured], numbers: Any, shape: tuple[int, ...]) -> Estimate:
     """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
     value, stderr, drift, _ = np.moveaxis(np.array(found), (1, 2), (0, 1))
     if np.isnan(value).any():
@@ -116,7 +169,7 @@ def arranged(found: list[Measured], numbers: Any, betas: np.ndarray) -> Estimate
 
     def arrange(table: np.ndarray) -> Any:
         def leaf(index: Any) -> Any:
-            array = table[:, index].reshape((*betas.shape, *np.shape(index)))
+            array = table[:, index].reshape((*shape, *np.shape(index)))
             return array if array.ndim else float(array)
 
         return jax.tree.map(leaf, numbers)

@@ -18,12 +18,14 @@ from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
 from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, light_jit, off_mesh, plain_map
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
+from jaxtemper.weights._matrix import matrix_sums
 
 _BYTES_AT_ONCE = 2**28
 _FEWEST_EFFECTIVE = 10
+_MOST_ON_MATRIX = 8
 
 
-def _precision_of(arrays: Any) -> Any:
+def precision_of(arrays: Any) -> Any:
     """Draws in 64 bits are worked on in 64 bits, wherever they were loaded."""
     is_wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays))
     return jax.enable_x64(True) if is_wide else contextlib.nullcontext()
@@ -33,7 +35,7 @@ def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
     function = off_mesh(Function.of(fn))
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
-    with _precision_of(example):
+    with precision_of(example):
         digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
         some = jax.tree.map(lambda leaf: leaf[-1, ..., :2, :4], record.position)
         is_plain = not lanes_agree(Partial(_vector, function), some, digest)
@@ -66,15 +68,18 @@ def _columns(
     return lax.map(lambda x: lax.dynamic_slice_in_dim(every(x), start, width), position)
 
 
+def block_length(total: int, most: int) -> int:
+    """Often a power of two, so that runs of many lengths share a few programs."""
+    return int(np.clip(most, 1, 2 ** int(np.log2(min(total, 128)))))
+
+
 def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarray:
     """Apply `fn` to blocks of draws that all have one length, so that it compiles once."""
     total = len(jax.tree.leaves(arrays)[0])
-    # A power of two, so that runs of many lengths share a few programs.
-    length = int(np.clip(length, 1, 2 ** int(np.log2(min(total, 128)))))
-    result = None
+    length, result = block_length(total, length), None
     for first in range(0, total, length):
         block = slice(min(first, total - length), first + length)
-        with _precision_of(arrays):
+        with precision_of(arrays):
             values = np.asarray(fn(jax.tree.map(lambda leaf, block=block: leaf[block], arrays)))
         result = np.empty((total, *values.shape[1:]), values.dtype) if result is None else result
         result[block] = values
@@ -86,6 +91,8 @@ def eta_column(record: Record, rung: int) -> np.ndarray:
     """η_jk for one rung k, `(draw, replica, chain)`."""
     assert record.energy is not None
     size = len(record.betas)
+    if record.reduced is not None:
+        return _family_eta(record, rung)
     if record.log_weights is not None:
         logs = exponents(record.betas, record.energy.ravel().astype(np.float64))
         return normalised(logs + record.log_weights, 1)[0][:, rung].reshape(record.energy.shape)
@@ -109,6 +116,20 @@ def eta_column(record: Record, rung: int) -> np.ndarray:
             "Use the pooled estimator, or run with jt.weights.hmm or fewer rungs."
         )
     return eta if order is None else np.take_along_axis(eta, np.argsort(order, axis=1), axis=1)
+
+
+def _family_eta(record: Record, rung: int) -> np.ndarray:
+    matrix = record.reduced["matrix"]
+    if record.log_weights is not None:
+        return normalised(record.log_weights[:, None, None] - matrix, 1)[0][:, rung]
+    if matrix.shape[1] > _MOST_ON_MATRIX:  # The rung that a replica holds is a draw from η.
+        return np.zeros(matrix[:, 0].shape) + (np.arange(matrix.shape[1]) == rung)[:, None]
+    return in_blocks(functools.partial(_matrix_eta, rung), matrix, 2**20 // matrix[0].size)
+
+
+@jax.jit
+def _matrix_eta(rung: Any, matrix: Array) -> Array:
+    return lax.map(lambda x: matrix_sums(jnp.minimum(x, 1e30))[0][:, rung], matrix)
 
 
 def _choices(size: int, has_labels: bool) -> list[Weights]:
@@ -148,7 +169,7 @@ def draws_at(record: Record, rung: int) -> Any:
         eta = eta_column(record, rung)[:, 0].T.ravel()
         if not eta.sum() ** 2 > _FEWEST_EFFECTIVE * (eta @ eta) or eta.sum() < 1:
             raise ValueError(
-                f"The chains spent too little time at β = {record.betas[rung]:.4g} to give draws "
+                f"The chains spent too little time at {record.rung_name(rung)} to give draws "
                 "there. Run for longer, and let warm-up learn the weights of the rungs."
             )
         shape = (record.num_chains, max(1, record.num_samples // len(record.betas)))

@@ -7,6 +7,7 @@ from html import escape
 import jax
 import numpy as np
 
+from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._result import modes
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate
@@ -54,12 +55,13 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
     betas, thinned = record.betas, f", {record.thin} steps apart," if record.thin > 1 else ""
     paths = jax.tree_util.tree_flatten_with_path(record.position)[0]
     kept = [f"x{jax.tree_util.keystr(p)} {leaf.shape[1:-2]}" for p, leaf in paths]
+    unit = "β = " if record.ladder is None else ""
     return {
         "method": record.description,
         "run": f"{record.num_chains:,} chains × {record.num_samples:,} draws{thinned} "
         f"after {record.num_warmup:,} warm-up steps",
         "draws" if kept else "sums": ", ".join(kept or record.observables or ["energy"]),
-        "ladder": f"{len(betas)} rungs from β = {betas[0]:.4g} to {betas[-1]:.4g}",
+        "ladder": f"{len(betas)} rungs from {unit}{_rung(record, 0)} to {_rung(record, -1)}",
         "modes": _modes(record),
         "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
         f"evenness {found.evenness:.2f}",
@@ -69,6 +71,12 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
         **_bias(found),
     }.items()
+
+
+def _rung(record: Record, rung: int) -> str:
+    if record.ladder is None:
+        return f"{record.betas[rung]:.4g}"
+    return textwrap.shorten(described(rows_of(record.ladder, rung)), 48, placeholder=" ...")
 
 
 def _bias(found: Diagnostics) -> dict[str, str]:
@@ -89,13 +97,15 @@ def _modes(record: Record) -> str:
 
 def _rungs(record: Record, pool: Pool, found: Diagnostics) -> list[list[str]]:
     size, rates = len(record.betas), found.acceptance_rate
-    energy = pool.mean_energy(pool.weights(record.betas)[0])
-    table = [["rung", "β", "mean energy", "overlap with next", "" if rates is None else "accepted"]]
+    energy, name = pool.rung_energies[0], "β" if record.ladder is None else "parameters"
+    table = [
+        ["rung", name, "mean energy", "overlap with next", "" if rates is None else "accepted"]
+    ]
     for k in np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)):
         mean = repr(Estimate(energy.value[k], energy.stderr[k]))
         overlap = f"{found.overlap[k]:.2f}" if k < size - 1 else ""
         accepted = "" if rates is None else f"{rates[k]:.2f}"
-        table.append([str(k), f"{record.betas[k]:.4g}", mean, overlap, accepted])
+        table.append([str(k), _rung(record, k), mean, overlap, accepted])
     return table
 
 

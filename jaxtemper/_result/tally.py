@@ -68,12 +68,6 @@ def span_length(num_draws: int, most: int) -> int:
     return 2 ** max(0, math.ceil(math.log2(num_draws / most)))
 
 
-def empty_table(grid: Grid, num_chains: int, num_values: int) -> np.ndarray:
-    """Zeros shaped `(span, group, bin, column)`."""
-    shape = (num_spans(num_chains), num_groups(num_chains), grid.size + 1, MOMENTS + num_values)
-    return np.zeros(shape)
-
-
 def halved(table: np.ndarray) -> np.ndarray:
     """Join the spans in pairs, which frees the later half."""
     return np.concatenate([table[0::2] + table[1::2], np.zeros_like(table[0::2])])

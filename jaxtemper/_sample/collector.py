@@ -8,7 +8,9 @@ import numpy as np
 from jaxtemper._chains import BlockReport, Ensemble, empty_gauge
 from jaxtemper._result import tally
 from jaxtemper._result.batches import Batches
+from jaxtemper._result.family.sums import Offsets, Sample
 from jaxtemper._result.record import Record
+from jaxtemper._sample.memory import table_shape
 from jaxtemper._xla import aligned_empty
 
 _TRACKED_CHAINS = 8
@@ -30,10 +32,11 @@ class Collector:
         self.record, self._chains, self._weigher = record, chains, weigher
         self._store: Any = None
         inputs = chains.inputs
-        if inputs.observables is not None and record.grid is None:
-            record.grid = tally.Grid.around(chains.state(256).energy, chains.betas, is_final=False)
-            values = sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
-            record.table = tally.empty_table(record.grid, chains.num_chains, values)
+        if inputs.observables is not None and record.table is None:
+            record.table = np.zeros(table_shape(inputs, chains.num_chains, len(chains.betas)))
+            if record.ladder is None:
+                energy = chains.state(256).energy
+                record.grid = tally.Grid.around(energy, chains.betas, is_final=False)
         self._most_batches = max(16, 2 * tally.num_spans(chains.num_chains))
         self.aim(num_samples, horizon)
 
@@ -100,13 +103,24 @@ class Collector:
         record.num_samples += block.num_draws
         record.batches = record.batches.extended(block.probes, into_last=done % self._batch > 0)
         self._add_paths(block.draws["label"][: block.num_draws, :, :_TRACKED_CHAINS])
-        if self._store is None:
-            assert record.grid is not None
+        if self._store is None and record.ladder is not None:
+            self._add_shares(block, done)
+        elif self._store is None:
             draws = (block.num_draws, block.draws["energy"], block.draws["kept"])
             record.table = tally.add_draws(record.table, record.grid, done // self._span, *draws)  # type: ignore[assignment]
         else:
             self._show_draws()
         return block
+
+    def _add_shares(self, block: BlockReport, done: int) -> None:
+        record, draws = self.record, jax.tree.map(lambda x: x[: block.num_draws], block.draws)
+        matrix, label = draws["reduced"]["matrix"], draws["label"]
+        assert record.table is not None
+        if record.grid is None:
+            record.grid = Offsets.around(matrix[:1], label[:1], record.log_weights)
+        sums = record.grid.summed(matrix, label, draws["kept"])
+        record.table[done // self._span] += sums.reshape(record.table.shape[1:])
+        record.sample = (record.sample or Sample()).added(draws, done, block.num_draws)
 
     def finished(self) -> Record:
         """The record as a result needs it."""
@@ -116,7 +130,7 @@ class Collector:
         record = self.record
         so_far = jax.tree.map(lambda x: x[: record.num_samples], self._store)
         record.energy, record.label = so_far["energy"], so_far["label"]
-        record.position = so_far["kept"]
+        record.position, record.reduced = so_far["kept"], so_far.get("reduced")
 
     def _add_totals(self, block: BlockReport) -> None:
         totals, size = self.record.totals, len(self.record.betas)
@@ -125,7 +139,7 @@ class Collector:
             self.record.heat = self.record.heat + [np.sum(heat**n, axis=-1) for n in range(3)]
         for name in totals:
             values = block.totals[name].astype(np.float64)
-            if self.record.is_ordered and len(values) == size:
+            if self._chains.method._is_ordered and len(values) == size:
                 totals[name] = totals[name] + values.sum(-1)
             else:
                 rung = block.totals["fault_rung"][: len(values)].astype(int)
@@ -158,7 +172,7 @@ def empty_record(chains: Ensemble, thin: int, **facts: Any) -> Record:
         num_warmup=chains.step,
         thin=thin,
         is_posterior=inputs.model.is_posterior,
-        is_ordered=method._is_ordered,
+        is_ordered=method._draws_in_order(inputs.model),
         has_labels=method._has_labels,
         log_weights=None if weights is None else np.asarray(weights, np.float64),
         totals={name: np.zeros(size) for name in names},
@@ -168,5 +182,6 @@ def empty_record(chains: Ensemble, thin: int, **facts: Any) -> Record:
         observables=inputs.columns,
         probe_names=inputs.probes()[1],
         heat=np.zeros((3, size)) if method._kernel._is_foreign else None,
+        ladder=getattr(inputs.model, "ladder", None),
         **facts,
     )

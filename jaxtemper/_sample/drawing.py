@@ -73,7 +73,8 @@ class Drawing:
         pursuit = goals.Pursuit(wanted, monitor.clock)
         room = most_draws(self._chains.inputs, self._plan, len(collector.record.betas))
         while not monitor.is_interrupted:
-            length = pursuit.next_length(archive.result_of(collector.finished()), self.pace, room)
+            result = archive.result_of(collector.finished(), None, self._chains.model.target)
+            length = pursuit.next_length(result, self.pace, room)
             self.leg = length or collector.record.num_samples
             if length is None:
                 break

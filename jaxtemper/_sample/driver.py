@@ -41,7 +41,7 @@ class Driver:
         plan = goals.sized(plan, inputs, saved_chains(path) if is_open else None)
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
-        self._terrain = Terrain(inputs.model, inputs.digest, inputs.cost.operations)
+        self.terrain = Terrain(inputs.model, inputs.digest, inputs.cost.operations)
         self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
@@ -81,9 +81,9 @@ class Driver:
             pace = clock.agreed(time.monotonic() - began + 0.01) / steps if clock.max_seconds else 0
             if warmup.stage.window == _PINNED_WINDOW and warmup.stage.settings.scale is not None:
                 states.refuse_if_pinned(
-                    self._terrain, warmup.chains.state(16), warmup.chains.betas[0]
+                    self.terrain, warmup.chains.state(16), warmup.chains.betas[0]
                 )
-            warmup.stage.count(self._terrain.take_count())
+            warmup.stage.count(self.terrain.take_count())
             self._offer_save()
 
     def _cut_short(self) -> None:
@@ -104,7 +104,7 @@ class Driver:
             self.record = self._empty_record()
         check_memory(self.inputs, self.plan, len(self.record.betas))
         chains = self.warmup.chains
-        weigher = Weigher(self.warmup, self.plan, self._terrain) if chains.keeps_ends else None
+        weigher = Weigher(self.warmup, self.plan, self.terrain) if chains.keeps_ends else None
         self._drawn = self.drawing.run(chains, self.record, self._offer_save, weigher)
         self._offer_save(is_needed=True)
 
@@ -112,10 +112,10 @@ class Driver:
         if self._drawn.num_samples == 0:
             raise KeyboardInterrupt
         record, method = self._drawn.closed(*self._closing()), self.warmup.chains.method
-        result = archive.result_of(record, method)
+        result = archive.result_of(record, method, self.inputs.model.target)
         if self.drawing.excuses and result.diagnostics.warnings:
             record = dataclasses.replace(record, notes=self.drawing.excuses + record.notes)
-            return archive.result_of(record, method)
+            return archive.result_of(record, method, self.inputs.model.target)
         return result
 
     def _closing(self) -> tuple[list[str], float, int]:
@@ -124,7 +124,7 @@ class Driver:
 
     def _start(self) -> None:
         """Choose the first ladder, and check and launch the starting positions."""
-        inputs, plan, terrain, prior = self.inputs, self.plan, self._terrain, None
+        inputs, plan, terrain, prior = self.inputs, self.plan, self.terrain, None
         check_memory(
             inputs, plan, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas))
         )
@@ -150,7 +150,7 @@ class Driver:
         self.inputs = dataclasses.replace(
             self.inputs, model=model, coordinates=coordinates, **others
         )
-        self.warmup = WarmUp(self.inputs, self.plan, self._terrain, self._monitor.should_stop)
+        self.warmup = WarmUp(self.inputs, self.plan, self.terrain, self._monitor.should_stop)
 
     def _resume(self) -> bool:
         """Go to where the last save left the run; return whether there was one."""
@@ -186,7 +186,7 @@ class Driver:
         is_proper = True
         if model.is_posterior and not model.can_draw and chains.betas[-1] == 0:
             inside = states.coldest_points(chains.state(1), model.layout)[:, 0]
-            is_proper = priors.is_proper(self.inputs, self._terrain, inside)
+            is_proper = priors.is_proper(self.inputs, self.terrain, inside)
         if not is_proper:
             notes.append(
                 "The prior does not fall off in some direction, so it cannot be normalised and "
@@ -211,7 +211,7 @@ class Driver:
 
     def _last_checks(self) -> tuple[list[str], float]:
         """The warnings that the present state calls for, and the rounding error of its energies."""
-        chains, terrain, scale = self.warmup.chains, self._terrain, self.warmup.stage.settings.scale
+        chains, terrain, scale = self.warmup.chains, self.terrain, self.warmup.stage.settings.scale
         state, beta, layout = chains.state(256), chains.betas[0], terrain.layout
         points, width = states.coldest_points(state, layout), np.zeros(layout.size)
         if scale is not None:

@@ -127,7 +127,7 @@ def standing(result: Result, goals: Goals) -> Standing:
     with collected() as doubts:
         for quantity, bound in goals.max_stderr:
             if not _is_evidence([quantity], record.observables):
-                estimate = result.expectation(quantity, goals.beta)
+                estimate = result.expectation(quantity, goals.beta, at=goals.at)
             elif record.has_proper_prior:
                 estimate = result.log_evidence()
             else:

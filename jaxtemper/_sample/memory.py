@@ -1,6 +1,7 @@
 """Whether a run fits in the memory of the host, of its container, and of the devices."""
 
 import contextlib
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -30,9 +31,8 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
         kept = (inputs.bytes_per_replica + _ANALYSIS) * replicas * num_chains * num_samples
         remedy = "Keep fewer draws with thin= and num_samples=, or only sums with observables=."
     else:
-        values = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
-        cells = tally.num_spans(num_chains) * tally.num_groups(num_chains) * tally.num_bins(size)
-        kept, table = 16 * cells * values, 8 * cells * values
+        table = 8 * math.prod(table_shape(inputs, num_chains, size))
+        kept = 2 * table
         remedy = "Pass observables with fewer entries."
     shared = moving if devices[0].platform == "cpu" else 0
     if getattr(method._kernel._lead, "metric", None) == "dense":
@@ -52,6 +52,13 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
                 f"This run would need {need / 1e9:,.1f} GB for {num_chains:,} chains × {replicas} "
                 f"replicas × {num_samples:,} draws, and {name} {limit / 1e9:.1f} GB. {advice}"
             )
+
+
+def table_shape(inputs: RunInputs, num_chains: int, size: int) -> tuple[int, ...]:
+    """A streaming run's sums: `(span, group, bin, column)`. A family's bins are pairs of rungs."""
+    bins = size**2 if inputs.model.is_family else tally.num_bins(size) + 1
+    columns = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
+    return tally.num_spans(num_chains), tally.num_groups(num_chains), bins, columns
 
 
 def most_draws(inputs: RunInputs, plan: RunPlan, size: int) -> int:

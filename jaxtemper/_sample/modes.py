@@ -12,6 +12,7 @@ from jaxtemper._modes.gaussians import Spread
 from jaxtemper._modes.reference import Reference, concluded, explore
 from jaxtemper._modes.search import Search
 from jaxtemper._targets import draws_of
+from jaxtemper._warmup.modes import is_weighed
 from jaxtemper._warmup.scout import FEWEST_STEPS
 from jaxtemper._warmup.window import Guess
 
@@ -33,7 +34,7 @@ def searched(
     is_brief = plan.num_warmup is not None and plan.num_warmup < FEWEST_STEPS
     if not plan.has_reference or (known is None and is_brief):
         return None, []
-    if (obstacle := _obstacle(guess, terrain)) is not None:
+    if (obstacle := _obstacle(guess, plan, terrain)) is not None:
         note = (
             f"The places in modes= could not be used, since {obstacle}. Start chains in each of "
             "them instead, with a function as initial_position, and heed the checks of convergence."
@@ -86,11 +87,13 @@ def searched(
             return None, [_BROKEN]
 
 
-def _obstacle(guess: Guess, terrain: Terrain) -> str | None:
+def _obstacle(guess: Guess, plan: RunPlan, terrain: Terrain) -> str | None:
     """Why no mixture of Gaussians can serve this target, if none can."""
     inputs, layout, beta = guess.inputs, terrain.layout, guess.betas[0]
     if not (layout.is_smooth and inputs.model.has_gradient):
         return "jumps between modes need real coordinates and a kernel with a gradient"
+    if plan.ladder is not None and not is_weighed(plan.method):
+        return "a family is searched only under replica exchange with an exact kernel"
     if layout.size > _MOST_COORDINATES:
         return f"jumps between modes serve at most {_MOST_COORDINATES:,} coordinates"
     if guess.betas[-1] == 0:

@@ -11,11 +11,20 @@ import numpy as np
 from jaxtemper._chains import Goals, RunInputs, RunPlan
 from jaxtemper._errors import checks
 from jaxtemper._ladders.betas import check_ends, checked_betas, warn_if_temperatures
+from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.observables import column_numbers, observe
 from jaxtemper._sample.goals import goal_functions
-from jaxtemper._targets import Layout, Model, Posterior, as_position, example_of
+from jaxtemper._targets import (
+    FamilyModel,
+    Layout,
+    Model,
+    Posterior,
+    as_position,
+    example_of,
+    ladder_for,
+)
 from jaxtemper._warmup.pilot import tunes_integrator
 from jaxtemper._warmup.scout import FEWEST_STEPS
 from jaxtemper._xla import (
@@ -35,7 +44,15 @@ from jaxtemper.kernels._kernel import Scaled, check_shapes, flat_scale
 
 # The keywords that `sample` and `sweep` share. Each may be an axis of a sweep.
 _LADDER_KEYWORDS = ("betas", "beta_max", "beta_min", "num_temperatures", "method")
-PLAN_KEYWORDS = (*_LADDER_KEYWORDS, "num_chains", "num_warmup", "num_samples", "thin", "reference")
+PLAN_KEYWORDS = (
+    *_LADDER_KEYWORDS,
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "thin",
+    "reference",
+    "ladder",
+)
 _USUAL = {"num_chains": 64, "num_samples": 2000}
 _KINDS = {"observables": "Observable", "watch": "The watched"}
 _FIXED_RUNGS = (
@@ -46,14 +63,18 @@ _FIXED_RUNGS = (
 def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None) -> RunPlan:
     """`given` holds the `PLAN_KEYWORDS`. From here on the ladder is sorted, and in float64."""
     betas, beta_max, beta_min, num_temperatures, method = (given[n] for n in _LADDER_KEYWORDS)
-    if checks.is_traced((betas, beta_max, beta_min, method, target)):
+    if checks.is_traced((betas, beta_max, beta_min, method, target, given["ladder"])):
         raise TypeError("jt.sample cannot run under jit, vmap or grad. Use jt.run there.")
     is_default, method = method is None, replica_exchange() if method is None else method
     checks.instance("method", method, Method, "jt.replica_exchange(jt.kernels.hmc())")
     is_posterior, ends = isinstance(target, Posterior), None
     if num_temperatures is not None:
         num_temperatures = checks.count("num_temperatures", num_temperatures)
-    if betas is None:
+    others = [n for n in _LADDER_KEYWORDS[:4] if given[n] is not None]
+    others = [n for n in others if n != "beta_max" or np.any(beta_max != 1.0)]
+    if (ladder := ladder_for(target, off_mesh(given["ladder"]), others)) is not None:
+        method, betas = method._for_family(num_rungs(ladder)), np.ones(num_rungs(ladder))
+    elif betas is None:
         ends = _ends(beta_max, beta_min, num_temperatures, is_posterior)
         if _has_setting_per_rung(method):
             raise ValueError(_FIXED_RUNGS)
@@ -92,7 +113,15 @@ def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None
         raise ValueError(f'reference must be "auto" or None, not {reference!r}.')
     sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
     return RunPlan(
-        off_mesh(method), betas, ends, *sizes, is_default, goals, has_length, reference is not None
+        off_mesh(method),
+        betas,
+        ends,
+        *sizes,
+        is_default,
+        goals,
+        has_length,
+        reference is not None,
+        ladder,
     )
 
 
@@ -158,7 +187,7 @@ def check_inputs(
             "latent sites, unconstrained; zeros will do)."
         )
     example = example_of(start, raw) if callable(start) else off_mesh(as_position(start))
-    model = off_mesh(plan.method._model(target, example))
+    model = off_mesh(plan.method._model(target, example, 0, plan.ladder))
     _check_settings(plan, model.layout)
     functions = checked_functions("observables", observables), checked_functions("watch", watch)
     try:
@@ -168,7 +197,7 @@ def check_inputs(
             raise
         plan = dataclasses.replace(plan, method=replica_exchange(random_walk()))
         return check_inputs(key, target, start, plan, observables, watch, modes)
-    others, (shown, values, watched, _) = traced(
+    others, (shown, values, watched, features, _) = traced(
         _user_calls, model, plan.method, functions, example, raw
     )
     for name, fn in goal_functions(plan).items():
@@ -193,6 +222,7 @@ def check_inputs(
         is_brief=plan.goals is not None and plan.goals.are_modest,
         modes=_checked_modes(modes, model.layout, plan),
         has_normalised_prior=model.can_draw and target._recipe is not None,
+        features=features,
     ), plan
 
 
@@ -243,4 +273,5 @@ def _user_calls(model: Model, method: Method, functions: Any, example: Any, key:
         {name: observe(f"{kind} {name!r}", fn, shown) for name, fn in (named or {}).items()}
         for kind, named in zip(_KINDS.values(), functions, strict=True)
     )
-    return shown, values, watched, others
+    features = model.features(held) if isinstance(model, FamilyModel) else None
+    return shown, values, watched, features, others

@@ -40,6 +40,7 @@ def sample(
     max_seconds: float | None = None,
     reference: str | None = "auto",
     modes: Sequence[Any] | None = None,
+    ladder: Any = None,
 ) -> Result:
     """Warm up, sample, and warn of every reason to doubt the run.
 
@@ -47,7 +48,7 @@ def sample(
 
     Args:
         key: A JAX key or an integer seed.
-        target: A potential `V(x)`, sampled as exp(-βV), or a `Posterior`. `x` is one
+        target: A potential `V(x)`, sampled as exp(-βV), a `Posterior` or a `Family`. `x` is one
             configuration, any pytree. Data passed through `jax.tree_util.Partial` is traced.
         initial_position: One configuration, or a function from a key to one.
         betas: A ladder, used as given.
@@ -83,6 +84,8 @@ def sample(
             jumps between the modes and the evidence, where it pays. `None` turns all of it off.
         modes: A list of places in or near modes that you know of, each shaped as the initial
             position. The chains' starts count as such too.
+        ladder: For a `Family`, in place of the temperatures: any pytree whose leaves have one row
+            for each rung. It is used as given, and the first rung plays the coldest.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)

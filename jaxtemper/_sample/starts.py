@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxtemper._chains import Coordinates, Ensemble, RunInputs, RunPlan, kept_of
+from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain, evaluate, height
 from jaxtemper._landscape.widths import Widths, first_scales, widths
@@ -46,13 +47,17 @@ def first_guess(
     is_scouted = scout.is_wanted(plan, terrain)
     shape = (1, scout.num_walkers(terrain)) if is_scouted else first_shape(plan, len(betas))
     position, point = _positions(inputs, terrain, betas[0], shape)
-    check_gradients(terrain.replicas(position), layout)
+    state = terrain.replicas(position)
+    if plan.ladder is not None and not (is_finite := np.isfinite(state.energy).all(axis=1)).all():
+        raise _unreachable(plan, int(np.argmin(is_finite)))
+    check_gradients(state, layout)
     inputs, scales = _surroundings(inputs, terrain, point, betas)
     # Toward a prior that cannot be normalised there is no end to walk to.
     is_endless = betas[-1] == 0 and prior is None and layout.is_smooth
     is_endless = is_endless and not priors.is_proper(inputs, terrain, point)
     if not is_scouted:
         hottest = layout.rows(position, 2)[:, -1]
+        scales = scales if plan.ladder is None else _on_each_rung(terrain, point, scales)
         return Guess(inputs, betas, position, scales, is_endless=is_endless, walkers=hottest)
     kernel = (replica_exchange() if has_pilot(plan) else plan.method)._kernel._lead
     rank, points = most_rank(kernel, inputs), position[:, 0].astype(np.float64)
@@ -61,6 +66,12 @@ def first_guess(
         usable = prior[:, np.isfinite(height(drawn, betas[0]))][:, : shape[1] // 2]
         points[:, 1::2][:, : usable.shape[1]] = usable
     walkers = scout.Scout(terrain, points, scales[0], rank, inputs.key, is_late)
+    if plan.ladder is not None:
+        if len(stations := walkers.on_rungs(len(betas))) < len(betas):
+            raise _unreachable(plan, len(stations))
+        where, shape = np.arange(len(betas), dtype=float), first_shape(plan, len(betas))
+        every = np.stack([station.points for station in stations], -1).reshape(layout.size, -1)
+        return _from_stations(inputs, stations, betas, where, shape)._replace(walkers=every)
     stations = walkers.stations(betas[0], betas[0 if is_endless else -1], prior, offset)
     where = np.zeros(len(betas))
     is_one_well = walkers.is_one_well and usable.shape[1] == shape[1] // 2
@@ -70,6 +81,14 @@ def first_guess(
     guess = _from_stations(inputs, stations, betas, where, first_shape(plan, len(betas)))
     return guess._replace(
         is_one_well=is_one_well, is_endless=is_endless, walkers=stations[-1].points
+    )
+
+
+def _unreachable(plan: RunPlan, rung: int) -> ValueError:
+    return ValueError(
+        f"On rung {rung} ({described(rows_of(plan.ladder, rung))}) the energy is infinite or NaN "
+        "at the initial position, and no way in from the rung before it was found. Check those "
+        "parameters, make neighbouring rungs overlap, or start where every rung is finite."
     )
 
 
@@ -91,6 +110,15 @@ def _surroundings(
         else:
             coordinates = invariant_coordinates(terrain, point, betas[0], Widths(*found))
     return dataclasses.replace(inputs, coordinates=coordinates), first_scales(found[0], hot, betas)
+
+
+def _on_each_rung(terrain: Terrain, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """A family's widths, where they can be measured."""
+    axes, scales = np.flatnonzero(terrain.layout.is_real), scales.copy()
+    for rung in range(1, len(scales) * terrain.layout.is_flat):
+        found = widths(terrain.on_rung(rung), point, 1.0, axes).width
+        scales[rung, axes] = np.where(np.isnan(found), scales[rung - 1, axes], found)
+    return scales
 
 
 def _from_stations(
@@ -196,13 +224,14 @@ def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bo
     inputs, beta, before = trial.inputs, trial.betas[0], trial.state(_NUM_TRIED)
     trial.advance(1, 2)
     state = trial.state(_NUM_TRIED)
+    rung = state.rung if inputs.model.is_family else None
     if np.isin(state.energy, before.energy).all():
         # No move was taken, so none was put to the test.
         held = before.position
         if terrain.layout.is_smooth:
             noise = np.random.default_rng(0).standard_normal(held.shape)
             held = (held + 0.1 * scale[:, None, None] * noise).astype(held.dtype)
-        state = jax.tree.map(np.asarray, evaluate(inputs.model, held, inputs.digest))
+        state = jax.tree.map(np.asarray, evaluate(inputs.model, held, inputs.digest, rung))
         state = state._replace(position=held)
     model, some = inputs.model, jax.tree.map(lambda x: x[..., :2, :4], state.position)
     has_more = inputs.observables or (model.is_posterior and model.target.transform)
@@ -212,8 +241,10 @@ def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bo
         return False
     plain = jax.tree.map(
         lambda x: x.reshape(*x.shape[:-2], -1),
-        terrain.replicas(state.position)._replace(position=None),
+        terrain.replicas(state.position, rung)._replace(position=None),
     )
+    if model.is_family and not trial.method._is_ordered:  # Its force may be an average.
+        plain = plain._replace(gradient=None)
     floors = {"energy": 1 / beta, "gradient": 1 / (beta * scale[:, None])}
     floors |= {"prior_energy": 1.0, "prior_gradient": 1 / scale[:, None]}
     return all(

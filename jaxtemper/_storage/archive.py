@@ -3,12 +3,14 @@
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.bias import Gauge
+from jaxtemper._result.family.sums import Offsets, Sample
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._result.tally import Grid
@@ -17,13 +19,13 @@ from jaxtemper._storage import codec
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 5
-CLASSES = (Record, Batches, Grid, Weighing, Gauge)
+FORMAT, VERSION = "jaxtemper result", 6
+CLASSES = (Record, Batches, Grid, Weighing, Gauge, Offsets, Sample)
 
 
-def result_of(record: Record, method: Method | None = None) -> Result:
+def result_of(record: Record, method: Method | None = None, target: Any = None) -> Result:
     """The result of a record. It gets its writer here, so that it need know of no format."""
-    return Result(record, method, save)
+    return Result(record, method, save, target)
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
@@ -37,7 +39,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
         write(file, **members)  # type: ignore[arg-type]
 
 
-def read(path: Path) -> Result:
+def read(path: Path) -> Record:
     foreign = StorageError(f"{path} is not a {FORMAT}. Pass a file that Result.save wrote.")
     with path.open("rb") as file:
         if file.read(2) != b"PK":
@@ -49,4 +51,4 @@ def read(path: Path) -> Result:
             header = json.loads(members["header"].tobytes())
             codec.check_format(header, FORMAT, VERSION, path)
             arrays = [members[str(number)] for number in range(header["num_arrays"])]
-            return result_of(codec.decode(header["record"], arrays, CLASSES))
+            return codec.decode(header["record"], arrays, CLASSES)

@@ -29,7 +29,7 @@ from jaxtemper._warmup.stage import Gait, Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 5
+FORMAT, VERSION = "jaxtemper checkpoint", 6
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 _OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
 CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank, *_OF_MODES)
@@ -61,6 +61,7 @@ class Checkpoint:
     def __init__(self, path: Any, every: int | None, inputs: RunInputs, plan: RunPlan) -> None:
         self.folder = Folder(path, FORMAT, VERSION, ENTRIES, identity.arguments(inputs, plan))
         self._inputs, self._goal, self._every = inputs, plan.num_samples, every
+        self._ladder = plan.ladder
         if plan.goals is not None:
             self._goal = plan.goals.most_samples or 2**31
         self._functions = identity.Functions(inputs, plan)
@@ -115,8 +116,12 @@ class Checkpoint:
         if record is not None:
             # In place of each leaf of the draws, its number among them.
             numbers = itertools.count()
-            form = jax.tree.map(lambda _: np.array(next(numbers)), record.position)
-            record = dataclasses.replace(record, energy=None, label=None, position=form)
+            forms = jax.tree.map(
+                lambda _: np.array(next(numbers)), (record.position, record.reduced)
+            )
+            record = dataclasses.replace(
+                record, energy=None, label=None, position=forms[0], reduced=forms[1]
+            )
         return {
             "step": chains.step,
             "betas": chains.betas,
@@ -133,7 +138,7 @@ class Checkpoint:
         folder.keep_only([*(s["entry"] for s in self._segments), self._state or ""])
         start = self._segments[-1]["stop"] if self._segments else 0
         while record is not None and record.energy is not None and record.num_samples > start:
-            arrays = jax.tree.leaves((record.energy, record.label, record.position))
+            arrays = jax.tree.leaves(record.draws)
             fewest = -(-_LEAST_ENTRY_BYTES // sum(array[0].nbytes for array in arrays))
             stop = min(
                 record.num_samples, start + max(fewest, snapshot["horizon"] // _ENTRIES_IN_A_RUN)
@@ -160,6 +165,11 @@ class Checkpoint:
         warmup.stage, fields = saved["stage"], saved["chains"]
         position = identity.held_position(self._inputs, fields["position"])
         others = {name: leaves[0] for name, leaves in fields.items() if name != "position"}
+        if "features" in fields:
+            structure: Any = jax.tree.structure(self._inputs.features)
+            if structure.num_leaves != len(fields["features"]):
+                raise self.folder.another("its family had other features")
+            others["features"] = structure.unflatten(fields["features"])
         warmup.launch(saved["betas"], State(position, **others), saved["step"])
         chains = warmup.chains
         leaves = [leaf for name in State._fields for leaf in fields.get(name, ())]
@@ -186,13 +196,16 @@ class Checkpoint:
                 f"wound back to {self._goal:,}. Nothing was changed. Pass "
                 f"num_samples={record.num_samples} or more, or another folder."
             )
-        record.observables = self._inputs.columns
+        record.observables, record.ladder = self._inputs.columns, self._ladder
+        if record.sample is not None:  # The features get their own containers back.
+            reduced = record.sample.draws["reduced"]
+            structure: Any = jax.tree.structure(self._inputs.features)
+            reduced["features"] = structure.unflatten(jax.tree.leaves(reduced["features"]))
         return saved
 
     def read_draws(self, record: Record) -> None:
         """Fill the record's arrays with the saved draws."""
-
-        arrays = jax.tree.leaves((record.energy, record.label, record.position))
+        arrays = jax.tree.leaves(record.draws)
         processes.together(lambda: fill(self.folder, self._segments, arrays), StorageError)
 
     @property

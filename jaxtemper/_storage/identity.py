@@ -16,21 +16,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtemper._chains import CHECK, RunInputs, RunPlan
-from jaxtemper._targets import Model
+from jaxtemper._ladders.parameters import num_rungs
+from jaxtemper._targets import FamilyModel, Model
 from jaxtemper._xla import Function, plain_map, quick_jit, wrap_key
 
 _NUM_WITNESSES = 256
-_DENSITIES = ("potential", "log_likelihood", "log_prior")
+_DENSITIES = ("potential", "energy", "log_likelihood", "log_prior")
 _HARMLESS = 1e-4  # A change in log density that no run could detect.
 _MOST_NOISE = 0.05  # In log density: the most that is ever put down to the last bits.
 
 
 def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
     """Everything but `num_samples` and the functions."""
-    layout = inputs.model.layout
+    layout, kind = inputs.model.layout, "posterior" if inputs.model.is_posterior else "potential"
     return {
         "key": inputs.key.tolist(),
-        "kind of target": "posterior" if inputs.model.is_posterior else "potential",
+        "kind of target": "family" if inputs.model.is_family else kind,
         "precision": np.dtype(layout.dtype).name,
         "position": _shapes(layout.structure.unflatten([np.empty(s) for s in layout.shapes])),
         "betas": plain(plan.betas),
@@ -44,12 +45,17 @@ def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
         "watch": None if inputs.watch is None else _shapes(inputs.watched),
         "reference": None if plan.has_reference else "off",
         "modes": plain(inputs.modes),
+        "ladder": None if plan.ladder is None else {n: plain(x) for n, x in _by_path(plan.ladder)},
     }
 
 
-def _shapes(tree: Any) -> dict[str, list[int]]:
+def _by_path(tree: Any) -> list[tuple[str, Any]]:
     leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(p, simple=True, separator="."): list(x.shape) for p, x in leaves}
+    return [(jax.tree_util.keystr(path, simple=True, separator="."), x) for path, x in leaves]
+
+
+def _shapes(tree: Any) -> dict[str, list[int]]:
+    return {name: list(leaf.shape) for name, leaf in _by_path(tree)}
 
 
 def plain(value: Any) -> Any:
@@ -188,6 +194,8 @@ def _calls(
     if model.is_posterior:
         names = ("log_prior", "log_likelihood", "transform")
         calls = {n: of_position(getattr(target, n)) for n in names if getattr(target, n)}
+    elif isinstance(model, FamilyModel):
+        calls = {"energy": functools.partial(_on_some_rung, model)}
     else:
         calls = {"potential": of_position(target)}
     if model.can_draw:
@@ -198,6 +206,12 @@ def _calls(
         for name, fn in (functions or {}).items():
             calls[f"{kind} {name!r}"] = lambda held, key, fn=fn: fn(model.shown(held))  # type: ignore[misc]
     return calls
+
+
+def _on_some_rung(model: FamilyModel, held: Any, key: Any) -> Any:
+    """The energy on the rung that the key picks."""
+    rung = key[0] % num_rungs(model.ladder)
+    return model.height(held, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rung], model.ladder))
 
 
 @functools.partial(quick_jit, static_argnums=3)

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtemper._errors import checks
 from jaxtemper._result.observables import column_numbers
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._storage import archive, checkpoint, sweeps
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import IDENTITY, REMEDY, Folder
+from jaxtemper._targets import Family
 from jaxtemper._xla import aligned_empty
 
 _UNCHECKED = (
@@ -21,7 +23,7 @@ _UNCHECKED = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str], *, target: Any = None) -> Result:
     """Open a file that `Result.save` wrote, or a checkpoint's folder. It needs no target or pickle.
 
     A checkpoint gives the draws of its last save, also while its run goes on.
@@ -29,12 +31,18 @@ def load(path: str | os.PathLike[str]) -> Result:
     Dicts, lists and tuples in a position come back as themselves, a named tuple as a new one with
     the same fields, and any other pytree node as a dict of its children. `method` is `None`.
 
+    Args:
+        path: The file or the folder.
+        target: The run's `Family`. Only estimates at parameters off its ladder need it.
+
     Raises:
         ValueError: If it is damaged, is neither of the two, has a newer format or has no draws.
     """
+    if target is not None:
+        checks.instance("target", target, Family, "the run's jt.Family")
     path = Path(path).expanduser()
     if not path.is_dir():
-        return archive.read(path)
+        return archive.result_of(archive.read(path), None, target)
     if not (path / IDENTITY).exists():
         raise StorageError(
             f"{path} holds no checkpoint. Pass one, or a file that Result.save wrote."
@@ -48,7 +56,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     while True:
         entries = folder.entries()
         try:
-            return archive.result_of(_record(folder))
+            return archive.result_of(_record(folder), None, target)
         except StorageError:
             if folder.entries() == entries:  # Or a live run replaced the state that was being read.
                 raise
@@ -74,7 +82,8 @@ def _record(folder: Folder) -> Record:
             checkpoint.fill(folder, segments, arrays)
         record.energy, record.label, *leaves = arrays
     if saved["closing"] is not None:
-        record.position = jax.tree.map(lambda number: leaves[number], record.position)
+        forms = record.position, record.reduced
+        record.position, record.reduced = jax.tree.map(lambda number: leaves[number], forms)
         return record.closed(*saved["closing"])
     _name_format_1(record, leaves, arguments, saved["functions"]["values"])
     return record.closed([_UNCHECKED], 0.0, saved["horizon"])

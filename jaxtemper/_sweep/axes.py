@@ -16,6 +16,7 @@ from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
 from jaxtemper._sweep import binding
+from jaxtemper._targets import Family
 from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.weights._hmm import Hmm
 
@@ -70,6 +71,8 @@ def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> l
     for name, (labels, values) in listed.items():
         prefix, _, field = name.rpartition(".")
         owners = [o for o, names in known.items() if field in names and prefix in ("", o)]
+        if prefix == "" and field == "ladder" and not isinstance(functions.target, Family):
+            owners = [owner for owner in owners if owner != "sample"]
         if not owners and field in elsewhere and prefix in ("", "target"):
             owners = ["target"]
         if len(owners) > 1:

@@ -8,12 +8,13 @@ from jax.tree_util import Partial
 
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import ReplicaExchange
-from jaxtemper._targets import Posterior, as_target, named_arguments, parameters_of
+from jaxtemper._targets import as_target, named_arguments, parameters_of
 from jaxtemper._xla import Function
 from jaxtemper.kernels._cycle import Cycle
 
-_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform")
-_MOVES = {"step": 3, "propose": 2}  # The arguments that the library passes to each.
+_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform", "energy", "features")
+_MOVES = ("step", "propose")
+_PASSED = {"step": 3, "propose": 2, "energy": 2}  # The library's arguments, if more than one.
 
 
 def names_of(fn: Any, num_passed: int = 1) -> set[str]:
@@ -65,7 +66,7 @@ def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, An
 def target_names(target: Any) -> set[str]:
     if (recipe := getattr(target, "_recipe", None)) is not None:
         return names_of(recipe[1], 0) | set(recipe[3])
-    return set().union(*map(names_of, _functions(target).values()))
+    return set().union(*(names_of(fn, _PASSED.get(n, 1)) for n, fn in _functions(target).items()))
 
 
 def bound_target(target: Any, values: dict[str, Any]) -> Any:
@@ -76,15 +77,15 @@ def bound_target(target: Any, values: dict[str, Any]) -> Any:
         own = {name: x for name, x in values.items() if name in target_names(target)}
         args = [own.pop(name, value) for name, value in named_arguments(model, args).items()]
         return build(model, *args, **keywords | own)
-    functions = {name: bound(fn, values) for name, fn in _functions(target).items()}
-    return Posterior(**functions) if isinstance(target, Posterior) else functions["potential"]
+    functions = {n: bound(fn, values, _PASSED.get(n, 1)) for n, fn in _functions(target).items()}
+    return functions.get("potential") or type(target)(**functions)
 
 
 def _functions(target: Any) -> dict[str, Function]:
     target = as_target(target)
-    if not isinstance(target, Posterior):
+    if isinstance(target, Function):
         return {"potential": target}
-    return {name: getattr(target, name) for name in _DENSITIES if getattr(target, name)}
+    return {name: fn for name in _DENSITIES if (fn := getattr(target, name, None))}
 
 
 def _moves(kernel: Any) -> dict[str, Function]:
@@ -94,14 +95,14 @@ def _moves(kernel: Any) -> dict[str, Function]:
 def move_names(method: Method | None) -> set[str]:
     kernels = method.kernel._parts if isinstance(method, ReplicaExchange) else ()
     moves = [pair for kernel in kernels for pair in _moves(kernel).items()]
-    return set().union(*(names_of(fn, _MOVES[name]) for name, fn in moves))
+    return set().union(*(names_of(fn, _PASSED[name]) for name, fn in moves))
 
 
 def bound_method(method: Any, values: dict[str, Any]) -> Any:
     def rebound(kernel: Any) -> Any:
         if isinstance(kernel, Cycle):
             return dataclasses.replace(kernel, kernels=tuple(map(rebound, kernel.kernels)))
-        moves = {n: Function.of(bound(fn, values, _MOVES[n])) for n, fn in _moves(kernel).items()}
+        moves = {n: Function.of(bound(fn, values, _PASSED[n])) for n, fn in _moves(kernel).items()}
         return dataclasses.replace(kernel, **moves)
 
     if not isinstance(method, ReplicaExchange):

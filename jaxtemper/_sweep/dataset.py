@@ -25,10 +25,12 @@ class PointSummary(NamedTuple):
     messages: list[str]
 
 
-def check_names(axes: list[Axis], observables: Any, has_beta: bool) -> None:
+def check_names(axes: list[Axis], observables: Any, has_beta: bool, is_family: bool) -> None:
     """Refuse names that would take each other's place in the Dataset."""
     estimates = [*_ESTIMATES, *observables]
     names = [*_SCALARS, *_COUNTS, *_OTHERS, *_MARKS, *["beta"] * has_beta, *estimates]
+    if is_family:  # Its ladder may be an axis, so the Dataset has it under another name.
+        names = [*(name for name in names if name != "ladder"), "rungs", "at"]
     names += [f"{name}_stderr" for name in estimates] + [axis.name for axis in axes]
     for name in names:
         if names.count(name) > 1:
@@ -38,19 +40,26 @@ def check_names(axes: list[Axis], observables: Any, has_beta: bool) -> None:
             )
 
 
-def measure(result: Result, beta: np.ndarray | None) -> Variables:
+def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
     record, found = result._record, result.diagnostics
-    leading = ("beta",) if beta is not None and beta.ndim else ()
-    estimates = {name: result.expectation(name, beta) for name in record.observables or ()}
-    estimates["energy"] = result.expectation("energy", beta)
-    estimates["heat_capacity"] = result.heat_capacity(beta)
-    if beta is not None:
-        estimates["log_normalizer"] = result.log_normalizer(beta)
+    leading = ("beta" if at is None else "at",) * len(result._view(beta, at).shape)
+    estimates = {
+        n: result.expectation(n, beta, at=at) for n in (*(record.observables or ()), "energy")
+    }
+    estimates["heat_capacity"] = result.heat_capacity(beta, at=at)
     variables: Variables = {}
+    if beta is not None or at is not None:
+        estimates["log_normalizer"] = result.log_normalizer(beta, at=at)
+    elif record.ladder is not None:
+        value, error = result.log_normalizer(at=record.ladder)
+        variables |= {
+            "log_normalizer": (("rung",), value),
+            "log_normalizer_stderr": (("rung",), error),
+        }
     for name, (values, errors) in estimates.items():
         pairs = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
         for (path, value), error in pairs:
-            leaf = ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
+            leaf = _dotted(name, path)
             own = [f"{leaf}_dim_{axis}" for axis in range(np.ndim(value) - len(leading))]
             variables[leaf] = ((*leading, *own), value)
             variables[f"{leaf}_stderr"] = ((*leading, *own), error)
@@ -61,10 +70,17 @@ def measure(result: Result, beta: np.ndarray | None) -> Variables:
     variables |= {name: ((), np.sum(getattr(found, name))) for name in _COUNTS}
     variables |= {"warmup_steps": ((), result.num_warmup), "num_draws": ((), result.num_samples)}
     variables.setdefault("num_evaluations", ((), result.num_evaluations or np.nan))
-    variables |= {"ladder": (("rung",), result.betas), "overlap": (("gap",), found.overlap)}
+    for path, rows in jax.tree.leaves_with_path(result.ladder):
+        leaf = _dotted("ladder" if record.ladder is None else "rungs", path)
+        variables[leaf] = (("rung", *(f"{leaf}_dim_{i}" for i in range(rows.ndim - 1))), rows)
+    variables["overlap"] = (("gap",), found.overlap)
     if found.acceptance_rate is not None:
         variables["acceptance_rate"] = (("rung",), found.acceptance_rate)
     return variables
+
+
+def _dotted(name: str, path: Any) -> str:
+    return ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
 
 
 def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], beta: Any) -> Any:

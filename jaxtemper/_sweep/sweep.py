@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtemper._chains import Monitor
 from jaxtemper._errors.faults import collected, require, warn
+from jaxtemper._ladders.parameters import checked_at
 from jaxtemper._methods.method import Method
 from jaxtemper._sample.driver import Driver
 from jaxtemper._sample.goals import checked_goals
@@ -24,7 +25,7 @@ from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.sweeps import point_folders
 from jaxtemper._sweep import dataset
 from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
-from jaxtemper._targets import Posterior
+from jaxtemper._targets import Family, Posterior
 from jaxtemper._xla import host_driven
 
 _Index = tuple[int, ...]
@@ -57,6 +58,8 @@ def sweep(
     max_seconds: float | None = None,
     reference: str | None = "auto",
     modes: Sequence[Any] | None = None,
+    ladder: Any = None,
+    at: Any = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -67,7 +70,7 @@ def sweep(
 
     Args:
         grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
-            `key` or an argument from `betas` to `thin`; a setting of the method or of one of its
+            `key`, `ladder` or an argument from `betas` to `thin`; a setting of the method or of one of its
             parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
             reaches each that has one of its name: the target, a kernel's `step` or `propose`, the
             observables, `watch` and the start. Write `"target.scale"` or `"method.scale"` if a
@@ -79,6 +82,8 @@ def sweep(
         max_stderr: Each point runs until it meets this at `beta`, and `min_ess`. A function here
             becomes an observable.
         max_seconds: For the whole sweep. Each point gets an equal share of what is left.
+        at: As `beta`, for a `Family`: one rung's parameters, or a ladder of them. Without it the
+            estimates are of the first rung, and `log_normalizer` of every rung.
 
     >>> well = lambda x, stiffness: 0.5 * stiffness * x**2
     >>> table = jt.sweep(
@@ -101,13 +106,14 @@ def sweep(
         checked_interval(checkpoint, checkpoint_every),
     )
     beta = _checked_beta(beta, isinstance(target, Posterior))
-    goals = goals and dataclasses.replace(goals, beta=beta)
-    dataset.check_names(axes, observables, beta is not None)
+    goals = goals and dataclasses.replace(goals, beta=beta, at=at)
+    dataset.check_names(axes, observables, beta is not None, isinstance(target, Family))
     # Every point's arguments are checked before the first is compiled.
     calls, places = {}, {}
     for index in np.ndindex(*(len(axis.values) for axis in axes)):
         bound, given = at_point(axes, index, functions, arguments)
         calls[index] = (given["key"], bound, check_plan(bound.target, given, goals))
+        _check_place(calls[index][2].ladder, beta, at)
         pairs = zip(axes, index, strict=True)
         places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
     points: dict[_Index, dataset.PointSummary] = {}
@@ -129,7 +135,9 @@ def sweep(
                         driver.draw()
                         result = driver.build_result()
                     messages += result.diagnostics.warnings
-                    points[index] = dataset.PointSummary(dataset.measure(result, beta), messages)
+                    points[index] = dataset.PointSummary(
+                        dataset.measure(result, beta, at), messages
+                    )
                     del result, driver
             except KeyboardInterrupt:
                 if not points:
@@ -147,6 +155,15 @@ def sweep(
         raise first_error
     _report(places, points, monitor.clock.is_late())
     return dataset.assemble(xarray, axes, points, beta)
+
+
+def _check_place(ladder: Any, beta: Any, at: Any) -> None:
+    if (beta if ladder is not None else at) is not None:
+        raise ValueError(
+            "Where to take the estimates is at= for a jt.Family, and beta= for any other target."
+        )
+    if at is not None:
+        checked_at(at, ladder)
 
 
 def _checked_beta(beta: Any, is_posterior: bool) -> np.ndarray | None:

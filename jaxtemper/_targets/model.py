@@ -6,8 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtemper._targets.family import Family
 from jaxtemper._targets.layout import Layout
 from jaxtemper._targets.posterior import Posterior, scalar_call
+from jaxtemper._targets.rungs import Temperatures, temper
 from jaxtemper._targets.state import Info, State, select
 from jaxtemper._xla import (
     Purpose,
@@ -39,6 +41,15 @@ class Model:
         return isinstance(self.target, Posterior)
 
     @property
+    def is_family(self) -> bool:
+        return isinstance(self.target, Family)
+
+    @property
+    def first_rung(self) -> Any:
+        """A rung to try a user's kernel on."""
+        return jnp.ones((), self.layout.dtype)
+
+    @property
     def can_draw(self) -> bool:
         return self.is_posterior and self.target.sample_prior is not None
 
@@ -52,6 +63,30 @@ class Model:
     def prior_energy(self, held: Any) -> Array:
         position = self.layout.unpack(held)
         return -scalar_call("log_prior", self.target.log_prior, position, self.layout.dtype)
+
+    def height(self, held: Any, rung: Any) -> Array:
+        """Minus the log density of one configuration on one rung."""
+        prior = self.prior_energy(held) if self.is_posterior else 0.0
+        return jnp.where(prior == jnp.inf, jnp.inf, temper(rung, self.energy(held)) + prior)
+
+    def rungs(self, betas: Array) -> Any:
+        return Temperatures(betas)
+
+    def held_rungs(self, state: State, betas: Any) -> Any:
+        """The rung of each replica in rung order, in the form that a user's function takes."""
+        return jnp.broadcast_to(betas, state.energy.shape)
+
+    def in_order(self) -> "Model":
+        """The model for replicas that are kept in rung order."""
+        return self
+
+    def for_one_move(self) -> Any:
+        """The model for one evaluation, and then one call of `renewed` at the same positions."""
+        return self
+
+    def renewed(self, state: State, eta: Any = None) -> State:
+        """The state after its replicas have changed their rungs, or their weights `eta`."""
+        return state
 
     def with_gradients(self, held: Any) -> list[Any]:
         """All that a run computes of one configuration, custom derivatives included."""
@@ -85,8 +120,7 @@ class Model:
         keep = materialize if stored else lambda tree: tree
         position = keep(position)
         energy, gradient = keep(self._everywhere(self.energy, position))
-        if self.layout.is_flat and not self.layout.is_smooth:
-            energy = jnp.where(self.layout.is_rounded(position), jnp.nan, energy)
+        energy = self._if_held_exactly(position, energy)
         state = state._replace(position=position, energy=energy, gradient=gradient)
         if not self.is_posterior:
             return state
@@ -97,6 +131,11 @@ class Model:
             gradient = jnp.where(jnp.isfinite(gradient) | jnp.isfinite(energy), gradient, 0)
         state = state._replace(prior_energy=prior_energy, prior_gradient=prior_gradient)
         return state._replace(energy=energy, gradient=gradient)
+
+    def _if_held_exactly(self, position: Any, energy: Array) -> Array:
+        if self.layout.is_flat and not self.layout.is_smooth:
+            return jnp.where(self.layout.is_rounded(position), jnp.nan, energy)
+        return energy
 
     def _everywhere(self, fn: Callable[[Any], Array], position: Any) -> tuple[Array, Any]:
         both = value_and_gradient(fn) if self.has_gradient else lambda x: (fn(x), None)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._errors import checks
+from jaxtemper._targets.family import Family
 from jaxtemper._xla import Function
 
 _CONTRACT = (
-    "must take one configuration and return one real number, computed with jax.numpy "
+    "must take {} and return one real number, computed with jax.numpy "
     "(not NumPy or math, and with jnp.where in place of `if`)"
 )
 _CALLBACK = (
@@ -74,24 +75,27 @@ def _wrapped(name: str, fn: Any, signature: str) -> Function:
     return Function.of(fn)
 
 
-def as_target(target: Any) -> Function | Posterior:
-    if isinstance(target, Posterior):
+def as_target(target: Any) -> Function | Posterior | Family:
+    if isinstance(target, Posterior | Family):
         return target
-    return _wrapped("The target", target, "V(x), or a jt.Posterior")
+    return _wrapped("The target", target, "V(x), a jt.Posterior or a jt.Family")
 
 
 def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) -> Array:
     """Call a potential or a log density, and say what it must be if it is not that."""
+    contract = _CONTRACT.format(
+        "the features and a rung" if name == "energy" else "one configuration"
+    )
     try:
         with jax.default_matmul_precision("highest"):
             value = fn(position)
     except jax.errors.JAXTypeError as error:
-        raise TypeError(f"{name} {_CONTRACT}. JAX could not trace it. {_CALLBACK}") from error
+        raise TypeError(f"{name} {contract}. JAX could not trace it. {_CALLBACK}") from error
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-        raise TypeError(f"{name} {_CONTRACT}, but it returned a {type(value).__name__}.")
+        raise TypeError(f"{name} {contract}, but it returned a {type(value).__name__}.")
     if jnp.size(value) != 1 or jnp.iscomplexobj(value):
         raise ValueError(
-            f"{name} {_CONTRACT}, but it returned {jnp.result_type(value)} of shape "
+            f"{name} {contract}, but it returned {jnp.result_type(value)} of shape "
             f"{jnp.shape(value)}. Sum over its terms."
         )
     with np.errstate(over="ignore"):

@@ -1,8 +1,10 @@
 """What a rung does to a replica. Kernels and pair swaps meet exp(-βV) only through these."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtemper._targets.state import State
@@ -45,3 +47,32 @@ def reported(energy: Array, betas: Array) -> Array:
     if energy.dtype != jnp.float64:
         return energy
     return jnp.where(betas[0] * energy > _IMPOSSIBLE, jnp.inf, energy)
+
+
+class Temperatures(NamedTuple):
+    """The rungs as swaps and weights meet them. A family's are `Parameters`.
+
+    A load is what they need to know of the replicas, in rung order. Here that is the energies.
+    """
+
+    betas: Array
+
+    def load(self, state: State) -> Any:
+        return state.energy
+
+    def own(self, load: Any) -> Array:
+        """The reduced energy of the replica on each rung."""
+        return self.betas * load
+
+    def exchanged(self, load: Any, across: Callable[[Array], Array]) -> tuple[Array, Any]:
+        """The gain in log density if each rung swapped with the one `across`, and the new load."""
+        return swap_log_ratio(self.betas, load, across(self.betas), across(load)), across(load)
+
+    def swap_log_ratios(self, load: Any, colder: np.ndarray, hotter: np.ndarray) -> Array:
+        """That gain for each of these pairs, and finite."""
+        betas, energy = self.betas, bounded(load, self.betas)
+        return swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
+
+    def matrix(self, load: Any) -> Array:
+        """The finite reduced energies `(rung, replica, chain)`."""
+        return self.betas[:, None] * bounded(load, self.betas)

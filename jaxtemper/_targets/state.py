@@ -21,15 +21,16 @@ class State(NamedTuple):
 
     Attributes:
         position: The configurations, as a pytree.
-        energy: V, or minus the log likelihood of a posterior.
+        energy: V, minus the log likelihood of a posterior, or a family's energy on the rung held.
         rung: The rung each holds. Under exact or banded weights, its rank in energy.
         replica: The index each had at the start.
-        gradient: The gradient of `energy`.
+        gradient: The gradient of `energy`. Under a family's averaged dynamics, Σ_k η_jk ∇u_k.
         prior_energy: Minus the log prior.
         prior_gradient: The gradient of `prior_energy`.
         momentum: The momentum over √mass, or the noise that Leimkuhler-Matthews carries over.
         drift_scale: R_j at this position.
         hottest_share: The probability that each holds the hottest rung.
+        features: Those of a `Family`.
     """
 
     position: Any
@@ -42,6 +43,7 @@ class State(NamedTuple):
     momentum: Any = None
     drift_scale: Any = None
     hottest_share: Any = None
+    features: Any = None
 
     def _weighed(self, rung: Array, drift_scale: Array, hottest_share: Array) -> "State":
         share = None if self.prior_energy is None else hottest_share.astype(drift_scale.dtype)
@@ -101,5 +103,4 @@ def select(mask: Array, new: Any, old: Any) -> Any:
 def permute(state: State, order: Array, reach: int | None = None) -> State:
     """Move whole replicas, so that rung k gets the one that was at `order[k]`, within `reach`."""
     stored = materialize(state._replace(rung=None))
-    moved = jax.tree.map(lambda leaf: take(leaf, order, reach), stored)
-    return moved._replace(rung=state.rung)
+    return take(stored, order, reach)._replace(rung=state.rung)

@@ -59,7 +59,7 @@ class Dynamics(Adapter):
             since = chains.step - self.window.stage.began
             gait.gauge = (gait.gauge or empty_gauge(chains)).added(block.readings, since)
         rung = block.draws["label"][: block.num_draws]
-        if chains.method._is_ordered:
+        if chains.method._draws_in_order(chains.model):
             rung = np.broadcast_to(np.arange(len(chains.betas))[:, None], rung.shape)
         self.seen.append((block.num_steps, rung, block.draws["energy"][: block.num_draws]))
 

@@ -27,11 +27,13 @@ def first_gait(method: Any, pilot: Ensemble, terrain: Terrain, fits: list[Fit]) 
     mass = (
         np.clip(widths[0] ** -2 / betas[0], *extent) if given is None else flat_mass(given, layout)
     )
-    hot_mass = np.clip((widths[0] / widths[-1]) ** 2, *extent) if method._can_hold else None
+    ratios = (widths[0] / widths).T if terrain.model.is_family else widths[0] / widths[-1]
+    hot_mass = np.clip(ratios**2, *extent) if method._can_hold else None
     # How far a unit normal momentum carries each coordinate in unit time, `(coordinate, rung)`.
     speed = np.broadcast_to(1 / np.sqrt(betas[0] * mass)[:, None], widths.T.shape)
     if hot_mass is not None:
-        speed = speed * Mobility(hot_mass, 1).pace(betas[:, None], betas[:, None], np)[..., 0]
+        rung, column = np.arange(len(betas))[:, None], betas[:, None]
+        speed = speed * Mobility(hot_mass, 1).pace(rung, column, column, np)[..., 0]
     # Between walls there is no curvature, and only the widths limit the step.
     longest = float(np.min(widths.T / speed))
     leap = 1 / max(_highest_frequency(pilot, terrain, longest * speed) / _STABLE, 1) * longest

@@ -1,5 +1,6 @@
 """Each rung's metric, pooled over the chains: the scales, and a frame where that pays."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -100,10 +101,10 @@ def fit_of(stage: Stage, scale: np.ndarray, rung: int, is_real: np.ndarray) -> F
     return Fit.diagonal(scale) if frame is None else Fit(scale, frame.basis[is_real], frame.stretch)
 
 
-def fits_of(stage: Stage, kernel: Any, inputs: RunInputs, size: int) -> list[Fit]:
+def fits_of(stage: Stage, kernel: Any, inputs: RunInputs, size: int) -> Iterator[Fit]:
     """Those of all `size` rungs."""
     scales, is_real = _scales_of(stage, kernel, inputs, size), inputs.model.layout.is_real
-    return [fit_of(stage, scales[k, is_real], k, is_real) for k in range(size)]
+    return (fit_of(stage, scales[k, is_real], k, is_real) for k in range(size))
 
 
 def draws_wanted(stage: Stage) -> int:
@@ -141,7 +142,7 @@ class Metric(Adapter):
         elif window.number in _LATE_WINDOWS and kernel._has_gradient:
             rank = most_rank(kernel, inputs)
         scales = _scales_of(stage, kernel, inputs, size)
-        olds = fits_of(stage, kernel, inputs, size)
+        olds = list(fits_of(stage, kernel, inputs, size))
         found = [self._fitted(k, scales[k], old, rank) for k, old in enumerate(olds)]
         if frame is None and rank:
             form = chosen_form(kernel, inputs, [pair[1][0] for pair in found], _LATE_MARGIN)  # type: ignore[assignment]
@@ -161,7 +162,11 @@ class Metric(Adapter):
 
     def _fitted(self, rung: int, scale: np.ndarray, old: Fit, rank: int) -> list[tuple[Fit, float]]:
         """The diagonal metric and the framed one, each with its factor on the step size."""
-        window, terrain, beta = self.window, self.window.terrain, self.window.betas[rung]
+        window, terrain, beta = (
+            self.window,
+            self.window.terrain.on_rung(rung),
+            self.window.betas[rung],
+        )
         layout, reach = terrain.layout, _BOLD_REACH if window.number < _BOLD_WINDOWS else _REACH
         state = jax.tree.map(
             lambda *x: np.concatenate([y[..., rung, :] for y in x], -1), *self.seen

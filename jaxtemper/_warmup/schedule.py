@@ -1,7 +1,8 @@
 """Windows of growing length, which drive the adapters until the averages stop drifting."""
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -47,6 +48,7 @@ _MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls 
 _ROUND_TRIPS = 2  # For each chain, so that the hot rung's modes have come down the ladder.
 _STEPS_PER_RUNG = 7
 _HOPELESS_STEPS = 2000  # With no round trip by then, waiting is no cure, and the run will warn.
+_FOLLOWED_EVERY = 2  # In windows: the fits of the metrics on a ladder that moves.
 _FORGIVEN_WINDOWS = 3  # An integrator may blow up while it leaves a bad start.
 _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
 
@@ -107,33 +109,60 @@ class WarmUp:
         if stage.copied_at is not None:
             return self._part_copies()
         lengths, is_last = self._blocks()
-        given = (self._terrain, self._untuned._kernel._lead, chains.betas)
-        window = Window(self._plan, stage, chains, *given, stage.window, is_last)
-        adapters, faults = [adapter(window) for adapter in ADAPTERS], 0.0
-        for index, length in enumerate(lengths):
-            block, is_late = self._advance(length), 3 * (index + 1) > len(lengths)
-            for adapter in adapters:
-                adapter.update(block, is_late)
-            if is_late:
-                window.late_energies.append(block.draws["energy"][: block.num_draws, :, :256])
-            chains.retune(self._tuned(len(window.betas)), window.betas)
-            faults += block.num_faults / sum(lengths)
+        window = self._window(stage.window, is_last)
+        adapters = [adapter(window) for adapter in ADAPTERS]
+        faults = sum(x.num_faults for x in self._shown(window, adapters, lengths)) / sum(lengths)
         stage.window += 1
         is_fixed = isinstance(chains.method._kernel, Integrator) and stage.gait is None
         if is_fixed and stage.window > _FORGIVEN_WINDOWS:
             refuse_if_unstable(faults, chains.method)
         verdicts = [adapter.final() for adapter in adapters]
         stage.calm_windows = stage.calm_windows + 1 if all(verdicts) else 0
-        if window.restart is None:
-            chains.retune(self._tuned(len(window.betas)), window.betas)
-        else:
-            self.launch(window.betas, window.restart, chains.step)
+        self._apply(window)
         if is_last:
             self._finish_stage()
         elif self._limit is None or stage.is_pilot:
             stage.settled_windows = stage.settled_windows + 1 if self._has_settled() else 0
             needed = 2 + (stage.window > _LONG_RUN) - stage.is_one_well
             stage.is_closing = stage.settled_windows >= needed
+
+    def follow(self, ladder: Any, lengths: list[int]) -> list[BlockReport]:
+        """Move a family's chains to another ladder, and let their moves adapt for these blocks."""
+        model = dataclasses.replace(self._inputs.model, ladder=ladder)  # type: ignore[call-arg]
+        self._inputs = dataclasses.replace(self._inputs, model=model)
+        self._terrain, state = self._terrain.of_model(model), self.chains.state()
+        state = self._terrain.replicas(state.position)._replace(rung=state.rung)
+        self.launch(self.chains.betas, state, self.chains.step)
+        window = self._window(self.stage.window, False)
+        self.stage.window += 1
+        is_due = window.number % _FOLLOWED_EVERY == 0
+        adapters = [adapter(window) for adapter in (Step, Metric, Trajectory)[: 1 + 2 * is_due]]
+        blocks = list(self._shown(window, adapters, lengths))
+        for adapter in adapters:
+            adapter.final()
+        self._apply(window)
+        return blocks
+
+    def _window(self, number: int, is_last: bool) -> Window:
+        given = (self._terrain, self._untuned._kernel._lead, self.chains.betas)
+        return Window(self._plan, self.stage, self.chains, *given, number, is_last)
+
+    def _shown(self, window: Window, adapters: Any, lengths: list[int]) -> Iterator[BlockReport]:
+        """Run the blocks, and show each to the adapters."""
+        for index, length in enumerate(lengths):
+            block, is_late = self._advance(length), 3 * (index + 1) > len(lengths)
+            for adapter in adapters:
+                adapter.update(block, is_late)
+            if is_late:
+                window.late_energies.append(block.draws["energy"][: block.num_draws, :, :256])
+            self.chains.retune(self._tuned(len(window.betas)), window.betas)
+            yield block
+
+    def _apply(self, window: Window) -> None:
+        if window.restart is None:
+            self.chains.retune(self._tuned(len(window.betas)), window.betas)
+        else:
+            self.launch(window.betas, window.restart, self.chains.step)
 
     @property
     def next_steps(self) -> int:
@@ -212,7 +241,7 @@ class WarmUp:
             self.stage.num_evaluations = old.num_evaluations
             if tunes_integrator(self._plan.method):
                 fits = fits_of(old, chains.method._kernel, self._inputs, len(chains.betas))
-                self.stage.gait = first_gait(self._plan.method, chains, self._terrain, fits)
+                self.stage.gait = first_gait(self._plan.method, chains, self._terrain, list(fits))
             self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
         elif chains.num_chains < self._plan.num_chains:
             old.copied_at, old.history = chains.step, Batches.empty()

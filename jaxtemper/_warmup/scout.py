@@ -27,6 +27,7 @@ _FEWEST_WALKERS, _FEWEST_DRAWS = 32, 128
 _MOST_FIRST_ROUNDS, _MOST_ROUNDS, _MOST_STATIONS = 12, 3, 200
 _GAP, _LOG_STRIDES = 1.4, (0.25, 2.0)  # Between stations: in thermodynamic length, and in log β.
 _REACH = 30  # The most that a round may widen the metric past the walkers' spread.
+_FAR = 4.0  # In thermodynamic length. Walkers come down to so far a rung by optimisation.
 _LONGEST_STEP, _LEAPS = 0.55, (3, 10)
 
 
@@ -110,6 +111,26 @@ class Scout:
                 widening = math.exp(stride / 2) if new == 0 else math.sqrt(beta / new)
                 self._fit = self._fit._replace(scale=self._fit.scale * min(widening, 3))
                 found.append(self._settle(new, _MOST_ROUNDS))
+        return found
+
+    def on_rungs(self, size: int) -> list[Station]:
+        """A station on each rung of a family, up to the first that no walker can enter."""
+        terrain, starts, found = self._terrain, self._points, list[Station]()
+        for rung in range(size):
+            with np.errstate(all="ignore"):
+                before = self._terrain.height(self._points, 1.0)
+                self._terrain = terrain.on_rung(rung)
+                work = self._terrain.height(self._points, 1.0) - before
+                is_far = not (found and np.isfinite(work).any() and _spread(work) < _FAR)
+                if not np.isfinite(work).any():
+                    self._points, work = starts, self._terrain.height(starts, 1.0)
+                if not (inside := np.flatnonzero(np.isfinite(work))).size:
+                    break
+                self._points = self._points[:, np.resize(inside, len(work))]
+                if is_far:
+                    self._descend(1.0)
+                found.append(self._settle(1.0, _MOST_FIRST_ROUNDS if is_far else _MOST_ROUNDS))
+        self.is_one_well = False
         return found
 
     def _descend(self, beta: float) -> None:

@@ -80,8 +80,8 @@ class Trajectory(Adapter):
         # The colder steps are short on purpose, until now.
         step = max(steps[0], steps[len(steps) // 2 :].min()) if is_first else steps[0]
         chains, stage = window.chains, window.stage
-        fits = fits_of(stage, window.untuned, chains.inputs, len(steps))
-        found = math.ceil(_LASTING_SHARE * lasting_leaps(chains, window.terrain, fits[0], step))
+        fit = next(fits_of(stage, window.untuned, chains.inputs, len(steps)))
+        found = math.ceil(_LASTING_SHARE * lasting_leaps(chains, window.terrain, fit, step))
         # The measure is noisy, so a later one is averaged with the last.
         stage.slow_leaps = found if is_first else round(math.sqrt(found * stage.slow_leaps))
         new = int(np.clip(stage.slow_leaps, old if is_first else _fewest(chains.inputs), _MOST))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._chains import BlockReport, RunPlan
+from jaxtemper._result.family.sums import Offsets
 from jaxtemper._result.pool import free_energies
 from jaxtemper._warmup.pilot import holds_rungs, learns_weights
 from jaxtemper._warmup.stage import Stage
@@ -67,9 +68,22 @@ class LogWeights(Adapter):
         learned = np.zeros(size) if stage.log_weights is None else stage.log_weights
         return dataclasses.replace(method, log_weights=learned)
 
+    @property
+    def _is_due(self) -> bool:
+        window = self.window
+        return window.is_last and window.stage.is_pilot and learns_weights(window.plan.method)
+
+    def update(self, block: BlockReport, is_late: bool) -> None:
+        if is_late and self._is_due and "reduced" in block.draws:
+            both = block.draws["reduced"]["matrix"], block.draws["label"]
+            self.seen.append([x[: block.num_draws] for x in both])
+
     def final(self) -> bool:
         window, betas = self.window, self.window.betas
-        if window.is_last and window.stage.is_pilot and learns_weights(window.plan.method):
+        if self.seen:
+            draws = map(np.concatenate, zip(*self.seen, strict=True))
+            window.stage.log_weights = Offsets.around(*draws).log_weights.astype(np.float64)
+        elif self._is_due:
             energy = np.sort(window.energy.ravel().astype(np.float64))
             free = free_energies(betas, energy - energy[0], np.ones(len(energy)))
             window.stage.log_weights = free + (betas - betas[0]) * energy[0]

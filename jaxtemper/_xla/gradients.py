@@ -1,6 +1,7 @@
 """The gradient of a user's function, by whichever mode JAX allows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +14,27 @@ class NoGradientError(TypeError):
     """JAX can differentiate a function in neither mode."""
 
 
-def value_and_gradient(fn: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+def value_and_gradient(
+    fn: Callable[[Array], Any], *, has_aux: bool = False
+) -> Callable[[Array], tuple[Any, Array]]:
     """`jax.value_and_grad` of a function of a vector.
 
     Reverse mode cannot pass through a `while_loop`. Forward mode can, at the cost of one
     evaluation for each coordinate.
     """
 
-    def forward(x: Array) -> tuple[Array, Array]:
-        def along(axis: Array) -> tuple[Array, Array]:
-            return jax.jvp(fn, (x,), ((jnp.arange(len(x)) == axis).astype(x.dtype),))
+    def forward(x: Array) -> tuple[Any, Array]:
+        def along(axis: Array) -> tuple[Any, Array]:
+            tangent = (jnp.arange(len(x)) == axis).astype(x.dtype)
+            value, slope, *aux = jax.jvp(fn, (x,), (tangent,), has_aux=has_aux)
+            return (value, *aux) if has_aux else value, slope
 
         values, slopes = lax.map(along, jnp.arange(len(x)), batch_size=_DIRECTIONS_AT_ONCE)
-        return values[0], slopes
+        return jax.tree.map(lambda leaf: leaf[0], values), slopes
 
-    def either(x: Array) -> tuple[Array, Array]:
+    def either(x: Array) -> tuple[Any, Array]:
         try:
-            return jax.value_and_grad(fn)(x)
+            return jax.value_and_grad(fn, has_aux=has_aux)(x)
         except (ValueError, TypeError, NotImplementedError) as error:
             fn(x)  # A fault of the function itself is raised as it is.
             try:

@@ -3,7 +3,9 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,11 +17,15 @@ _ROWS_AT_ONCE = 16
 _FARTHEST_SELECTED, _FEWEST_SELECTED = 3, 8  # In rows; in numbers for each replica.
 
 
-def take(values: Array, index: Array, reach: int | None = None) -> Array:
-    """Return `values[..., index[k, c], c]` for each k and chain c.
+def take(tree: Any, index: Array, reach: int | None = None) -> Any:
+    """Return `values[..., index[k, c], c]` for each k and chain c, and each array in `tree`.
 
     `reach` promises that no index lies further than that from its k.
     """
+    return jax.tree.map(lambda values: _take(values, index, reach), tree)
+
+
+def _take(values: Array, index: Array, reach: int | None) -> Array:
     *leading, size, chains = values.shape
     if reach is not None and reach <= _FARTHEST_SELECTED and math.prod(leading) >= _FEWEST_SELECTED:
         # A choice among a few whole rows vectorises, and a gather for each chain does not.
@@ -56,8 +62,10 @@ def ranks(energy: Array) -> Array:
     return _over_replicas(is_below, energy, index)
 
 
-def place(values: Array, rank: Array) -> Array:
-    """Put `values[j]` at `rank[j]`."""
+def place(values: Any, rank: Array) -> Any:
+    """Put `values[j]` at `rank[j]`. They may also be a pytree that ends in the axes of `rank`."""
+    if getattr(values, "shape", None) != rank.shape:
+        return take(values, place(row_indices(rank), rank))
     if len(values) > 2 * _ROWS_AT_ONCE:  # A scatter does not vectorise, but is linear.
         flat = rank * rank.shape[-1] + jnp.arange(rank.shape[-1], dtype=jnp.int32)
         places = jnp.zeros_like(values).ravel().at[flat.ravel()]

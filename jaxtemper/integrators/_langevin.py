@@ -51,14 +51,14 @@ class Integrator(Kernel):
         """The inverse of `_leap`."""
         return leap**2 / 2
 
-    def _stride(self, model: Model, beta: Array, betas: Array) -> Array:
+    def _stride(self, model: Model, rung: Array, beta: Array, betas: Array) -> Array:
         """How far a unit momentum carries each coordinate of each replica in a step."""
         stride = self._leap(betas.dtype)
         if self.mass is not None:
             mass = jnp.asarray(flat_mass(self.mass, model.layout, jnp), betas.dtype)
             stride = stride / jnp.sqrt(mass)[:, None, None]
         stride = materialize(stride)
-        return stride if self._mobility is None else stride * self._mobility.pace(beta, betas)
+        return stride if self._mobility is None else stride * self._mobility.pace(rung, beta, betas)
 
     def _noise(self, stream: Stream, like: Array) -> Array:
         return stream.normal(Purpose.NOISE, like)
@@ -75,7 +75,7 @@ class Integrator(Kernel):
     ) -> tuple[State, Info]:
         """Take a step. Only a replica that is `free`, at β = 0, may enter zero likelihood."""
         noise = self._noise(stream, state.position) * materialize(lax.rsqrt(betas[0]))
-        stride = self._stride(model, beta, betas)
+        stride = self._stride(model, state.rung, beta, betas)
         shift, momentum, reverse = self._propose(noise, state, _kick(state, stride, beta, betas))
         new = model.evaluate(state._replace(momentum=momentum), state.position + stride * shift)
         return undo_faults(new, state._replace(momentum=reverse), beta, free, noise)
@@ -144,7 +144,7 @@ class _Splitting(Integrator):
         return (kicked + momentum) / 2, momentum, -kicked
 
     def _finish(self, model: Model, state: State, beta: Array, betas: Array) -> State:
-        kick = _kick(state, self._stride(model, beta, betas), beta, betas)
+        kick = _kick(state, self._stride(model, state.rung, beta, betas), beta, betas)
         return state._replace(momentum=state.momentum + kick)
 
 

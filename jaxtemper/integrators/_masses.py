@@ -1,6 +1,5 @@
 """Masses: the user's, and a mobility for each rung."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Layout, State, is_numbers, merge
+from jaxtemper._targets import Info, Layout, State, merge
 from jaxtemper._xla import Stream, materialize, part
+from jaxtemper.kernels._kernel import positive_leaves
 
 
 def checked_mass(mass: Any) -> Any:
-    if mass is None or checks.is_traced(mass):
-        return mass
-    positive = functools.partial(checks.positive, "mass", ndim=32, each="coordinate")
-    return jax.tree.map(positive, mass, is_leaf=is_numbers)
+    return positive_leaves("mass", mass, each="coordinate")
 
 
 def flat_mass(mass: Any, layout: Layout, xp: Any = np) -> Any:
@@ -50,7 +46,8 @@ class Mobility:
     rungs it would depend on the position, which costs an integrator an order.
 
     Attributes:
-        hot_mass: Each coordinate's mass on the hottest rung, over that on the coldest.
+        hot_mass: Each coordinate's mass on the hottest rung, over that on the coldest. A family has
+            no law between its rungs, and a column for each.
         num_moves: The integrator's steps in one step of the method.
         slack: The factor by which the step could be longer, and still be stable.
     """
@@ -59,8 +56,16 @@ class Mobility:
     num_moves: Any
     slack: Any = 1.0
 
-    def pace(self, beta: Any, betas: Any, xp: Any = jnp) -> Any:
-        """The factor `(coordinate, replica, chain)` on the step of replicas that hold `beta`."""
+    def pace(self, rung: Any, beta: Any, betas: Any, xp: Any = jnp) -> Any:
+        """The factor `(coordinate, replica, chain)` on the step of replicas on these rungs."""
+        if np.ndim(self.hot_mass) == 2:
+            if (size := self.hot_mass.shape[1]) != len(betas):
+                raise ValueError(
+                    f"This integrator's masses were tuned on {size} rungs, but the ladder has "
+                    f"{len(betas)}. Pass the ladder of the result that it came from."
+                )
+            table = xp.asarray(self.hot_mass, betas.dtype) ** -0.5
+            return table[:, rung] if xp is np else materialize(materialize(table)[:, rung])
         span = betas[0] - betas[-1]
         share = xp.where(span > 0, xp.maximum(beta - betas[-1], 0) / (span + (span == 0)), 1)
         hot = xp.asarray(self.hot_mass, betas.dtype)[:, None, None]

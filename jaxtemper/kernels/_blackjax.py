@@ -56,12 +56,10 @@ class Blackjax(Scaled):
         return self._step(stream, model, state, betas)
 
     def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        def move(start: Any, here: Any, key: Any, beta: Any, step: Any, scale: Any) -> Any:
+        def move(start: Any, here: Any, key: Any, rung: Any, step: Any, scale: Any) -> Any:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
-                x = scale * z
-                prior = model.prior_energy(x) if model.is_posterior else 0.0
-                return jnp.where(prior == jnp.inf, -jnp.inf, -temper(beta, model.energy(x)) - prior)
+                return -model.height(scale * z, rung)
 
             def log_density(z: Array) -> Array:
                 # BlackJAX rejects a NaN without a count. Lured there, a reversible sampler stays
@@ -111,7 +109,7 @@ class Blackjax(Scaled):
             state.position,
             -temper(betas, state.energy) - prior,
             stream.keys(Purpose.PROPOSE, len(betas)),
-            jnp.broadcast_to(betas, state.energy.shape),
+            model.held_rungs(state, betas),
             jnp.broadcast_to(step, state.energy.shape),
             jnp.broadcast_to(scale, state.position.shape),
         )

@@ -135,10 +135,14 @@ def _fits(leaf: Any, shape: tuple[int, ...]) -> bool:
 def checked_settings(step_size: Any, scale: Any) -> tuple[Any, Any]:
     if step_size is not None:
         step_size = checks.positive("step_size", step_size, ndim=1)
-    if scale is None or checks.is_traced(scale):
-        return step_size, scale
-    positive = functools.partial(checks.positive, "scale", ndim=32)
-    return step_size, jax.tree.map(positive, scale, is_leaf=is_numbers)
+    return step_size, positive_leaves("scale", scale)
+
+
+def positive_leaves(name: str, tree: Any, each: str = "rung") -> Any:
+    if tree is None or checks.is_traced(tree):
+        return tree
+    positive = functools.partial(checks.positive, name, ndim=32, each=each)
+    return jax.tree.map(positive, tree, is_leaf=is_numbers)
 
 
 def accept(

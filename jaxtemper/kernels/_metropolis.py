@@ -70,7 +70,7 @@ class Custom(Kernel):
     step: Function
 
     def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
-        beta = jnp.ones((), model.layout.dtype) if beta is None else beta
+        beta = model.first_rung if beta is None else beta
         return model.layout.adopt(self.step(wrap_key(key), model.layout.unpack(held), beta), "step")
 
     def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
@@ -79,7 +79,7 @@ class Custom(Kernel):
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         keys = stream.keys(Purpose.PROPOSE, len(betas))
         step = each_replica(lambda *args: self._user_calls(model, *args))
-        position = step(state.position, keys, jnp.broadcast_to(betas, state.energy.shape))
+        position = step(state.position, keys, model.held_rungs(state, betas))
         return keep_if_valid(model.evaluate(state, position), state, betas)
 
 
@@ -114,7 +114,8 @@ def custom(step: Callable[[Array, Any, Array], Any]) -> Kernel:
 
     Args:
         step: `step(key, x, beta) -> y`. It must leave the target at `beta` invariant, which
-            `jt.sample` checks only by the energy that it adds or takes on average.
+            `jt.sample` checks only by the energy that it adds or takes on average. Under a
+            `Family` it gets the rung's parameters in place of `beta`.
     """
     checks.function("step", step, "(key, x, beta) -> y")
     return Custom(Function.of(step))

@@ -23,7 +23,14 @@ def check(result: Any) -> None:
         )
 
 
+def is_family(result: Result) -> bool:
+    """Then no one number orders the rungs, and they are shown by their places."""
+    return result._record.ladder is not None
+
+
 def energy_name(result: Result) -> str:
+    if is_family(result):
+        return "reduced energy"
     return "−log likelihood" if result._record.is_posterior else "energy"
 
 

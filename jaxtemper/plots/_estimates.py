@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.result import Result
-from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, plain
+from jaxtemper.plots._axes import (
+    axes,
+    check,
+    energy_name,
+    is_family,
+    ladder_scale,
+    plain,
+    whole_ticks,
+)
 
 _NUM_POINTS = 80
 _BAND = 1.96
@@ -24,11 +32,12 @@ def expectation(
 ) -> Any:
     """The average of a scalar observable against temperature, or against β for a posterior.
 
-    Dots mark the rungs, and the band is a 95% interval. `label` names the curve in a legend.
+    Dots mark the rungs, and the band is a 95% interval. `label` names the curve in a legend. For a
+    family this and `heat_capacity` are drawn against the rung.
     """
     check(result)
-    betas, rungs = _grid(result)
-    found = result.expectation(function_or_name, betas)
+    betas, rungs, place = _grid(result)
+    found = result.expectation(function_or_name, **place)
     if not isinstance(found.value, np.ndarray) or found.value.size != betas.size:
         raise ValueError(
             "A curve needs an observable that is one number. Pass a function that picks an "
@@ -53,9 +62,11 @@ def expectation(
 def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -> Any:
     """β² Var(V) against temperature, or against β for a posterior, with a 95% band."""
     check(result)
-    betas, rungs = _grid(result)
-    ax = _curve(result, betas, rungs, result.heat_capacity(betas), label, ax)
-    ax.set_ylabel("heat capacity, β² Var(V)")
+    betas, rungs, place = _grid(result)
+    ax = _curve(result, betas, rungs, result.heat_capacity(**place), label, ax)
+    ax.set_ylabel(
+        "variance of the reduced energy" if is_family(result) else "heat capacity, β² Var(V)"
+    )
     return ax
 
 
@@ -67,17 +78,18 @@ def free_energy_profile(
     *,
     label: str | None = None,
     ax: Any = None,
+    at: Any = None,
 ) -> Any:
     """`result.free_energy_profile`: a curve with a 95% band, or for two coordinates a map.
 
     The map shows the height above the lowest bin, and `label` is its title. An empty bin is a gap.
     """
     check(result)
-    centres, value, stderr = result.free_energy_profile(coordinate, bins, beta)
+    centres, value, stderr = result.free_energy_profile(coordinate, bins, beta, at=at)
     name = plain(getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "coordinate"))
     if value.ndim == 2:
         ax, height = axes(ax), np.ma.masked_invalid(value.T)
-        thermal = 1 / float(result.betas[0] if beta is None else beta)
+        thermal = 1 / float(result._record.betas[0] if beta is None else beta)
         top = min(np.ma.ptp(height), _HIGHEST * thermal)
         mesh = ax.pcolormesh(*centres, height - height.min(), vmin=0, vmax=top, shading="nearest")
         ax.figure.colorbar(mesh, ax=ax, label="free energy", extend="max")
@@ -88,8 +100,11 @@ def free_energy_profile(
     return ax
 
 
-def _grid(result: Result) -> tuple[np.ndarray, list[int]]:
-    """Values of β from the hottest rung to the coldest, and the places of the rungs in them."""
+def _grid(result: Result) -> tuple[np.ndarray, list[int], dict[str, Any]]:
+    """Values of β from hottest to coldest, the places of the rungs in them, and the keyword."""
+    if is_family(result):
+        rungs = np.arange(len(result._record.betas))
+        return rungs, list(rungs), {"at": result.ladder}
     ladder = np.unique(result.betas)
     stride = max(1, _NUM_POINTS // len(ladder))
     steps = np.arange(stride) / stride
@@ -98,16 +113,20 @@ def _grid(result: Result) -> tuple[np.ndarray, list[int]]:
         for low, high in itertools.pairwise(ladder)
     ]
     betas = np.concatenate([*gaps, ladder[-1:]])
-    return betas, list(range(0, len(betas), stride))
+    return betas, list(range(0, len(betas), stride)), {"beta": betas}
 
 
 def _curve(
     result: Result, betas: np.ndarray, rungs: list[int], found: Estimate, label: Any, ax: Any
 ) -> Any:
     is_posterior = result._record.is_posterior
-    x = betas if is_posterior else 1 / betas
+    x = betas if is_posterior or is_family(result) else 1 / betas
     value, stderr = np.ravel(found.value), np.ravel(found.stderr)
     ax = _band(axes(ax), x, value, stderr, label, marker="o", markersize=3, markevery=rungs)
+    if is_family(result):
+        ax.set_xlabel("rung")
+        whole_ticks(ax.xaxis)
+        return ax
     ax.set_xlabel("β" if is_posterior else "temperature, 1/β")
     ladder_scale(ax, x[rungs])
     return ax

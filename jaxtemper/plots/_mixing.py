@@ -6,7 +6,15 @@ import numpy as np
 
 from jaxtemper._errors import checks
 from jaxtemper._result.result import Result
-from jaxtemper.plots._axes import axes, check, energy_name, ladder_scale, pyplot, whole_ticks
+from jaxtemper.plots._axes import (
+    axes,
+    check,
+    energy_name,
+    is_family,
+    ladder_scale,
+    pyplot,
+    whole_ticks,
+)
 
 _RUNG = "rung (0 is coldest)"
 _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
@@ -17,12 +25,18 @@ _NUM_ETA_DRAWS = 20_000
 def ladder(result: Result, *, ax: Any = None) -> Any:
     """The rungs, and between neighbours their overlap: the rate at which they would swap."""
     check(result)
-    ax, betas = axes(ax), result.betas
+    ax, betas = axes(ax), result._record.betas
+    if is_family(result):
+        betas = np.arange(len(betas))
     if len(betas) > 1:
         ax.stairs(result.diagnostics.overlap[::-1], betas[::-1], fill=True, alpha=0.5)
     ax.vlines(betas, 0, 1, color="0.3", linewidth=0.6)
     ax.set(xlabel="β (a line for each rung)", ylabel="overlap of neighbours", ylim=(0, 1))
-    ladder_scale(ax, betas)
+    if is_family(result):
+        ax.set_xlabel("rung")
+        whole_ticks(ax.xaxis)
+    else:
+        ladder_scale(ax, betas)
     return ax
 
 
@@ -52,13 +66,18 @@ def eta(result: Result, *, ax: Any = None) -> Any:
     """The mean of η_jk, the probability that replica j holds rung k, with j ranked by energy.
 
     It is computed from each rung's distribution of energies, so a streamed run has it too. The
-    width of the diagonal is the band that `jt.weights.banded` needs.
+    width of the diagonal is the band that `jt.weights.banded` needs. A family's replicas have no
+    rank, so it gets MBAR's overlap matrix: the share that each rung has in another's draws.
     """
     check(result)
     ax = axes(ax)
-    image = ax.imshow(_mean_eta(result), origin="lower", aspect="auto", cmap="Blues", vmin=0)
-    ax.figure.colorbar(image, ax=ax, label="mean η")
-    ax.set(xlabel=_RUNG, ylabel="replica, by rank in energy")
+    if is_family(result):
+        shown, names = result._pool.table.balance.flows, ("mean share", "rung", "rung of the draw")
+    else:
+        shown, names = _mean_eta(result), ("mean η", _RUNG, "replica, by rank in energy")
+    image = ax.imshow(shown, origin="lower", aspect="auto", cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label=names[0])
+    ax.set(xlabel=names[1], ylabel=names[2])
     whole_ticks(ax.xaxis)
     whole_ticks(ax.yaxis)
     return ax
@@ -77,9 +96,12 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
     """The distribution of the energy at each rung, from the pooled draws.
 
     If their widths differ greatly, the axis is the logarithm of the height above the lowest energy.
+    For a family it is the reduced energy of each rung's own draws.
     """
     check(result)
-    ax, betas, tally, plt = axes(ax), result.betas, result._pool.tally, pyplot()
+    if is_family(result):
+        return _own_histograms(result._pool.energies, axes(ax))
+    ax, betas, tally = axes(ax), result.betas, result._pool.tally
     finite = np.isfinite(tally.energy)
     energy, masses = tally.energy[finite] + tally.centre, result._pool.histograms[finite].T
     running = np.cumsum(masses, axis=1) - masses / 2
@@ -105,7 +127,7 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
             x = (edges[1:] + edges[:-1]) / 2
             ax.set(xlabel=name, ylabel="probability density")
         heights = np.diff([np.interp(edges, energy, r) for r in running]) / np.diff(steps)
-    colours = plt.get_cmap("plasma")(np.linspace(0, 0.85, len(betas)))
+    colours = _colours(len(betas))
     for height, colour in zip(heights, colours, strict=True):
         ax.plot(x, height, color=colour, linewidth=1.2, **style)
     ax.set_ylim(bottom=0)
@@ -113,12 +135,28 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def _rung_bar(ax: Any, betas: np.ndarray, colours: np.ndarray) -> None:
+def _own_histograms(energies: list[np.ndarray], ax: Any) -> Any:
+    colours = _colours(len(energies))
+    for rung, matrix in enumerate(energies):
+        if matrix.size:
+            ends = np.quantile(matrix[rung].astype(float), [0.002, 0.995])
+            heights, edges = np.histogram(matrix[rung].astype(float), _NUM_BINS // 2, ends, True)
+            ax.plot((edges[1:] + edges[:-1]) / 2, heights, color=colours[rung], linewidth=1.2)
+    ax.set(xlabel="reduced energy", ylabel="probability density", ylim=(0, None))
+    _rung_bar(ax, np.arange(len(energies)), colours, "rung")
+    return ax
+
+
+def _colours(size: int) -> np.ndarray:
+    return pyplot().get_cmap("plasma")(np.linspace(0, 0.85, size))
+
+
+def _rung_bar(ax: Any, betas: np.ndarray, colours: np.ndarray, name: str = "β") -> None:
     from matplotlib import cm, colors
 
     scale = cm.ScalarMappable(
         colors.Normalize(-0.5, len(betas) - 0.5), colors.ListedColormap(colours)
     )
     rungs = np.arange(0, len(betas), 1 + len(betas) // 11)
-    bar = ax.figure.colorbar(scale, ax=ax, label="β")
+    bar = ax.figure.colorbar(scale, ax=ax, label=name)
     bar.set_ticks(rungs, labels=[f"{beta:.2g}" for beta in betas[rungs]])

@@ -7,7 +7,11 @@ import numpy as np
 from jaxtemper._result.result import Result
 from jaxtemper.plots._axes import axes, check, whole_ticks
 
-_KINDS = {True: ("the ladder alone reaches it", "C0"), False: ("the ladder alone loses it", "C1")}
+_KINDS = {
+    True: ("the ladder alone reaches it", "C0"),
+    False: ("the ladder alone loses it", "C1"),
+    None: ("jumps reach it", "C0"),
+}
 
 
 def modes(result: Result, *, ax: Any = None) -> Any:

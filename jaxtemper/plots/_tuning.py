@@ -8,7 +8,7 @@ from jaxtemper.plots._axes import axes, whole_ticks
 
 
 def tuning_history(tuned: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """The loss at each step of the optimiser, from what `jt.tune_ladder` returns."""
+    """The loss at each step of the optimiser, from what `jt.tune_ladder` or `tune_path` returns."""
     if not hasattr(tuned, "history"):
         raise TypeError(
             f"This plot takes what jt.tune_ladder returns, not a {type(tuned).__name__}."

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, bounded, swap_log_ratio
+from jaxtemper._targets import Info
 from jaxtemper._xla import Purpose, Stream, indices, row_indices
 
 _Carry = TypeVar("_Carry")
@@ -37,12 +37,9 @@ def transpositions(size: int, pairs: str) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(size - 1, dtype=np.int32), np.arange(1, size, dtype=np.int32)
 
 
-def swap_log_rates(energy: Array, betas: Array, rates: str, pairs: str) -> Array:
-    """log h for each pair, `(pair, chain)`, from the energies in rung order."""
-    colder, hotter = transpositions(len(energy), pairs)
-    energy = bounded(energy, betas)
-    ratio = swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
-    return LOG_RATES[rates](ratio)
+def swap_log_rates(load: Any, rungs: Any, rates: str, pairs: str) -> Array:
+    """log h for each pair, `(pair, chain)`."""
+    return LOG_RATES[rates](rungs.swap_log_ratios(load, *transpositions(len(rungs.betas), pairs)))
 
 
 def swap_order(like: Array, pairs: str, pair: Array, fires: Array) -> Array:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper._targets import swap_log_ratio
 from jaxtemper._xla import Purpose, Stream, materialize
 
 
@@ -40,22 +40,23 @@ def swap_round(
     stream: Stream,
     number: Any,
     partner: Array,
-    betas: Array,
-    energy: Array,
+    rungs: Any,
+    load: Any,
     *carried: Array,
     chance: Any = 1.0,
-) -> tuple[Array, ...]:
-    """Offer each rung a Metropolis swap with its partner; `carried` moves with `energy`.
+) -> tuple[Any, ...]:
+    """Offer each rung a Metropolis swap with its partner; `carried` moves with the `load`.
 
     The arrays end in `(rung, chain)`. Both rungs of a pair read the same random number.
     """
-    size = len(energy)
+    size = len(rungs.betas)
     pair = jnp.minimum(partner, jnp.arange(size, dtype=jnp.int32))
-    uniform = stream.uniform(Purpose.SWAP, number * size + pair, energy.dtype)
+    uniform = stream.uniform(Purpose.SWAP, number * size + pair, rungs.betas.dtype)
 
     def across(values: Array) -> Array:
         return values.at[..., partner, :].get(mode="promise_in_bounds")
 
-    log_ratio = swap_log_ratio(betas, energy, across(betas), across(energy))
+    log_ratio, arriving = rungs.exchanged(load, across)
     swaps = materialize(uniform < chance * jnp.exp(jnp.minimum(log_ratio, 0)))
-    return materialize(tuple(jnp.where(swaps, across(x), x) for x in (energy, *carried)))
+    new, old = (arriving, *map(across, carried)), (load, *carried)
+    return materialize(jax.tree.map(lambda a, b: jnp.where(swaps, a, b), new, old))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,13 +14,18 @@ from jaxtemper.swaps import _jumps, _pairs
 
 
 class Swaps:
-    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
         """Return for each rung the rung that its next replica comes from."""
         raise NotImplementedError
 
     def _reach(self, size: int) -> int | None:
         """The most rungs that a replica moves in a step, if that is bounded."""
         return None
+
+
+def in_place(load: Any) -> Array:
+    """The order that moves no replica."""
+    return row_indices(jax.tree.leaves(load)[0])
 
 
 @part
@@ -30,8 +36,8 @@ class Gibbs(Swaps):
     def _reach(self, size: int) -> int | None:
         return None if _far_rounds(size) else self.num_rounds
 
-    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
-        size, near, far = len(energy), self.num_rounds, _far_rounds(len(energy))
+    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
+        size, near, far = len(rungs.betas), self.num_rounds, _far_rounds(len(rungs.betas))
         table = np.concatenate([_pairs.neighbour_table(size), _pairs.distant_table(size, 4)])
 
         def swap(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -40,10 +46,10 @@ class Gibbs(Swaps):
                 turn = (stream.step * far + number - near) % (len(table) - 2)
                 row = jnp.where(number < near, row, 2 + turn)
             partner = materialize(lax.dynamic_index_in_dim(table, row, keepdims=False))
-            return _pairs.swap_round(stream, number, partner, betas, *carry)
+            return _pairs.swap_round(stream, number, partner, rungs, *carry)
 
         # A loop, so that one round is compiled and not each.
-        return lax.fori_loop(0, near + far, swap, (energy, row_indices(energy)))[1], Info()
+        return lax.fori_loop(0, near + far, swap, (load, in_place(load)))[1], Info()
 
 
 def _far_rounds(size: int) -> int:
@@ -58,11 +64,11 @@ class EvenOdd(Swaps):
     def _reach(self, size: int) -> int:
         return 1
 
-    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
         turn, rest = jnp.divmod(stream.step, self.every)
-        partner = _pairs.neighbours(len(energy), turn)
-        chance, rung = (rest == 0).astype(energy.dtype), row_indices(energy)
-        return _pairs.swap_round(stream, 0, partner, betas, energy, rung, chance=chance)[1], Info()
+        partner = _pairs.neighbours(len(rungs.betas), turn)
+        chance, rung = (rest == 0).astype(rungs.betas.dtype), in_place(load)
+        return _pairs.swap_round(stream, 0, partner, rungs, load, rung, chance=chance)[1], Info()
 
 
 @part
@@ -73,14 +79,14 @@ class JumpProcess(Swaps):
     pairs: str = static("neighbours")
     max_events: int | None = static(None)
 
-    def _order(self, stream: Stream, energy: Array, betas: Array, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
         def advance(order: Array, _: Array, pair: Array, fires: Array) -> Array:
             return take(order, _jumps.swap_order(order, self.pairs, pair, fires))
 
         return _jumps.gillespie(
             stream,
-            row_indices(energy),
-            lambda order: _jumps.swap_log_rates(take(energy, order), betas, self.rates, self.pairs),
+            in_place(load),
+            lambda order: _jumps.swap_log_rates(take(load, order), rungs, self.rates, self.pairs),
             advance,
             self.swap_rate * time,
             self.max_events,

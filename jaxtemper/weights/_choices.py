@@ -36,8 +36,8 @@ class Weights:
     def _check(self, size: int) -> None:
         """Refuse a ladder that is too long."""
 
-    def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
-        sums = self._sums(state.energy, betas)
+    def _weigh(self, stream: Stream, state: State, rungs: Any, time: Array) -> tuple[State, Info]:
+        sums = self._sums(state.energy, rungs.betas)
         state = state._weighed(sums.rank, sums.drift_scale, sums.hottest_share)
         return state, Info(eta=sums.eta, weights_error=sums.error)
 

@@ -10,9 +10,20 @@ from jax import Array
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import sorted_betas
-from jaxtemper._targets import Posterior, as_position, as_target, scalar_call
+from jaxtemper._ladders.parameters import num_rungs
+from jaxtemper._targets import (
+    Family,
+    Posterior,
+    as_position,
+    as_target,
+    features_of,
+    ladder_for,
+    reduced_energy,
+    scalar_call,
+)
 from jaxtemper._xla import standard_promotion
-from jaxtemper.weights._choices import Weights, default_weights
+from jaxtemper.weights._choices import Exact, Weights, default_weights
+from jaxtemper.weights._matrix import matrix_sums
 
 _TOLERATED_ERROR = 1e-2
 
@@ -67,12 +78,13 @@ def _swap_weights(energies: Array, betas: Array, weights: Weights) -> SwapWeight
 
 @standard_promotion
 def mixture_potential(
-    potential: Any, betas: Any, *, weights: Weights | None = None
+    potential: Any, betas: Any = None, *, weights: Weights | None = None, ladder: Any = None
 ) -> Callable[[Any], Array]:
     """The paper's mixture potential, as a function of all replicas stacked on a leading axis.
 
     Sampling exp(-β × this), with β the coldest rung, is infinite swapping. Its gradient in
-    replica j is R_j ∇V(x_j). For a `Posterior` it also holds each replica's prior.
+    replica j is R_j ∇V(x_j). For a `Posterior` it also holds each replica's prior. For a `Family`
+    on a `ladder` it is minus the log of the permanent of exp(-u_k(x_j)), summed exactly.
 
     A band that is too narrow for the ladder gives a warning when the function is called outside
     `jit`. Inside, check `swap_weights(...).error` on the draws.
@@ -82,6 +94,10 @@ def mixture_potential(
     [0.75, 0.75]
     """
     target = as_target(potential)
+    if isinstance(target, Family) and ladder is None:
+        betas, ladder = None, betas
+    if (ladder := ladder_for(target, ladder, ["betas"] * (betas is not None))) is not None:
+        return _of_family(target, ladder, weights)
     sorted_betas(betas, float, allow_zero=isinstance(target, Posterior))
 
     def mixture(positions: Any) -> Array:
@@ -105,5 +121,23 @@ def mixture_potential(
                 "Pass weights=jt.weights.exact() or a wider band, or use fewer rungs."
             )
         return found.mixture_potential + prior / jnp.max(jnp.asarray(betas, dtype))
+
+    return mixture
+
+
+def _of_family(family: Any, ladder: Any, weights: Any) -> Callable[[Any], Array]:
+    if not isinstance(weights, Exact | None):
+        raise ValueError("A family's mixture potential is summed exactly. Leave weights out.")
+    Exact()._check(size := num_rungs(ladder))
+
+    def mixture(positions: Any) -> Array:
+        replicas = as_position(positions)
+        dtype = jnp.result_type(jnp.float32, 0.0, *jax.tree.leaves(replicas))
+        if {leaf.shape[:1] for leaf in jax.tree.leaves(replicas)} != {(size,)}:
+            raise ValueError(f"Stack one replica for each of the {size} rungs on a leading axis.")
+        features = jax.vmap(lambda x: features_of(family, x))(replicas)
+        row = jax.vmap(lambda x, rung: reduced_energy(family, x, rung, dtype), (0, None))
+        reduced = jax.vmap(row, (None, 0))(features, ladder)
+        return -matrix_sums(jnp.minimum(reduced, 1e30)[..., None])[1][0]
 
     return mixture

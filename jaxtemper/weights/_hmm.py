@@ -42,54 +42,54 @@ class Hmm(Weights):
             "Use jt.weights.exact() or jt.weights.banded() here."
         )
 
-    def _weigh(self, stream: Stream, state: State, betas: Array, time: Array) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Any, time: Array) -> tuple[State, Info]:
         solve = self._scan if self.microsolver == "scan" else self._gillespie
-        size = len(betas)
+        betas, size = rungs.betas, len(rungs.betas)
         holder = place(row_indices(state.rung), state.rung)
-        start = (take(state.energy, holder), holder)
+        start = (take(rungs.load(state), holder), holder)
         window = self.swap_rate * time
-        (holder, mean_beta), info = solve(stream, *start, betas, betas, window)
+        (holder, mean_beta), info = solve(stream, *start, rungs, betas, window)
         rung = place(row_indices(holder), holder)
         # The same path again, averaging each rung's indicator. XLA drops it when η is not read.
         indicators = jnp.eye(size, dtype=betas.dtype)[..., None]
-        (_, eta), _ = solve(stream, *start, betas, indicators, window)
+        (_, eta), _ = solve(stream, *start, rungs, indicators, window)
         state = state._weighed(rung, take(mean_beta, rung) / betas[0], rung == size - 1)
         return state, info._replace(eta=jnp.moveaxis(take(eta, rung), 0, 1))
 
     def _scan(
-        self, stream: Stream, energy: Array, holder: Array, betas: Array, value: Array, window: Any
+        self, stream: Stream, load: Any, holder: Array, rungs: Any, value: Array, window: Any
     ) -> tuple[Any, Info]:
         """Average `value` of the rung along each replica's path, and return it by final rung."""
-        size, sweeps = len(betas), self.num_sweeps or 1
-        chance = -jnp.expm1(-window / sweeps).astype(energy.dtype)
+        size, sweeps = len(holder), self.num_sweeps or 1
+        chance = -jnp.expm1(-window / sweeps).astype(value.dtype)
 
         def sweep(carry: Any, number: Array) -> tuple[Any, None]:
             turn = jnp.asarray(stream.step).astype(jnp.int32) * sweeps + number
             far = _pairs.distant(size, turn, 2)
             for i, other in enumerate((*(_pairs.neighbours(size, k) for k in (0, 1)), far)):
                 count = 3 * number + i
-                carry = _pairs.swap_round(stream, count, other, betas, *carry, chance=chance)
+                carry = _pairs.swap_round(stream, count, other, rungs, *carry, chance=chance)
             return (*carry[:2], carry[2] + value), None
 
-        start = (energy, holder, jnp.zeros_like(energy) * value)
+        start = (load, holder, jnp.zeros_like(holder, value.dtype) * value)
         (_, holder, total), _ = lax.scan(sweep, start, jnp.arange(sweeps, dtype=jnp.int32))
         return (holder, total / sweeps), Info()
 
     def _gillespie(
-        self, stream: Stream, energy: Array, holder: Array, betas: Array, value: Array, window: Any
+        self, stream: Stream, load: Any, holder: Array, rungs: Any, value: Array, window: Any
     ) -> tuple[Any, Info]:
-        if len(betas) == 1:
-            return (holder, jnp.ones_like(energy) * value), Info()
+        if len(holder) == 1:
+            return (holder, jnp.ones_like(holder, value.dtype) * value), Info()
 
         def advance(carry: Any, held: Array, pair: Array, fires: Array) -> Any:
             # The time is credited to the permutation that held it, before the jump.
-            order = _jumps.swap_order(energy, self.pairs, pair, fires)
-            return tuple(take(x, order) for x in (*carry[:2], carry[2] + held * value))
+            order = _jumps.swap_order(holder, self.pairs, pair, fires)
+            return take((*carry[:2], carry[2] + held * value), order)
 
         (_, holder, total), info = _jumps.gillespie(
             stream,
-            (energy, holder, jnp.zeros_like(energy) * value),
-            lambda carry: _jumps.swap_log_rates(carry[0], betas, self.rates, self.pairs),
+            (load, holder, jnp.zeros_like(holder, value.dtype) * value),
+            lambda carry: _jumps.swap_log_rates(carry[0], rungs, self.rates, self.pairs),
             advance,
             window,
             self.max_events,

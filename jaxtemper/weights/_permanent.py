@@ -66,7 +66,7 @@ def subset_sums(energy: Array, betas: Array) -> tuple[Array, Array]:
     """Return η `(replica, rung, chain)` and the log permanent, in O(N 2^N) operations."""
     size = len(energy)
     entries = materialize(dense(diagonals(crossings(energy, betas, size - 1), energy, size - 1)))
-    tables = _subset_tables(size)
+    tables = subset_tables(size)
 
     def extend(sums: Array, layer: int) -> Array:
         """For each subset of `layer + 1` rungs and each rung, the sum without that rung."""
@@ -87,7 +87,7 @@ def subset_sums(energy: Array, betas: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=4)
-def _subset_tables(size: int) -> list[np.ndarray]:
+def subset_tables(size: int) -> list[np.ndarray]:
     masks = np.arange(2**size, dtype=np.int32)
     members = np.bitwise_count(masks)
     layers = [masks[members == k] for k in range(size + 1)]

@@ -96,16 +96,16 @@ def relaxing(noise, key, x, beta):
 
 @part
 class NoSwaps(Swaps):
-    def _order(self, stream, energy, betas, time):
-        return jnp.zeros_like(energy, jnp.int32) + jnp.arange(len(betas))[:, None], jt.Info()
+    def _order(self, stream, energy, rungs, time):
+        return jnp.zeros_like(energy, jnp.int32) + jnp.arange(len(energy))[:, None], jt.Info()
 
 
 @part
 class Eager(Swaps):
     """The right swaps for a ladder with other gaps."""
 
-    def _order(self, stream, energy, betas, time):
-        return jt.swaps.even_odd()._order(stream, energy, 0.7 * betas, time)
+    def _order(self, stream, energy, rungs, time):
+        return jt.swaps.even_odd()._order(stream, 0.7 * energy, rungs, time)
 
 
 def framed(kernel, kind):

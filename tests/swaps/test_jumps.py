@@ -10,6 +10,7 @@ from scipy import linalg, special
 
 import jaxtemper as jt
 from jaxtemper._methods.simulated_tempering import switch_log_rates
+from jaxtemper._targets import Temperatures
 from jaxtemper._xla import Stream
 from jaxtemper.swaps import _jumps
 
@@ -38,7 +39,7 @@ def number(rungs):
 @pytest.mark.parametrize("rates", RATES)
 def test_swap_rates_are_the_paper_s_and_in_detailed_balance(rates, pairs):
     holders = np.argsort(RUNGS, axis=1).T
-    logs = _jumps.swap_log_rates(ENERGIES[holders], BETAS[:, None], rates, pairs)
+    logs = _jumps.swap_log_rates(ENERGIES[holders], Temperatures(BETAS[:, None]), rates, pairs)
     found = np.zeros((24, 24))
     for pair, log_rate in enumerate(np.asarray(logs)):
         order = _jumps.swap_order(holders, pairs, np.full(24, pair), True)
@@ -161,5 +162,7 @@ def test_the_cap_on_events_is_reported():
 def test_a_swap_scheme_gives_a_permutation(size):
     energy = jnp.zeros((size, 8))
     stream = Stream(jax.random.bits(jax.random.key(0), (2, 8)), jnp.int32(3))
-    order = jax.jit(lambda: jt.swaps.gibbs()._order(stream, energy, jnp.ones((size, 1)), 1.0)[0])()
+    order = jax.jit(
+        lambda: jt.swaps.gibbs()._order(stream, energy, Temperatures(jnp.ones((size, 1))), 1.0)[0]
+    )()
     np.testing.assert_array_equal(np.sort(order, axis=0), np.arange(size)[:, None] + np.zeros(8))

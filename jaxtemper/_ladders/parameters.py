@@ -1,0 +1,119 @@
+"""A family's ladder: any pytree with a row for each rung."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtemper._errors import checks
+
+_EXAMPLE = '{"k": [1.0, 2.0, 4.0]}'
+
+
+def _is_array(node: Any) -> bool:
+    """A list of numbers is an array, and so is a plain tuple of them or a list of such rows."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(np.isscalar(item) or getattr(item, "shape", None) == () for item in node):
+        return True
+    return type(node) is list and all(type(item) is list and _is_array(item) for item in node)
+
+
+def _arrays(name: str, tree: Any, is_leaf: Any) -> Any:
+    def array(path: Any, leaf: Any) -> Any:
+        where = name + jax.tree_util.keystr(path)
+        if checks.is_traced(leaf):
+            return jnp.asarray(leaf)
+        try:
+            found = np.array(leaf)
+        except ValueError:
+            raise ValueError(
+                f"The rows of {where} have unequal lengths. Make them alike."
+            ) from None
+        if found.dtype.kind not in "biuf":
+            raise TypeError(f"{where} must hold real numbers, not {leaf!r}.")
+        if np.isnan(found).any():
+            raise ValueError(f"{where} holds NaN. Give every parameter a value.")
+        return found
+
+    return jax.tree.map_with_path(array, tree, is_leaf=is_leaf)
+
+
+def checked_ladder(ladder: Any) -> Any:
+    """The ladder with an array for each leaf, concrete or traced."""
+    ladder = _arrays("ladder", ladder, _is_array)
+    shapes = {jax.tree_util.keystr(p): x.shape for p, x in jax.tree.leaves_with_path(ladder)}
+    if not shapes:
+        raise ValueError(f"ladder holds no parameters. Pass a pytree such as {_EXAMPLE}.")
+    lengths = {shape[:1] for shape in shapes.values()}
+    if len(lengths) > 1 or lengths & {(), (0,)}:
+        found = ", ".join(f"ladder{name} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"Every leaf of the ladder needs the same length, one row for each rung, but {found}. "
+            "Repeat a parameter that does not change, as with np.full(num_rungs, value)."
+        )
+    return ladder
+
+
+def num_rungs(ladder: Any) -> int:
+    return len(jax.tree.leaves(ladder)[0])
+
+
+def rows_of(ladder: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], ladder)
+
+
+def checked_at(at: Any, ladder: Any) -> tuple[Any, tuple[int, ...]]:
+    """`at` as a ladder of its own, and the shape of its rungs: `()` if it is just one."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(ladder)
+    demand = (
+        "at must be one rung's parameters, with the structure and the shapes of "
+        f"{jax.tree.map(lambda leaf: leaf[0].tolist(), ladder)}, or a ladder of such rungs"
+    )
+    try:
+        given = _arrays("at", structure.unflatten(structure.flatten_up_to(at)), _is_array)
+        rows = structure.flatten_up_to(given)
+        rows = [np.asarray(row) for row in rows]
+    except ValueError as error:
+        raise ValueError(f"{demand}, but got {at!r}. {error}") from None
+    for shape in ((), rows[0].shape[:1]):
+        pairs = list(zip(rows, leaves, strict=True))
+        if all(r.shape == (*shape, *x.shape[1:]) and r.dtype.kind in "biuf" for r, x in pairs):
+            if shape == (0,):
+                break
+            rows = [_like(row if shape else row[None], leaf) for row, leaf in pairs]
+            return structure.unflatten(rows), shape
+    raise ValueError(f"{demand}, but got {at!r}.")
+
+
+def _like(values: np.ndarray, leaf: np.ndarray) -> np.ndarray:
+    """In the ladder's type, unless that would round a fraction to a whole number."""
+    with np.errstate(invalid="ignore"):
+        cast = values.astype(leaf.dtype)
+    return cast if leaf.dtype.kind == "f" or np.array_equal(cast, values) else values
+
+
+def matching_rung(rung: Any, ladder: Any, tolerance: float) -> int | None:
+    """The first rung of the ladder that has these parameters, up to a share of its gaps."""
+    is_same = np.ones(num_rungs(ladder), bool)
+    for given, leaf in zip(jax.tree.leaves(rung), jax.tree.leaves(ladder), strict=True):
+        rows = leaf.reshape(len(leaf), -1).astype(float)
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(rows[:, None] - rows)
+        least = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+        allowed = tolerance * np.where(least < np.inf, least, 0)
+        is_same &= np.isclose(rows, np.ravel(given), 2e-7, allowed).all(axis=1)
+    return int(np.argmax(is_same)) if is_same.any() else None
+
+
+def described(rung: Any) -> str:
+    """One rung's parameters, for a message."""
+    parts = []
+    for path, leaf in jax.tree.leaves_with_path(rung):
+        numbers = [f"{x:.4g}" for x in np.ravel(leaf)[:3]] + ["..."] * (np.size(leaf) > 3)
+        text = f"[{', '.join(numbers)}]" if np.ndim(leaf) else numbers[0]
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        parts.append(f"{name} = {text}" if name and not name.isdigit() else text)
+    return ", ".join(parts)

@@ -1,0 +1,1 @@
+"""Estimates for a `Family`: MBAR on the full matrix of reduced energies."""

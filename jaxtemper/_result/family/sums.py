@@ -1,0 +1,164 @@
+"""Sums of the shares over a family's draws, and the few draws that a streaming run keeps.
+
+Draws are in rung order, or else one replica holds the rung `label`. Their `matrix` is u_k(x_j),
+`(draw, rung, replica, chain)`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtemper._result import tally
+from jaxtemper._result.family.balance import mean_shares, stationary
+
+_LEAST_LOG_SHARE = -50.0  # Smaller shares count for nothing, and would slow the arithmetic.
+_FARTHEST = 1e6  # An energy so far from its rung's centre has the least share.
+_NUMBERS_AT_ONCE, _NUMBERS_IN_A_SOLUTION = 2**18, 2**20
+_MOST_ITERATIONS, _SOLVED = 60, 1e-5
+_SAMPLE_BYTES, _SAMPLE_CHAINS, _FEWEST_SAMPLED = 2**24, 128, 16
+
+
+def held_rungs(matrix: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """The rung of each draw, `(draw, replica, chain)`."""
+    if label.shape[1] < matrix.shape[1]:
+        return label
+    return np.broadcast_to(np.arange(label.shape[1], dtype=label.dtype)[:, None], label.shape)
+
+
+def by_rung(matrix: np.ndarray, label: np.ndarray, most: int) -> list[np.ndarray]:
+    """For each rung, the energies `(rung, draw)` of up to about `most` of its draws."""
+    size, rungs = matrix.shape[1], held_rungs(matrix, label)
+    stride = max(1, label.size // size // most)
+    matrix, rungs = matrix[::-stride], rungs[::-stride]
+    return [np.moveaxis(matrix, 1, 0)[:, rungs == rung][:, : 2 * most] for rung in range(size)]
+
+
+class Offsets(NamedTuple):
+    """The log weights g of the shares, and a typical energy on each rung. Results store these."""
+
+    log_weights: np.ndarray
+    centres: np.ndarray
+
+    @classmethod
+    def around(cls, matrix: np.ndarray, label: np.ndarray, log_weights: Any = None) -> "Offsets":
+        """MBAR's, on as many of these draws as are quick. Simulated tempering's own will do."""
+        size, dtype = matrix.shape[1], matrix.dtype
+        some = by_rung(matrix, label, max(1, _NUMBERS_IN_A_SOLUTION // size**2))
+        centres = np.array([_median(draws[rung]) for rung, draws in enumerate(some)])
+        if log_weights is None:
+            log_weights = _solved(some)
+        is_held = np.array([draws.size > 0 for draws in some])
+        # A rung that no draw holds yet lies about as far above its weight as the others do.
+        guess = log_weights + np.median((centres - log_weights)[is_held])
+        return cls(log_weights.astype(dtype), np.where(is_held, centres, guess).astype(dtype))
+
+    def shares(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """s, shaped as `matrix`, and log Σ_l exp(g_l - u_l)."""
+        return _shares(self.log_weights[:, None, None] - matrix, 1)
+
+    def summed(
+        self, matrix: np.ndarray, label: np.ndarray, values: Any = None, log_mixture: Any = None
+    ) -> np.ndarray:
+        """Sums `(group, rung held, rung, column)` of s, s e, s e² and s × each of the `values`.
+
+        Here e is u_k less its centre, and `values` is `(draw, value, replica, chain)`. The second
+        result of `shares` is written to `log_mixture`.
+        """
+        (count, size, _, chains), width = matrix.shape, 0 if values is None else values.shape[1]
+        sums = np.zeros((size, chains, size, tally.MOMENTS + width))
+        length = max(1, _NUMBERS_AT_ONCE // matrix[0].size, min(width, 32))
+        for block in (slice(first, first + length) for first in range(0, count, length)):
+            shares, logs = self.shares(matrix[block])
+            if log_mixture is not None:
+                log_mixture[block] = logs
+            energy = matrix[block] - self.centres[:, None, None]
+            np.clip(energy, -_FARTHEST, _FARTHEST, out=energy)
+            sums += _products(shares, energy, label[block], values[block] if width else None)
+        groups = tally.num_groups(chains)
+        return np.stack([sums[:, group::groups].sum(axis=1) for group in range(groups)])
+
+
+def _products(shares: np.ndarray, energy: np.ndarray, label: np.ndarray, values: Any) -> np.ndarray:
+    """The columns, summed over the draws: `(rung held, chain, rung, column)`."""
+    first = shares * energy
+    with np.errstate(all="ignore"):
+        if label.shape[1] == shares.shape[1]:
+            moments = [shares.sum(0), first.sum(0), np.einsum("dkrc,dkrc->krc", first, energy)]
+            found = np.transpose(moments, (2, 3, 1, 0))
+            if values is None:
+                return found
+            more = shares.transpose(2, 3, 1, 0).copy() @ values.transpose(2, 3, 0, 1).copy()
+            return np.concatenate([found, more], axis=-1)
+        columns = np.stack([shares, first, first * energy], axis=-1)
+        if values is not None:
+            more = shares[..., None] * np.moveaxis(values, 1, -1)[:, None]
+            columns = np.concatenate([columns, more], axis=-1)
+        size, chain = shares.shape[1], np.arange(label.shape[-1])
+        found = np.zeros((size, len(chain), size, columns.shape[-1]))
+        for rung, draw in zip(label[:, 0], columns[:, :, 0], strict=True):
+            found[rung, chain] += draw.swapaxes(0, 1)
+        return found
+
+
+def _shares(logs: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `pool.normalised`, in place and in the precision of `logs`."""
+    top = logs.max(axis, keepdims=True)
+    logs -= top
+    shares = np.exp(np.maximum(logs, _LEAST_LOG_SHARE, out=logs), out=logs)
+    total = shares.sum(axis, keepdims=True)
+    shares *= 1 / total
+    return shares, (top + np.log(total)).squeeze(axis)
+
+
+def _median(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite[:: 1 + finite.size // 512])) if finite.size else 0.0
+
+
+def _solved(some: list[np.ndarray]) -> np.ndarray:
+    """The g that make z proportional to the numbers of draws."""
+    counts = np.array([max(draws.shape[1], 0.5) for draws in some])
+    with np.errstate(invalid="ignore"):
+        # Where the work between two rungs is normal, their difference is the mean of its medians.
+        steps = [
+            np.mean([_median(draws[k + 1] - draws[k]) for draws in some[k : k + 2]])
+            for k in range(len(some) - 1)
+        ]
+    start = (np.append(0, np.cumsum(steps)) + np.log(counts)).astype(some[0].dtype)
+    change = np.zeros(len(some))
+    for iteration in range(_MOST_ITERATIONS):
+        shifted = change.astype(start.dtype)[:, None]
+        totals = [_shares(start[:, None] - x + shifted, 0)[0].sum(1, dtype=float) for x in some]
+        step = np.log(counts) - np.log(stationary(mean_shares(np.array(totals))))
+        # Across a gap that no draw bridges, a whole step would go to and fro.
+        gaps = np.clip(np.diff(step), -10, 10) * (1 if iteration < 4 else 0.5)
+        change += np.append(0, np.cumsum(gaps))
+        if np.abs(gaps).max(initial=0) < _SOLVED**0.5:  # The next step is about its square.
+            break
+    return start + change
+
+
+@dataclasses.dataclass
+class Sample:
+    """Every `stride`-th draw of the first chains, in a bounded space. Results store its fields.
+
+    Sums cannot serve parameters that were not known when they were taken, and this can.
+    """
+
+    draws: Any = None  # `label`, `kept`, and `reduced` with its `matrix` and `features`.
+    stride: int = 1
+
+    def added(self, draws: dict[str, Any], done: int, count: int) -> "Sample":
+        """With the first `count` of these draws, which follow `done` others."""
+        draws = {name: draws[name] for name in ("label", "kept", "reduced")}
+        draws = jax.tree.map(lambda x: x[:count, ..., :_SAMPLE_CHAINS], draws)
+        each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws))
+        kept, stride = self.draws or jax.tree.map(lambda x: x[:0], draws), self.stride
+        while done + count > stride * max(_SAMPLE_BYTES // each, _FEWEST_SAMPLED):
+            kept, stride = jax.tree.map(lambda x: x[::2], kept), 2 * stride
+        new = jax.tree.map(lambda x: x[-done % stride :: stride], draws)
+        if stride == self.stride and not len(new["label"]):
+            return self
+        return Sample(jax.tree.map(lambda *parts: np.concatenate(parts), kept, new), stride)
