@@ -10,6 +10,7 @@ from bench.common import machine
 _NOT_BENCHMARKS = {
     "__main__",
     "alanine",
+    "alchemy",
     "common",
     "narrow",
     "nested",

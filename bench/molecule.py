@@ -26,16 +26,33 @@ SETTINGS = {"openmm": (0.001, None, 100), "openmm_heavy": (0.003, (4.0, 10.0), 5
 PEER_SECONDS, PEER_BATCHES = 240, 12  # On each core; the first batch is its warm-up.
 
 
-def ours(method: Any, key: int) -> tuple[jt.Estimate, float, str]:
-    (system, start), began = alanine_dipeptide(), time.perf_counter()
+# Umbrellas on φ at 300 K, in radians and kT. The row of them ends at the highest barrier.
+UMBRELLAS = {"centre": np.radians(np.linspace(-200, 100, 16)), "k": np.full(16, 30.0)}
+
+
+def by_temperature(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.Result, Any]:
     cold, hot = jt.betas_from_kelvin(KELVIN[[0, -1]])
+    return jt.sample(key, potential, start, beta_max=cold, beta_min=hot, method=method), None
+
+
+def by_umbrellas(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.Result, Any]:
+    beta = float(jt.betas_from_kelvin(KELVIN[0]))
+    family = jt.Family(
+        lambda both, rung: beta * both[0] + rung["k"] * (1 - jnp.cos(both[1] - rung["centre"])),
+        features=lambda x: (potential(x), torsion(x, PHI, jnp)),
+    )
+    result = jt.sample(key, family, start, ladder=UMBRELLAS, method=method, num_chains=16)
+    return result, {"centre": 0.0, "k": 0.0}
+
+
+def ours(run: Any, method: Any, key: int) -> tuple[jt.Estimate, float, str]:
+    (system, start), began = alanine_dipeptide(), time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
-        result = jt.sample(
-            key, jt.from_openmm(system), start, beta_max=cold, beta_min=hot, method=method
-        )
-        found = result.expectation(lambda x: torsion(x, PHI, jnp) > 0)
+        result, at = run(method, key, jt.from_openmm(system), start)
+        found = result.expectation(lambda x: torsion(x, PHI, jnp) > 0, at=at)
     facts = f"{result.num_evaluations:,} forces, {len(caught)} warnings"
+    facts += "".join(f": {warning.message}" for warning in caught)
     return found, time.perf_counter() - began, facts
 
 
@@ -96,8 +113,10 @@ def peer(name: str, key: int) -> tuple[jt.Estimate, float, str]:
 
 
 SAMPLERS = {
-    "default": functools.partial(ours, None),
-    "infinite_swap": functools.partial(ours, jt.infinite_swap()),
+    "default": functools.partial(ours, by_temperature, None),
+    "infinite_swap": functools.partial(ours, by_temperature, jt.infinite_swap()),
+    "umbrellas": functools.partial(ours, by_umbrellas, None),
+    "umbrellas_infinite_swap": functools.partial(ours, by_umbrellas, jt.infinite_swap()),
     **{name: functools.partial(peer, name) for name in SETTINGS},
 }
 

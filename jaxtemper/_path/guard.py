@@ -1,82 +1,93 @@
-"""How much of a step a rung may take, and stay a distribution near the one that it was.
+"""How far a rung may go, and stay a distribution near the one that it was.
 
 The Fisher metric keeps a rung from an edge at which its distribution spreads without bound, since
-that lies infinitely far off. Other edges come with no sign in the rung's own draws, as where a
-quartic term turns negative or a soft core turns singular. Those show at other points: the other
-rungs' draws, and points far out.
+that lies infinitely far off. Other edges give no sign in the rung's own draws, as where a quartic
+term turns negative or a soft core turns singular. Those show at witnesses: the other rungs' draws,
+and points far out. A witness's height is its energy over that of the rung's lowest draw.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._result.pool import normalised
 
 LONGEST_STEP = 0.6  # In thermodynamic length. The chains follow so much in a few moves.
-_MOST_WORK = 2 * LONGEST_STEP  # The spread that a step may give the energy of its rung's draws.
-_DEEPEST_FALL = 3.0  # In kT, beyond the lowest of the rung's draws.
-_MOST_TRIED_ALONE = 8  # Parameters.
-_REACHES = 4.0 ** np.arange(1, 9)
+_MOST_DISTANCE = (2 * LONGEST_STEP) ** 2 / 8  # Bhattacharyya's, from the rung before the step.
+# How far a witness may fall in a step: a share of its height, and so many kT.
+_SHARE, _SLACK = 0.75, 3.0
+_REACHES = 2.0 ** np.array([1, 2, 3, 4, 5, 7, 9, 12])  # In spreads of the draws.
+_LEAST_RISE = 0.25  # In kT for each spread. A tail is not flattened further.
+_NUM_FAR, _HALVINGS, _TAIL_WEIGHT = 48, 5, 0.2
+_IMPOSSIBLE = 1e30
 
 
-def far_features(terrain: Terrain, points: np.ndarray, count: int, random: Any) -> Any:
-    """The features of points far beyond these, `(coordinate, point)`, along axes and at random."""
-    size = len(points)
-    centre, width = points.mean(axis=1, keepdims=True), points.std(axis=1, keepdims=True)
-    direction = random.standard_normal((size, count))
-    is_axis = np.arange(count) // len(_REACHES) % 2 == 0
-    direction *= ~is_axis | (np.arange(size)[:, None] == random.integers(size, size=count))
-    far = centre + width * direction * np.resize(_REACHES, count)
-    start = points[:, random.integers(points.shape[1], size=count)]
-    return terrain.state(np.where(terrain.layout.is_real[:, None], far, start)).features
+def far_points(points: np.ndarray, is_real: np.ndarray, random: Any) -> tuple[Any, np.ndarray]:
+    """Points beyond the positions `(coordinate, rung, chain)`, and their least heights on each."""
+    size, rungs, chains = points.shape
+    reach, kind = np.resize(_REACHES, _NUM_FAR), np.arange(_NUM_FAR) // len(_REACHES) % 3
+    first, second = (points[..., random.integers(chains, size=_NUM_FAR)] for _ in range(2))
+    is_axis = np.arange(size)[:, None, None] == random.integers(size, size=first.shape[1:])
+    # Along a rung's own ridges, along an axis, or anywhere.
+    spread = points.std(axis=2, keepdims=True) * random.standard_normal(first.shape)
+    direction = np.where(kind == 0, first - second, spread * (is_axis | (kind == 2)))
+    far = first + reach * direction * is_real[:, None, None]
+    return far.reshape(size, -1), np.kron(np.eye(rungs), _LEAST_RISE * reach)
 
 
-def witnesses(features: Any, far: Any, random: Any) -> Any:
-    """For every rung the same points: the `far` ones, and then draws of all rungs."""
-
-    def joined(own: np.ndarray, outer: np.ndarray) -> np.ndarray:
-        points = np.concatenate([outer, own.reshape(*own.shape[:-2], -1)[..., chosen]], axis=-1)
-        return np.broadcast_to(points[..., None, :], own.shape)
-
-    size, count = jax.tree.leaves(features)[0].shape[-2:]
-    chosen = random.integers(size * count, size=count - jax.tree.leaves(far)[0].shape[-1])
-    return jax.tree.map(joined, features, far)
+def finite(energy: np.ndarray) -> np.ndarray:
+    """A rung on which a draw's energy is invalid cannot hold it."""
+    return np.where(np.abs(energy) < _IMPOSSIBLE, energy, _IMPOSSIBLE)
 
 
-def allowed_step(
-    step: np.ndarray, downhill: np.ndarray, look: Callable[[np.ndarray], tuple[Any, Any]]
-) -> np.ndarray:
-    """The most of `step`, `(rung, parameter)`, that is safe.
+class Witnesses(NamedTuple):
+    """`energy` is `(rung, point)`: on the draws of each rung in turn, and then on far points."""
 
-    `look(step)` gives each rung's energies on its own draws and on the witnesses. A rung at an edge
-    in one parameter may still move in the others.
-    """
-    own, others = look(0 * step)
-    width = step.shape[1]
-    masks = [np.ones(width), *(1 - np.eye(width)[: width * (1 < width <= _MOST_TRIED_ALONE)])]
-    trials = [mask * 0.5**halvings for halvings in range(5) for mask in masks]
-    taken, is_open = 0 * step, step.any(axis=1)
-    for trial in trials:
-        if not is_open.any():
-            break
-        is_good = is_open & _is_safe(own, others, *look(trial * step))
-        if trial.min() == 0:
-            is_good &= np.sum(trial * step * downhill, axis=1) > 0
-        taken[is_good], is_open = (trial * step)[is_good], is_open & ~is_good
-    return taken
+    energy: np.ndarray
+    log_mixture: np.ndarray  # MBAR's, of the draws.
+    far_floor: np.ndarray
 
+    def _heights(self, energy: np.ndarray) -> np.ndarray:
+        size = len(energy)
+        own = energy[:, : len(self.log_mixture)].reshape(size, size, -1).diagonal()
+        return energy - own.min(axis=0)[:, None]
 
-def _is_safe(own: Any, others: Any, new_own: Any, new_others: Any) -> np.ndarray:
-    work = new_own - own
-    low, high = np.quantile(np.nan_to_num(work), [0.16, 0.84], axis=1)
-    is_near = np.isfinite(work).all(axis=1) & (high - low < 2 * _MOST_WORK)
-    heights, new_heights = (
-        x - lowest.min(axis=1, keepdims=True)
-        for x, lowest in ((others, own), (new_others, new_own))
-    )
-    floor = np.minimum(heights, 0) - _DEEPEST_FALL
-    is_broken = (heights > -np.inf) & ~(new_heights > floor)
-    is_broken &= (heights < np.inf) | (new_heights < 0)  # An overflow says nothing.
-    return is_near & ~is_broken.any(axis=1)
+    def _room(self) -> np.ndarray:
+        """How far each may fall."""
+        floor = np.pad(self.far_floor, ((0, 0), (len(self.log_mixture), 0)))
+        return _SHARE * np.maximum(self._heights(self.energy) - floor, 0) + _SLACK
+
+    def limits(self, score: np.ndarray) -> np.ndarray:
+        """From centred scores, rows `(rung, point, parameter)` that no step may take under -1."""
+        rows = score.mT / self._room()[..., None]
+        return np.where(np.isfinite(rows), rows, 0)
+
+    def stiffness(self, limits: np.ndarray) -> np.ndarray:
+        """What to add to the Fisher matrices, for the other rungs' draws.
+
+        Two parameters may do nearly the same to a rung's draws and not to its tails. Their
+        difference would then seem to cost nothing, and noise would carry it far.
+        """
+        rows = limits[:, : len(self.log_mixture)]
+        return _TAIL_WEIGHT * rows.mT @ rows / rows.shape[1]
+
+    def safe_share(self, look: Callable[[float], np.ndarray]) -> np.ndarray:
+        """The share of its step that each rung may take. `look` gives the energies after one."""
+        taken, heights = np.zeros(len(self.energy)), self._heights(self.energy)
+        lowest, roots = heights - self._room(), self._roots(self.energy)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            energy = look(share)
+            is_near = np.sum(roots * self._roots(energy), axis=1) > np.exp(-_MOST_DISTANCE)
+            new = self._heights(energy)
+            # An overflow says nothing.
+            is_broken = (heights > -np.inf) & ~(new > lowest) & ((heights < np.inf) | (new < 0))
+            taken = np.maximum(taken, share * (is_near & ~is_broken.any(axis=1)))
+            if taken.all():
+                break
+        return taken
+
+    def _roots(self, energy: np.ndarray) -> np.ndarray:
+        """Those of the draws' probabilities on each rung."""
+        logs = -finite(energy[:, : len(self.log_mixture)]) - self.log_mixture
+        return np.sqrt(normalised(logs, 1)[0])

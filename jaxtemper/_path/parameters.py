@@ -36,28 +36,23 @@ def with_vectors(ladder: Any, vectors: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def energies(
-    model: FamilyModel, vectors: np.ndarray, rungs: np.ndarray, features: Any, digest: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """u `(row, point)` and its gradient `(row, point, parameter)` in the rung's parameters.
-
-    Row i takes `vectors[i]`, the other parameters of `rungs[i]`, and `features[..., i, :]`.
-    """
-    given = (vectors.astype(model.layout.dtype), rungs.astype(np.int32), features)
-    return jax.tree.map(lambda x: np.asarray(x, np.float64), _energies(model, *given, digest))
+def energies(model: Any, vectors: np.ndarray, features: Any, digest: str, has_score: bool) -> Any:
+    """u `(rung, point)` with these real parameters; and ∂u/∂θ `(rung, parameter, point)`."""
+    found = _energies(model, vectors.astype(model.layout.dtype), features, digest, has_score)
+    return jax.tree.map(lambda x: np.asarray(x, np.float64), found)
 
 
-@functools.partial(light_jit, static_argnums=4)
-def _energies(model: FamilyModel, vectors: Array, rungs: Array, features: Any, digest: str) -> Any:
-    def row(vector: Array, rung: Array, features: Any) -> tuple[Array, Array]:
-        others = jax.tree.map(lambda leaf: leaf[rung], model.ladder)
+@functools.partial(light_jit, static_argnums=(3, 4))
+def _energies(
+    model: FamilyModel, vectors: Array, features: Any, digest: str, has_score: bool
+) -> Any:
+    def row(given: tuple[Array, Any]) -> Any:
+        def one(features: Any) -> Any:
+            def energy(vector: Array) -> Array:
+                return model.reduced(features, with_vectors(given[1], vector))
 
-        def one(features: Any) -> tuple[Array, Array]:
-            energy = lambda vector: model.reduced(features, with_vectors(others, vector))  # noqa: E731
-            return value_and_gradient(energy)(vector)
+            return (value_and_gradient(energy) if has_score else energy)(given[0])
 
-        energy, slope = plain_map(one, 1)(features)
-        return energy, slope.T
+        return plain_map(one, 1)(features)
 
-    features = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), features)
-    return jax.lax.map(lambda given: row(*given), (vectors, rungs, features))
+    return jax.lax.map(row, (vectors, model.ladder))

@@ -1,4 +1,4 @@
-"""The loop that samples a path and moves it, in turn."""
+"""`tune_path`: its arguments, its loop and its result."""
 
 import dataclasses
 from typing import Any
@@ -12,9 +12,8 @@ from jaxtemper._ladder_tuning import descent
 from jaxtemper._ladders.parameters import described, num_rungs, rows_of
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import ReplicaExchange
-from jaxtemper._path import guard
-from jaxtemper._path.divergence import Frames, newton_step, slope_of
-from jaxtemper._path.parameters import energies, vectors_of, with_vectors
+from jaxtemper._path.parameters import vectors_of
+from jaxtemper._path.path import USUAL_RATE, WINDOW_STEPS, Path
 from jaxtemper._result.family.pool import swap_rates
 from jaxtemper._result.family.sums import by_rung
 from jaxtemper._sample.driver import Driver
@@ -23,7 +22,6 @@ from jaxtemper._targets import Family
 from jaxtemper._xla import host_driven
 
 _WARM_UP, _FINAL_LOOKS = 200, 4  # Steps before the first move, and windows after the last.
-_FAR_SHARE = 4  # One witness in so many lies far out.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +30,7 @@ class TunedPath:
 
     Attributes:
         ladder: The rungs, ready for `jt.sample(..., ladder=...)`.
-        history: The loss at each step: the sum of the neighbours' symmetric KL divergences.
+        history: The loss at each step: about the sum of the gaps' squared thermodynamic lengths.
         ladders: The ladder at each step, with that axis first in every leaf.
         overlap: The measured rate at which each pair of neighbours accepts a swap.
     """
@@ -57,7 +55,7 @@ def tune_path(
     *,
     ladder: Any,
     optimizer: Any = None,
-    num_steps: int = 150,
+    num_steps: int = 100,
     num_chains: int = 64,
     method: Method | None = None,
     progress: bool | None = None,
@@ -95,90 +93,20 @@ def tune_path(
     inputs, plan = check_inputs(key, family, initial_position, plan, {}, None)
     with Monitor(progress) as monitor, Driver(inputs, plan, monitor, None, None) as driver:
         driver.warm_up()
-        monitor.begin("tuning", 0, (num_steps + _FINAL_LOOKS) * _WINDOW_STEPS, has_draws=False)
-        path = _Path(driver, optimizer)
-        history, ladders = zip(*(path.step() for _ in range(num_steps)), strict=True)
+        monitor.begin("tuning", 0, (num_steps + _FINAL_LOOKS) * WINDOW_STEPS, has_draws=False)
+        path = Path(driver, optimizer)
+        for _ in range(num_steps):
+            path.step()
+        path.keep_best()
         looks = [path.draws() for _ in range(_FINAL_LOOKS)]
-    matrix, label = (np.concatenate(x) for x in zip(*(look[1:] for look in looks), strict=True))
+    matrix = np.concatenate([look["reduced"]["matrix"] for look in looks])
+    label = np.concatenate([look["label"] for look in looks])
     overlap = swap_rates(by_rung(matrix, label, len(matrix) * plan.num_chains))
     descent.check_overlap(
         overlap, "Use more rungs, a parameter that lets the path bend, or a larger num_steps."
     )
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ladders)
-    return TunedPath(path.ladder, np.array(history), stacked, overlap)
-
-
-_BLOCKS, _BLOCK_STEPS = 4, 4
-_WINDOW_STEPS = _BLOCKS * _BLOCK_STEPS
-
-
-class _Path:
-    """The ladder as it moves, and the chains that follow it."""
-
-    def __init__(self, driver: Driver, optimizer: Any) -> None:
-        self._driver, self._optimizer, self.ladder = driver, optimizer, driver.plan.ladder
-        self._vectors, self._random = (
-            vectors_of(self.ladder),
-            np.random.default_rng(driver.inputs.key),
-        )
-        self._travelled = np.zeros(self._vectors[1:-1].shape, np.float32)
-        self._memory = optimizer.init(self._travelled)
-        self._update = jax.jit(optimizer.update)
-        self._metric: Any = None
-
-    def draws(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The features `(..., rung, draw)` of a window, and its draws' matrix and labels."""
-        blocks = self._driver.warmup.follow(self.ladder, [_BLOCK_STEPS] * _BLOCKS)
-        draws = [jax.tree.map(lambda x, b=b: x[: b.num_draws], b.draws) for b in blocks[1:]]
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
-        features = jax.tree.map(
-            lambda x: np.moveaxis(x, 0, -1).reshape(*x.shape[1:-1], -1),
-            joined["reduced"]["features"],
-        )
-        return features, joined["reduced"]["matrix"], joined["label"]
-
-    def _energies(self, vectors: np.ndarray, features: Any, shift: int = 0) -> Any:
-        """On each rung's points, under the rung so many further on."""
-        inputs, size = self._driver.inputs, len(vectors)
-        rungs = np.clip(np.arange(size) + shift, 0, size - 1)
-        return energies(inputs.model, vectors[rungs], rungs, features, inputs.digest)  # type: ignore[arg-type]
-
-    @np.errstate(all="ignore")
-    def step(self) -> tuple[float, Any]:
-        """Move the rungs, and return the loss and the ladder before that."""
-        features, before = self.draws()[0], self.ladder
-        found = [self._energies(self._vectors, features, shift) for shift in (-1, 0, 1)]
-        slope = slope_of(*map(np.stack, zip(*found, strict=True)))
-        count, width = found[1][1].shape[1:]
-        # Few draws for many parameters make some directions seem shorter than they are.
-        least = 1e3 * self._driver.terrain.eps**2 + 1e-12 + (width / count) ** 2 * (width > 8)
-        frames = Frames.of(slope.metric[1:-1], least)
-        wanted = newton_step(slope, frames)
-        wanted /= max(1, np.linalg.norm(wanted, axis=1).max() / (2 * guard.LONGEST_STEP))
-        change, self._memory = self._update(
-            wanted.astype(np.float32), self._memory, self._travelled
-        )
-        change = np.asarray(change, np.float64)
-        if not np.isfinite(change).all():
-            raise ValueError("The optimizer's step is not finite. Lower its learning rate.")
-        change /= np.maximum(np.linalg.norm(change, axis=1, keepdims=True) / guard.LONGEST_STEP, 1)
-        self._travelled = self._travelled + change.astype(np.float32)
-        step = np.pad((frames.push @ change[..., None])[..., 0], ((1, 1), (0, 0)))
-        self._vectors = self._vectors + self._allowed(step, -slope.gradient, features)
-        self.ladder = with_vectors(self.ladder, self._vectors)
-        return slope.loss, before
-
-    def _allowed(self, step: np.ndarray, downhill: np.ndarray, features: Any) -> np.ndarray:
-        terrain, count = self._driver.terrain, jax.tree.leaves(features)[0].shape[-1]
-        points = terrain.layout.rows(self._driver.warmup.chains.state(16).position, 2)
-        points = points.reshape(len(points), -1).astype(np.float64)
-        far = guard.far_features(terrain, points, count // _FAR_SHARE, self._random)
-        both = features, guard.witnesses(features, far, self._random)
-
-        def look(step: np.ndarray) -> Any:
-            return [self._energies(self._vectors + step, points)[0] for points in both]
-
-        return guard.allowed_step(step, downhill, look)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *path.ladders)
+    return TunedPath(path.ladder, np.array(path.history), stacked, overlap)
 
 
 def _check_start(ladder: Any, method: Method) -> None:
@@ -203,7 +131,7 @@ def _checked_optimizer(optimizer: Any, num_steps: int) -> Any:
     import optax
 
     if optimizer is None:
-        return optax.sgd(optax.cosine_decay_schedule(0.5, num_steps, alpha=0.05))
+        return optax.sgd(optax.cosine_decay_schedule(USUAL_RATE, num_steps, alpha=0.05))
     checks.instance("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.1)")
     probe = np.ones((1, 1), np.float32)
     try:

@@ -70,8 +70,8 @@ def sweep(
 
     Args:
         grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
-            `key`, `ladder` or an argument from `betas` to `thin`; a setting of the method or of one of its
-            parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
+            `key`, `ladder` or an argument from `betas` to `thin`; a setting of the method or of one
+            of its parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
             reaches each that has one of its name: the target, a kernel's `step` or `propose`, the
             observables, `watch` and the start. Write `"target.scale"` or `"method.scale"` if a
             name has two meanings.

@@ -69,7 +69,9 @@ class Trajectory(Adapter):
         """Whether some probe's memory outlasts a round trip, so that swaps are not its limit."""
         stage, chains = self.window.stage, self.window.chains
         steps = (chains.step - stage.began) * chains.num_chains
-        trip = steps / max(stage.round_trips, 1) if len(chains.betas) > 1 else 0
+        # No rung of a family need be a fast one, and then slow motion is what makes trips slow.
+        is_heated = len(chains.betas) > 1 and not chains.model.is_family
+        trip = steps / max(stage.round_trips, 1) if is_heated else 0
         draws = stage.history.size.sum() * chains.num_chains
         memory = draws / max(stage.history.effective_size().min(), 1)
         return memory > max(_SLOW_TRIPS * trip, _SLOW_STEPS)

@@ -140,7 +140,9 @@ def _own_histograms(energies: list[np.ndarray], ax: Any) -> Any:
     for rung, matrix in enumerate(energies):
         if matrix.size:
             ends = np.quantile(matrix[rung].astype(float), [0.002, 0.995])
-            heights, edges = np.histogram(matrix[rung].astype(float), _NUM_BINS // 2, ends, True)
+            heights, edges = np.histogram(
+                matrix[rung].astype(float), _NUM_BINS // 2, (ends[0], ends[1]), True
+            )
             ax.plot((edges[1:] + edges[:-1]) / 2, heights, color=colours[rung], linewidth=1.2)
     ax.set(xlabel="reduced energy", ylabel="probability density", ylim=(0, None))
     _rung_bar(ax, np.arange(len(energies)), colours, "rung")

@@ -117,15 +117,22 @@ def _median(values: np.ndarray) -> float:
     return float(np.median(finite[:: 1 + finite.size // 512])) if finite.size else 0.0
 
 
+@np.errstate(invalid="ignore")
+def _parting(rung: int, here: np.ndarray, there: np.ndarray) -> float:
+    """About the free energy across a gap: the work that parts the draws of its two rungs."""
+    works = [x[rung + 1].astype(float) - x[rung] for x in (here, there) if x.size]
+    count = min(map(len, works), default=0)
+    pooled = np.sort(np.concatenate([np.zeros(0), *(work[:count] for work in works)]))
+    is_finite, middle = np.isfinite(pooled), np.array([len(pooled) - 1, len(pooled)]) // 2
+    if not is_finite.any():
+        return 0.0
+    return float(np.clip(pooled[middle], *pooled[is_finite][[0, -1]]).mean())
+
+
 def _solved(some: list[np.ndarray]) -> np.ndarray:
     """The g that make z proportional to the numbers of draws."""
     counts = np.array([max(draws.shape[1], 0.5) for draws in some])
-    with np.errstate(invalid="ignore"):
-        # Where the work between two rungs is normal, their difference is the mean of its medians.
-        steps = [
-            np.mean([_median(draws[k + 1] - draws[k]) for draws in some[k : k + 2]])
-            for k in range(len(some) - 1)
-        ]
+    steps = [_parting(rung, *some[rung : rung + 2]) for rung in range(len(some) - 1)]
     start = (np.append(0, np.cumsum(steps)) + np.log(counts)).astype(some[0].dtype)
     change = np.zeros(len(some))
     for iteration in range(_MOST_ITERATIONS):
