@@ -26,8 +26,11 @@ SETTINGS = {"openmm": (0.001, None, 100), "openmm_heavy": (0.003, (4.0, 10.0), 5
 PEER_SECONDS, PEER_BATCHES = 240, 12  # On each core; the first batch is its warm-up.
 
 
-# Umbrellas on φ at 300 K, in radians and kT. The row of them ends at the highest barrier.
-UMBRELLAS = {"centre": np.radians(np.linspace(-200, 100, 16)), "k": np.full(16, 30.0)}
+# Umbrellas on φ at 300 K, in radians and kT: loose in the two basins, and tight on the barrier.
+UMBRELLAS = {
+    "centre": np.radians([-125.0, -65, -48, -35, -23, -12, -2, 8, 19, 31, 48]),
+    "k": np.array([4.0, 20, 70, 100, 120, 120, 120, 120, 100, 70, 20]),
+}
 
 
 def by_temperature(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.Result, Any]:
@@ -41,7 +44,7 @@ def by_umbrellas(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.
         lambda both, rung: beta * both[0] + rung["k"] * (1 - jnp.cos(both[1] - rung["centre"])),
         features=lambda x: (potential(x), torsion(x, PHI, jnp)),
     )
-    result = jt.sample(key, family, start, ladder=UMBRELLAS, method=method, num_chains=16)
+    result = jt.sample(key, family, start, ladder=UMBRELLAS, method=method, num_chains=32)
     return result, {"centre": 0.0, "k": 0.0}
 
 

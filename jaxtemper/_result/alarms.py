@@ -12,7 +12,7 @@ from scipy import special
 
 from jaxtemper._result import bias, modes
 from jaxtemper._result.estimate import as_normal
-from jaxtemper._result.pool import Pool, has_drifted
+from jaxtemper._result.pool import Pool, among, has_drifted
 from jaxtemper._result.record import Record
 from jaxtemper._result.tally import MANY_CHAINS
 
@@ -29,6 +29,7 @@ _LEAST_EFFECTIVE_SIZE = 50
 _HARMLESS_INVALID = 0.05
 _UNACCEPTED = ("Propose smaller changes.", "Give warm-up more steps, or start elsewhere.")
 _ENOUGH_BRIDGES = 300
+_MOST_IMBALANCE = (3.7, 0.05)  # Of the flows between two rungs: in errors, and as a share.
 _MOST_HEAT = 5.5  # As a normal deviate.
 
 
@@ -44,6 +45,7 @@ def of_convergence(record: Record, pool: Pool, found: Any) -> list[str]:
     return [
         *_round_trips(record, found),
         *_mixing(record, pool, found),
+        *(() if record.ladder is None else _imbalance(record, pool)),
         *modes.passing_alarms(record, pool),
     ]
 
@@ -185,6 +187,19 @@ def _round_trips(record: Record, found: Any) -> Iterator[str]:
             f"The replicas made {found.round_trips} round trips between the hottest and the "
             f"coldest rung in {record.num_chains} chains, too few to weigh the modes. "
             f"{longer(record, factor)}"
+        )
+
+
+def _imbalance(record: Record, pool: Any) -> Iterator[str]:
+    share, errors = pool.table.balance.imbalance()
+    share = np.where(errors > among(_MOST_IMBALANCE[0], share.size), share, 0)
+    if share.max() > _MOST_IMBALANCE[1]:
+        source, rung = np.unravel_index(np.argmax(share), share.shape)
+        yield (
+            f"The draws of {record.rung_name(int(source))} show a region that "
+            f"{record.rung_name(int(rung))} should visit more than it does, which biases every "
+            "estimate. Its neighbours do not bring replicas there. Change or drop that rung (at= "
+            f"reaches its parameters without it), or use about {_more_warmup(record)}."
         )
 
 

@@ -12,9 +12,12 @@ import functools
 
 import numpy as np
 
+from jaxtemper._result.estimate import as_normal, standard_error
 from jaxtemper._result.pool import Measured, spread
+from jaxtemper._result.tally import MANY_CHAINS
 
 _LEAST_FLOW = 1e-30
+_BURST = 4  # The draws that a rare visit is taken to last.
 
 
 def stationary(flows: np.ndarray) -> np.ndarray:
@@ -95,6 +98,22 @@ class Balance:
         found = self._found(np.log([totals[0] / totals[1]]), change[..., None])
         source = change.sum(axis=(0, 1))[1:] * self.factors[1:]
         return found, float(source @ self._resistance @ source)
+
+    def imbalance(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far the flow from rung l to rung k exceeds its reverse: as a share, and in errors.
+
+        In equilibrium z_l F_lk = z_k F_kl. Solving for z makes that so along a row of rungs, but
+        not around a loop. So it shows a rung that lacks a region which another's draws give it.
+        """
+        flow = self.masses[:, None] * self.flows
+        net, both = flow - flow.T, flow + flow.T
+        moved = self._shifts - self._sizes * self.factors
+        each = self._shares * self.factors[:, None] + moved[..., None] * self.flows
+        each = each.sum(axis=0) if each.shape[1] >= MANY_CHAINS else each.reshape(-1, *flow.shape)
+        # A flow that rests on few draws may show no scatter.
+        rare = _BURST * both * np.maximum(self.factors[:, None], self.factors)
+        noise = np.maximum(standard_error(each - each.mT), np.sqrt(rare))
+        return net / (both + 1e-300), as_normal(net / (noise + 1e-300), len(each) - 1)
 
     @functools.cached_property
     def _resistance(self) -> np.ndarray:
