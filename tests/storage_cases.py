@@ -100,6 +100,18 @@ def tuned_run(**options):
     return run(method=jt.infinite_swap(), **options)
 
 
+FAMILY = jt.Family(
+    lambda both, rung: rung["beta"] * (both["rest"] + rung["tilt"] * both["u"]),
+    lambda x: {"rest": potential(x, tilt=0.0), "u": x["u"]},
+)
+RUNGS = {"beta": [1.0, 0.5, 0.2], "tilt": [0.5, 0.2, 0.0]}
+
+
+def family_run(**changes):
+    ladder = {"ladder": RUNGS, "beta_min": None, "num_temperatures": None}
+    return run(**{"target": FAMILY, "reference": None} | ladder | changes)
+
+
 def fixed_run():
     """A short run that tunes nothing."""
     kernel = jt.kernels.mala(np.array([0.2, 0.3, 0.4]), scale=np.ones((3, 2)))

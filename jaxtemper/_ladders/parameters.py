@@ -20,38 +20,36 @@ def _is_array(node: Any) -> bool:
     return type(node) is list and all(type(item) is list and _is_array(item) for item in node)
 
 
-def _arrays(name: str, tree: Any, is_leaf: Any) -> Any:
-    def array(path: Any, leaf: Any) -> Any:
-        where = name + jax.tree_util.keystr(path)
-        if checks.is_traced(leaf):
-            return jnp.asarray(leaf)
-        try:
-            found = np.array(leaf)
-        except ValueError:
-            raise ValueError(
-                f"The rows of {where} have unequal lengths. Make them alike."
-            ) from None
-        if found.dtype.kind not in "biuf":
-            raise TypeError(f"{where} must hold real numbers, not {leaf!r}.")
-        if np.isnan(found).any():
-            raise ValueError(f"{where} holds NaN. Give every parameter a value.")
-        return found
-
-    return jax.tree.map_with_path(array, tree, is_leaf=is_leaf)
+def _array(name: str, leaf: Any) -> Any:
+    if checks.is_traced(leaf):
+        return jnp.asarray(leaf)
+    try:
+        found = np.array(leaf)
+    except ValueError:
+        raise ValueError(f"The rows of {name} have unequal lengths. Make them alike.") from None
+    if found.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {leaf!r}.")
+    if np.isnan(found).any():
+        raise ValueError(f"{name} holds NaN. Give every parameter a value.")
+    return found
 
 
 def checked_ladder(ladder: Any) -> Any:
     """The ladder with an array for each leaf, concrete or traced."""
-    ladder = _arrays("ladder", ladder, _is_array)
-    shapes = {jax.tree_util.keystr(p): x.shape for p, x in jax.tree.leaves_with_path(ladder)}
+    name = jax.tree_util.keystr
+    ladder = jax.tree.map_with_path(
+        lambda path, leaf: _array(f"ladder{name(path)}", leaf), ladder, is_leaf=_is_array
+    )
+    shapes = {name(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(ladder)}
     if not shapes:
         raise ValueError(f"ladder holds no parameters. Pass a pytree such as {_EXAMPLE}.")
     lengths = {shape[:1] for shape in shapes.values()}
     if len(lengths) > 1 or lengths & {(), (0,)}:
-        found = ", ".join(f"ladder{name} has shape {shape}" for name, shape in shapes.items())
+        found = ", ".join(f"ladder{path} has shape {x}" for path, x in list(shapes.items())[:8])
         raise ValueError(
-            f"Every leaf of the ladder needs the same length, one row for each rung, but {found}. "
-            "Repeat a parameter that does not change, as with np.full(num_rungs, value)."
+            f"Every leaf of the ladder needs the same length, one row for each rung, as in "
+            f"{_EXAMPLE}, but {found}. Repeat a parameter that does not change, as with "
+            "np.full(num_rungs, value)."
         )
     return ladder
 
@@ -70,17 +68,15 @@ def checked_at(at: Any, ladder: Any) -> tuple[Any, tuple[int, ...]]:
     leaves, structure = jax.tree.flatten(ladder)
     demand = (
         "at must be one rung's parameters, with the structure and the shapes of "
-        f"{jax.tree.map(lambda leaf: leaf[0].tolist(), ladder)}, or a ladder of such rungs"
+        f"{jax.tree.map(lambda leaf: leaf[0].tolist(), ladder)!r:.200}, or a ladder of such rungs"
     )
     try:
-        given = _arrays("at", structure.unflatten(structure.flatten_up_to(at)), _is_array)
-        rows = structure.flatten_up_to(given)
-        rows = [np.asarray(row) for row in rows]
-    except ValueError as error:
+        rows = [_array("at", row) for row in structure.flatten_up_to(at)]
+    except (TypeError, ValueError) as error:
         raise ValueError(f"{demand}, but got {at!r}. {error}") from None
     for shape in ((), rows[0].shape[:1]):
         pairs = list(zip(rows, leaves, strict=True))
-        if all(r.shape == (*shape, *x.shape[1:]) and r.dtype.kind in "biuf" for r, x in pairs):
+        if all(r.shape == (*shape, *x.shape[1:]) for r, x in pairs):
             if shape == (0,):
                 break
             rows = [_like(row if shape else row[None], leaf) for row, leaf in pairs]
@@ -101,8 +97,9 @@ def matching_rung(rung: Any, ladder: Any, tolerance: float) -> int | None:
     for given, leaf in zip(jax.tree.leaves(rung), jax.tree.leaves(ladder), strict=True):
         rows = leaf.reshape(len(leaf), -1).astype(float)
         with np.errstate(invalid="ignore"):
-            gaps = np.abs(rows[:, None] - rows)
-        least = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+            gaps = np.abs(np.diff(rows, axis=0, prepend=rows[:1], append=rows[-1:]))
+        gaps = np.where(gaps > 0, gaps, np.inf)
+        least = np.minimum(gaps[1:], gaps[:-1])
         allowed = tolerance * np.where(least < np.inf, least, 0)
         is_same &= np.isclose(rows, np.ravel(given), 2e-7, allowed).all(axis=1)
     return int(np.argmax(is_same)) if is_same.any() else None

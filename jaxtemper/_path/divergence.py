@@ -20,6 +20,7 @@ from jaxtemper._result.pool import normalised
 _WEIGHED_SPREAD = 1.2  # Of t w. About half of the draws then count.
 _DAMPING = 0.01  # Beside the stiffness of 1 that each gap has.
 _MOST_ROUNDS, _HELD, _INSIDE = 8, 1e6, 0.8  # Of the limits: their stiffness, and the share used.
+_ROUNDINGS = 4  # A score that varies by fewer is constant.
 _BENDING = 0.125  # A wide gap is stiffer by this share of its divergence, as between two normals.
 
 
@@ -66,13 +67,15 @@ def slope_of(energy: np.ndarray, score: np.ndarray, log_mixture: np.ndarray) -> 
     return Slope(gaps, gradient, (score * weights[:, None]) @ score.mT, mean)
 
 
-def frames_of(metric: np.ndarray, least: float) -> np.ndarray:
-    """For each rung, the matrix that turns thermodynamic lengths into parameters.
+def frames_of(slope: Slope, least: float, eps: float) -> np.ndarray:
+    """For each inner rung, the matrix that turns thermodynamic lengths into parameters.
 
     `least` is the smallest eigenvalue of a correlation matrix that is not noise. A direction that
     changes no distribution, such as a constant in the energy, is never taken.
     """
+    metric, least = slope.metric[1:-1], least + 1e3 * eps**2 + 1e-12
     unit = np.sqrt(np.einsum("kpp->kp", metric))
+    unit = unit * (unit > _ROUNDINGS * max(eps, 1e-13) * np.abs(slope.mean_score[1:-1, :, 0]))
     inverse = np.where(unit > 0, 1 / np.where(unit > 0, unit, 1), 0)
     values, axes = np.linalg.eigh(metric * inverse[:, :, None] * inverse[:, None])
     values = np.maximum(values, 0)

@@ -31,6 +31,7 @@ class Path:
         self._memory, self._update = optimizer.init(self._travelled), jax.jit(optimizer.update)
         self._damping = np.zeros(len(self._travelled))
         self._best: Any = (np.inf, None, None)
+        self.last_draws: Any = None
         self.history: list[float] = []
         self.ladders: list[Any] = []
 
@@ -38,7 +39,8 @@ class Path:
         """Those of a window on the present ladder."""
         blocks = self._driver.warmup.follow(self.ladder, _BLOCKS)
         draws = [jax.tree.map(lambda x, b=b: x[: b.num_draws], b.draws) for b in blocks[1:]]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
+        self.last_draws = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
+        return self.last_draws
 
     @np.errstate(all="ignore")
     def step(self) -> None:
@@ -52,7 +54,7 @@ class Path:
         # Few draws for many parameters make some directions seem shorter than they are.
         size, width = self._vectors.shape
         least = (width * size / count) ** 2 * (width > _FEW_PARAMETERS)
-        frames = frames_of(slope.metric[1:-1], least + 1e3 * self._driver.terrain.eps**2 + 1e-12)
+        frames = frames_of(slope, least, self._driver.terrain.eps)
         limits, longest = USUAL_RATE * limits[1:-1], LONGEST_STEP / USUAL_RATE
         wanted = newton_step(slope, frames, limits, self._damping, longest)
         step = np.pad((frames @ self._optimised(wanted)[..., None])[..., 0], ((1, 1), (0, 0)))

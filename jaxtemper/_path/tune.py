@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtemper._chains import Monitor
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
 from jaxtemper._ladder_tuning import descent
 from jaxtemper._ladders.parameters import described, num_rungs, rows_of
 from jaxtemper._methods.method import Method
@@ -63,7 +64,8 @@ def tune_path(
     """Move the inner rungs toward the shortest path between the ends, in all their parameters.
 
     The rungs need not overlap at first. Steps are measured in thermodynamic length, so the units
-    of the parameters do not matter. Integer and Boolean parameters stay as they are.
+    of the parameters do not matter. Integer and Boolean parameters stay as they are. An interrupt
+    returns the path so far.
 
     Args:
         key: A JAX key or an integer seed.
@@ -95,10 +97,7 @@ def tune_path(
         driver.warm_up()
         monitor.begin("tuning", 0, (num_steps + _FINAL_LOOKS) * WINDOW_STEPS, has_draws=False)
         path = Path(driver, optimizer)
-        for _ in range(num_steps):
-            path.step()
-        path.keep_best()
-        looks = [path.draws() for _ in range(_FINAL_LOOKS)]
+        looks = _descended(path, num_steps)
     matrix = np.concatenate([look["reduced"]["matrix"] for look in looks])
     label = np.concatenate([look["label"] for look in looks])
     overlap = swap_rates(by_rung(matrix, label, len(matrix) * plan.num_chains))
@@ -107,6 +106,21 @@ def tune_path(
     )
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *path.ladders)
     return TunedPath(path.ladder, np.array(path.history), stacked, overlap)
+
+
+def _descended(path: Path, num_steps: int) -> list[Any]:
+    """Take the steps, and return draws on the last ladder."""
+    try:
+        for _ in range(num_steps):
+            path.step()
+        path.keep_best()
+        return [path.draws() for _ in range(_FINAL_LOOKS)]
+    except KeyboardInterrupt:
+        if not path.history:
+            raise
+    warn(f"Tuning was interrupted after {len(path.history)} of {num_steps} steps.")
+    path.ladder = path.ladders[-1]
+    return [path.last_draws]
 
 
 def _check_start(ladder: Any, method: Method) -> None:

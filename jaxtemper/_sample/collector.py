@@ -69,7 +69,8 @@ class Collector:
         if record.table is not None and record.num_samples:
             filled = np.asarray(record.table)[..., 0].sum(axis=(1, 2))
             per_draw = filled.sum() / record.num_samples
-            while filled[1] and filled[0] < self._span * per_draw:
+            # Lengths are powers of two, and a family's counts are sums of rounded shares.
+            while filled[1] and filled[0] < 0.75 * self._span * per_draw:
                 record.table = tally.halved(np.asarray(record.table))
                 filled = tally.halved(filled)
 

@@ -12,6 +12,7 @@ from jaxtemper._result.pool import Measured, is_slow, joined
 from jaxtemper._result.record import Record
 
 _NUM_PAIRS = 8192  # They fix a swap rate to under 1%.
+_MOST_NUMBERS = 2**24
 
 
 class Table:
@@ -81,7 +82,8 @@ class FamilyPool:
     @functools.cached_property
     def energies(self) -> list[np.ndarray]:
         """For each rung, the matrix `(rung, draw)` of some of its draws."""
-        return by_rung(self.kept["reduced"]["matrix"], self.kept["label"], _NUM_PAIRS)
+        most = min(_NUM_PAIRS, _MOST_NUMBERS // len(self.betas) ** 2 + 1)
+        return by_rung(self.kept["reduced"]["matrix"], self.kept["label"], most)
 
     @functools.cached_property
     def overlap(self) -> np.ndarray:

@@ -53,7 +53,7 @@ class _Target:
             return self._weights
         logs = -(self._energy() if energy is None else energy).astype(float) - self.log_scale
         logs -= self._pool.draws.log_mixture
-        found = np.where(logs > -60, np.exp(np.maximum(logs, -60)), 0)
+        found = np.exp(np.maximum(logs, -600)) * (logs > -600)
         self._weights = found if self._is_cached else None
         return found
 
@@ -63,7 +63,7 @@ class _Target:
 
     def mean(self, values: np.ndarray) -> Measured:
         draws, weights = self._pool.draws, self.weights()
-        sums = draws.sums(weights * np.where(weights > 1e-14, values, 0))
+        sums = draws.sums(weights * np.where(np.isfinite(values) | (weights > 1e-14), values, 0))
         return draws.table.balance.means(sums[..., None], draws.sums(weights))
 
 
