@@ -14,6 +14,16 @@ def x64():
         yield
 
 
+@pytest.fixture
+def pymbar():
+    # pymbar turns on float64 for the whole process, which would change every later test.
+    before = jax.config.jax_enable_x64
+    try:
+        yield pytest.importorskip("pymbar")
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
 @pytest.fixture(scope="session")
 def _compilations():
     seen = []

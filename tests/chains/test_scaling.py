@@ -63,7 +63,7 @@ def test_float32_sums_are_accurate_over_1e8_terms():
     energy = (1000 + 1e-3 * random.random(shape)).astype(np.float32)
     values = (0.1 + random.random((250, 1, *shape[1:]))).astype(np.float32)
     grid = tally.Grid.around(energy[0], np.ones(1), is_final=False)
-    table = tally.empty_table(grid, 1, 1)
+    table = np.zeros((1, 1, grid.size + 1, tally.MOMENTS + 1))
     for _ in range(100):
         table = tally.add_draws(table, grid, 0, 250, energy, values)
     count, first, _, total = np.asarray(table).sum(axis=(0, 1, 2))

@@ -67,35 +67,27 @@ def test_a_streaming_run_keeps_a_bounded_sample(monkeypatch):
     assert_agrees(result.expectation("first", at=BETWEEN), 0.7, 0.02)
 
 
-def test_free_energies_are_those_of_pymbar():
-    import pymbar
-
-    for method in (None, jt.simulated_tempering(BAOAB)):
-        result = doubted(
-            0,
-            OSCILLATORS,
-            np.zeros(SIZE),
-            ladder=SPRINGS,
-            num_chains=32,
-            num_samples=150,
-            method=method,
-        )[0]
-        matrix, counts = result.reduced_energies()
-        assert matrix.shape == (6, counts.sum()) and counts.sum() == 32 * 150 * (1 if method else 6)
-        own = matrix[np.repeat(np.arange(6), counts), np.arange(counts.sum())]
-        assert abs(own.mean() - SIZE / 2) < 0.25  # The draws lie in the order of their rungs.
-        theirs = pymbar.MBAR(matrix, counts, solver_protocol="robust").f_k
-        ours = heard(result.log_normalizer, at=SPRINGS)[0]
-        np.testing.assert_allclose(-ours.value, theirs, atol=2e-4)
+@pytest.mark.parametrize(
+    "method", [None, pytest.param(jt.simulated_tempering(BAOAB), marks=pytest.mark.slow)]
+)
+def test_free_energies_are_those_of_pymbar(method, request):
+    result = heard(springs, num_samples=150, method=method)[0]
+    (matrix, counts), ours = result.reduced_energies(), heard(result.log_normalizer, at=SPRINGS)[0]
+    assert matrix.shape == (6, counts.sum()) and counts.sum() == 32 * 150 * (1 if method else 6)
+    own = matrix[np.repeat(np.arange(6), counts), np.arange(counts.sum())]
+    assert abs(own.mean() - SIZE / 2) < 0.25  # The draws lie in the order of their rungs.
+    theirs = request.getfixturevalue("pymbar").MBAR(matrix, counts, solver_protocol="robust").f_k
+    np.testing.assert_allclose(-ours.value, theirs, atol=2e-4)
 
 
-def test_a_temperature_ladder_gives_its_reduced_energies_too():
-    import pymbar
-
+@pytest.mark.slow
+def test_a_temperature_ladder_gives_its_reduced_energies_too(request):
     well, betas = jt.systems.harmonic(2), [1.0, 0.5, 0.2]
     result = jt.sample(0, well.potential, well.initial_position, betas=betas, num_samples=100)
-    theirs = pymbar.MBAR(*result.reduced_energies(), solver_protocol="robust").f_k
-    np.testing.assert_allclose(-result.log_normalizer(betas).value, theirs, atol=2e-4)
+    theirs = request.getfixturevalue("pymbar").MBAR(
+        *result.reduced_energies(), solver_protocol="robust"
+    )
+    np.testing.assert_allclose(-result.log_normalizer(betas).value, theirs.f_k, atol=2e-4)
     assert result.ladder.tolist() == betas
     with pytest.raises(ValueError, match="Pass beta="):
         result.log_normalizer(at=0.5)
@@ -156,6 +148,7 @@ def test_a_gap_is_named_and_widens_the_error():
     assert np.all(np.abs(found.value - LOG_Z) <= 4.5 * found.stderr + 1e-6)
 
 
+@pytest.mark.slow
 def test_every_plot_serves_a_family(stored, streamed):
     import matplotlib.pyplot as plt
 

@@ -97,6 +97,7 @@ def looped(x):
     [FAMILY, jt.Family(lambda x, rung: energy(features(x), rung)), jt.Family(energy, looped)],
     ids=["features", "none", "forward mode"],
 )
+@pytest.mark.slow
 def test_the_averaged_force_is_that_of_the_mixture_potential(family):
     method = METHODS["exact"]
 
@@ -123,6 +124,7 @@ def test_the_averaged_force_is_that_of_the_mixture_potential(family):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_the_features_run_once_for_each_replica_and_force(name):
     calls = []
 
@@ -143,6 +145,7 @@ def test_the_features_run_once_for_each_replica_and_force(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_a_run_lowers_for_accelerators(name):
     def run(ladder):
         state = METHODS[name].init(KEYS, FAMILY, np.ones(2, np.float32), ladder=ladder)

@@ -19,6 +19,7 @@ KINDS = {"family": None, "family-streamed": cases.OBSERVABLES}
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_a_stored_family_opens_resumes_and_saves(fixture, kind, tmp_path):
     folder, path = shutil.copytree(fixture / kind, tmp_path / kind), tmp_path / "result.npz"
     assert jt.load(folder).num_samples == jt.load(fixture / f"{kind}.npz").num_samples == 16

@@ -26,7 +26,7 @@ def pilot_of(betas, draw, *, is_posterior=False, num_draws=40_000):
     """A result whose energies at each β are `draw(rng, β, shape)`."""
     rng, betas = np.random.default_rng(0), np.asarray(betas, float)
     energy = np.stack([draw(rng, beta, (num_draws // 20, 20)) for beta in betas], axis=1)
-    result = result_of(types.SimpleNamespace(betas=betas, is_posterior=is_posterior))
+    result = result_of(types.SimpleNamespace(betas=betas, is_posterior=is_posterior, ladder=None))
     result._pool = Pool(Tally.of_draws(energy, betas), betas, None)
     return result
 

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -34,16 +33,6 @@ def by_rung(result):
     """Positions and energies, `(rung, chain, draw)`."""
     x = np.stack([result.draws(beta) for beta in LADDER]).astype(np.float64)
     return x, 6 * (x[..., 0] ** 2 - 1) ** 2 + 0.5 * x[..., 0] + 0.5 * x[..., 1] ** 2
-
-
-@pytest.fixture
-def pymbar():
-    # pymbar turns on float64 for the whole process, which would change every later test.
-    before = jax.config.jax_enable_x64
-    try:
-        yield pytest.importorskip("pymbar")
-    finally:
-        jax.config.update("jax_enable_x64", before)
 
 
 @pytest.mark.quick

@@ -264,6 +264,7 @@ def test_stored_checkpoints_resume(fixture, tmp_path):
 
 @pytest.mark.parametrize("metric", ["dense", "low_rank"])
 @pytest.mark.parametrize("fixture", FIXTURES[2:], ids=lambda path: path.name)
+@pytest.mark.slow
 def test_stored_frames_resume(fixture, metric, tmp_path):
     folder = shutil.copytree(fixture / metric, tmp_path / metric)
     method = jt.replica_exchange(jt.kernels.mala(metric=metric))
@@ -275,6 +276,7 @@ def test_stored_frames_resume(fixture, metric, tmp_path):
 
 
 @pytest.mark.parametrize("fixture", FIXTURES[3:], ids=lambda path: path.name)
+@pytest.mark.slow
 def test_stored_modes_open_and_resume(fixture, tmp_path):
     assert len(jt.load(fixture / "modes").modes) == 2
     folder = shutil.copytree(fixture / "modes", tmp_path / "modes")
