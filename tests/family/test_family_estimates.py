@@ -96,7 +96,10 @@ def test_a_temperature_ladder_gives_its_reduced_energies_too(request):
 def test_draws_and_profiles_are_of_the_rung_asked_for(stored):
     draws = stored.draws(at=THIRD)
     assert draws.shape == (32, 1000, SIZE)
-    assert stats.kstest(draws[:, ::20, 0].ravel(), "norm", (0.8, THIRD["k"] ** -0.5)).pvalue > 1e-3
+    assert (
+        stats.kstest(draws[:, ::20, 0].ravel(), stats.norm(0.8, THIRD["k"] ** -0.5).cdf).pvalue
+        > 1e-3
+    )
     edges = np.linspace(-1, 2.4, 12)
     profile = stored.free_energy_profile(first, edges, at=BETWEEN)
     exact = -np.log(np.diff(stats.norm.cdf(edges, 0.7, 1.3**-0.5)) / np.diff(edges))
