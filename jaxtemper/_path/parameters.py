@@ -4,23 +4,18 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxtemper._ladders.parameters import num_rungs
-from jaxtemper._targets import FamilyModel
+from jaxtemper._targets import FamilyModel, is_real
 from jaxtemper._xla import light_jit, plain_map, value_and_gradient
-
-
-def _is_real(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
 def vectors_of(ladder: Any) -> np.ndarray:
     """`(rung, parameter)`. Integer and Boolean leaves have no gradient, and are left out."""
     size = num_rungs(ladder)
-    rows = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(ladder) if _is_real(leaf)]
+    rows = [leaf.reshape(size, -1) for leaf in jax.tree.leaves(ladder) if is_real(leaf)]
     return np.concatenate([np.zeros((size, 0)), *rows], axis=1)
 
 
@@ -29,7 +24,7 @@ def with_vectors(ladder: Any, vectors: Any) -> Any:
     leaves, structure = jax.tree.flatten(ladder)
     rows, first = vectors.size // vectors.shape[-1], 0
     for index, leaf in enumerate(leaves):
-        if _is_real(leaf):
+        if is_real(leaf):
             last = first + leaf.size // rows
             leaves[index] = vectors[..., first:last].reshape(leaf.shape).astype(leaf.dtype)
             first = last

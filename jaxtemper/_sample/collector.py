@@ -121,7 +121,7 @@ class Collector:
             record.grid = Offsets.around(matrix[:1], label[:1], record.log_weights)
         sums = record.grid.summed(matrix, label, draws["kept"])
         record.table[done // self._span] += sums.reshape(record.table.shape[1:])
-        record.sample = (record.sample or Sample()).added(draws, done, block.num_draws)
+        record.sample = (record.sample or Sample()).added(draws, done)
 
     def finished(self) -> Record:
         """The record as a result needs it."""

@@ -124,7 +124,7 @@ class FamilyModel(Model):
         return value_and_gradient(energy)(self.reals(features))
 
     def reals(self, features: Any) -> Array:
-        found = [x.ravel() for x in jax.tree.leaves(features) if _is_real(x)]
+        found = [x.ravel() for x in jax.tree.leaves(features) if is_real(x)]
         return jnp.concatenate([jnp.zeros(0, self.layout.dtype), *found], dtype=self.layout.dtype)
 
     def pull_anew(self, position: Array) -> Callable[[Array], Array]:
@@ -157,15 +157,15 @@ class FamilyModel(Model):
         return _OneMove(self)
 
 
-def _is_real(leaf: Array) -> bool:
+def is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
 def _with_reals(features: Any, numbers: Array) -> Any:
     leaves, structure = jax.tree.flatten(features)
-    ends = np.cumsum([leaf.size * _is_real(leaf) for leaf in leaves])
+    ends = np.cumsum([leaf.size * is_real(leaf) for leaf in leaves])
     leaves = [
-        numbers[end - x.size : end].reshape(x.shape).astype(x.dtype) if _is_real(x) else x
+        numbers[end - x.size : end].reshape(x.shape).astype(x.dtype) if is_real(x) else x
         for x, end in zip(leaves, ends, strict=True)
     ]
     return jax.tree.unflatten(structure, leaves)

@@ -157,10 +157,11 @@ class Sample:
     draws: Any = None  # `label`, `kept`, and `reduced` with its `matrix` and `features`.
     stride: int = 1
 
-    def added(self, draws: dict[str, Any], done: int, count: int) -> "Sample":
-        """With the first `count` of these draws, which follow `done` others."""
+    def added(self, draws: dict[str, Any], done: int) -> "Sample":
+        """With these draws, which follow `done` others."""
         draws = {name: draws[name] for name in ("label", "kept", "reduced")}
-        draws = jax.tree.map(lambda x: x[:count, ..., :_SAMPLE_CHAINS], draws)
+        draws = jax.tree.map(lambda x: x[..., :_SAMPLE_CHAINS], draws)
+        count = len(draws["label"])
         each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws))
         kept, stride = self.draws or jax.tree.map(lambda x: x[:0], draws), self.stride
         while done + count > stride * max(_SAMPLE_BYTES // each, _FEWEST_SAMPLED):
