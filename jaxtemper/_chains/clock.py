@@ -17,10 +17,10 @@ class Clock:
         self.max_seconds = max_seconds
         self._began = time.monotonic()
         self._last = self._end = self._began + (math.inf if max_seconds is None else max_seconds)
-        self._runs = 1
+        self._runs = 1.0
 
-    def begin_run(self, runs_left: int) -> None:
-        """One of several runs that share the time begins."""
+    def begin_run(self, runs_left: float) -> None:
+        """A run or a batch begins, and so many of its size are left to share the time."""
         self._began, self._end, self._runs = time.monotonic(), self._last, runs_left
 
     def take_share(self) -> None:

@@ -1,288 +1,272 @@
-"""Many chains, split over processes, devices and cache-sized tiles."""
+"""Chains in motion: those of one run, or of many runs of one kind."""
 
 import functools
 import math
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtemper._chains import gauge, loop
-from jaxtemper._chains.inputs import RunInputs
-from jaxtemper._methods.method import Method
-from jaxtemper._result.batches import MOST_CHAINS, Batches
+from jaxtemper._chains.tiles import Tiles
+from jaxtemper._result.batches import MOST_CHAINS
 from jaxtemper._result.bias import Gauge
-from jaxtemper._targets import State
-from jaxtemper._xla import calls_python, chosen_devices, loop_options, thread_pool, tiling
+from jaxtemper._xla import calls_python, loop_options
 
 _SECONDS_PER_CALL = 0.3
 _BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
-_BUFFER_BYTES = 2**25
-MOST_ENDS = 256  # The chains whose coldest and hottest replica a block reports.
+_BUFFER_BYTES = {True: 2**24, False: 2**28}  # On a CPU, and on each accelerator.
+_LONGEST_BLOCK = 8  # As a power of two.
 
 
 class BlockReport(NamedTuple):
-    """What a stretch of steps showed. All arrays end in `(replica, chain)`."""
+    """What a stretch of steps showed. Arrays begin with the axis of runs, and end in the chains."""
 
-    num_draws: int
-    num_steps: int
-    totals: dict[str, np.ndarray]  # Sums of `Info` over the steps.
-    draws: dict[str, Any]  # `energy`, `label`, `kept`, `reduced`. The first `num_draws` rows count.
-    probes: Batches
-    num_evaluations: int
-    ends: Any = None  # `(draw, row, 2, chain)`, for the first chains; see `Carry`.
+    num_draws: Any
+    num_steps: Any
+    num_readings: Any
+    totals: np.ndarray  # Sums of `Info` over the steps, `(name, replica, chain)`.
+    mean: np.ndarray  # Of each probe, and the `squares` about it.
+    squares: np.ndarray
     readings: Any = None  # Of the gauge, `(column, rung, chain)`.
+
+    def total(self, name: str) -> np.ndarray:
+        return self.totals[..., loop.TOTALS.index(name), :, :]
+
+    @classmethod
+    def by_run(cls, reports: list["BlockReport"]) -> list["BlockReport"]:
+        """For each run its part of these reports, with an axis of them in place of that of runs."""
+        fields = list(zip(*reports, strict=True))
+        counts = list(map(np.array, fields[:3]))
+        arrays = (np.stack(x, axis=1) for x in fields[3:] if x[0] is not None)
+        return [cls(*counts, *own) for own in zip(*arrays, strict=True)]
 
     @property
     def num_faults(self) -> float:
         """The mean number of a replica's steps that blew up or met an invalid energy."""
-        return (self.totals["is_divergent"] + self.totals["is_invalid"]).mean()
+        return (self.total("is_divergent") + self.total("is_invalid")).mean()
 
 
 class Ensemble:
-    """Chains in motion.
+    """The `Chains` of these runs on the devices. They own it, and it only refers to them."""
 
-    Args:
-        inputs: The target and the key.
-        method: A method whose settings are all given.
-        betas: The ladder.
-        state: Every replica's position, energies, gradients and rung, ending in `(replica, chain)`.
-        step: The index of the next step.
-        should_stop: Asked after every compiled call, with the steps that it took.
-        room: The number of chains that the tiles are cut for, if there will be more later. The
-            same program then serves both.
-        keeps_ends: Whether blocks report the coldest and the hottest replica as they are held.
-    """
+    @classmethod
+    def of(cls, runs: list[Any]) -> "Ensemble":
+        """The ensemble of just these runs, with their present settings."""
+        home = runs[0].home
+        is_theirs = home is not None and len(home._runs) == len(runs)
+        if is_theirs and all(run.home is home and run.place == i for i, run in enumerate(runs)):
+            home._retune()
+            return home
+        new = [run for run in runs if run.home is None and run.held[1] is None]
+        if 0 < len(new) < len(runs):
+            cls(new)
+        return cls(runs)
 
-    def __init__(
-        self,
-        inputs: RunInputs,
-        method: Method,
-        betas: np.ndarray,
-        state: State,
-        step: int,
-        should_stop: Callable[[int], bool],
-        room: int = 0,
-        keeps_ends: bool = False,
-    ) -> None:
-        self.step, rung = step, state.rung.astype(np.int32)
-        self.inputs, self.model, self.num_chains = inputs, inputs.model, rung.shape[-1]
-        self._should_stop, self._pace, self.keeps_ends = should_stop, 1, keeps_ends
-        devices = chosen_devices()
-        self._mesh = Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
-        self._share = math.ceil(self.num_chains / jax.process_count())
-        numbers = len(rung) * self.model.layout.size
-        room = max(room, self.num_chains)
-        _, self._width, workers = tiling(math.ceil(room / jax.process_count()), devices, numbers)
-        self._num_tiles = math.ceil(self._share / self._width)
-        self._workers = min(workers, self._num_tiles)
+    def __init__(self, runs: list[Any]) -> None:
+        for home in {run.home for run in runs} - {None}:
+            home._dissolve()
+        self._runs, first = list(map(weakref.ref, runs)), runs[0]
+        self.inputs = inputs = first.inputs
+        self.tiles = tiles = _tiles(first, len(runs))
         if calls_python(inputs.digest):
-            self._workers = 1  # The user's Python need not be safe on two threads.
-        self._device = devices[0]
-        if not jax.sharding.get_abstract_mesh().empty:  # The caller's, which has this one device.
-            self._device = NamedSharding(jax.sharding.get_mesh(), PartitionSpec())
-        everywhere = (
-            self._device if self._mesh is None else NamedSharding(self._mesh, PartitionSpec())
+            tiles.workers = 1  # The user's Python need not be safe on two threads.
+        replicas = first.num_replicas * first.room * (inputs.batch.size if inputs.batch else 1)
+        self._work = first.num_replicas * first.room * len(runs) * inputs.work
+        options = loop_options(
+            inputs.cost, replicas * inputs.work, tiles.most_workers, is_brief=inputs.is_brief
         )
-        shared = (inputs.model, inputs.observables, inputs.probes()[0])
-        self._shared = jax.device_put(shared, everywhere)
-        self.retune(method, betas)
-        self._work = room * len(rung) * inputs.work
-        options = loop_options(inputs.cost, self._work, workers, is_brief=inputs.is_brief)
-        prepare, self._advance = loop.compiled(options if devices[0].platform == "cpu" else {})
+        prepare, self._advance = loop.compiled(options if tiles.is_on_cpu else {})
+        ends = first.keeps_ends * 8 * first.model.layout.size / first.num_replicas
+        each = max(inputs.bytes_per_replica + inputs.bytes_per_pair / 2, ends)
+        room = _BUFFER_BYTES[tiles.is_on_cpu] * (1 if tiles.is_on_cpu else tiles.num_devices)
+        self.capacity = 2 ** int(np.clip(math.log2(room / each / replicas), 0, _LONGEST_BLOCK))
         self._program: Any = None
-        per_draw = inputs.bytes_per_replica * len(rung) * room
-        per_draw = max(per_draw, keeps_ends * 8 * self.model.layout.size * room)
-        self.capacity = 2 ** int(np.clip(math.log2(_BUFFER_BYTES / per_draw), 0, 8))
-        replica = np.broadcast_to(np.arange(len(rung), dtype=np.int32)[:, None], rung.shape)
-        # What another method carried is left behind.
-        state = State(
-            state.position, state.energy, rung, replica, *state[4:7], features=state.features
-        )
-        draws, sums = self._empty(len(rung))
-        ends, layout = None, self.model.layout
-        if keeps_ends:
-            ends = np.zeros((self.capacity, layout.size + 2, 2, self._width), layout.dtype)
-        self._tiles = []
-        for start in self._split((inputs.chain_keys(self.num_chains), state)):
-            state = prepare(self._setup, start, np.int32(step), self._mesh)
-            rest = self._placed((np.zeros(state.rung.shape, bool), draws, ends))
-            self._tiles.append(loop.Carry(start[0], state, *rest))
-        self._no_sums = self._placed(sums)
-        self._sums = [self._no_sums] * self._num_tiles
+        self._pace, self.is_stopped = 1, False
+        self._on_host: Any = None  # A batch's state, until its next step.
+        self._fixed: Any = None  # The parts of the setups that warm-up does not change.
+        self._own: list[Any]
+        self._common: Any
+        self.kept: dict[Any, Any] = {}  # What others hold on the devices for these tiles.
+        self._retune()
+        keys, (state, is_returning) = self.stack([(run.keys, run.held) for run in runs])
+        is_new = is_returning is None
+        is_returning = np.zeros(state.rung.shape, bool) if is_new else is_returning
+        self.carries = [loop.Carry(*x) for x in tiles.split((keys, state, is_returning))]
+        for index, carry in enumerate(self.carries * is_new):
+            given = (carry.key, carry.state), np.int32(first.step)
+            state = prepare(self._setups(index), *given, tiles.spread, inputs.digest)
+            self.carries[index] = carry._replace(state=state)
+        for place, run in enumerate(runs):
+            run.home, run.place, run.held = self, place, None
 
-    def _empty(self, replicas: int) -> tuple[dict[str, Any], loop.Sums]:
-        """A tile's buffer for draws, and its sums."""
-        inputs, ends, dtype = self.inputs, (replicas, self._width), self.model.layout.dtype
-        draws = jax.tree.map(
-            lambda x: np.zeros((self.capacity, *x.shape, *ends), x.dtype), inputs.draw_shapes
-        )
-        probes = np.zeros((3, len(inputs.probes()[1]), self._width), dtype)
-        is_exact = self.method._kernel._is_exact
-        readings = (
-            None if is_exact else np.zeros((Gauge.COLUMNS, len(self.betas), self._width), dtype)
-        )
-        return draws, loop.Sums(np.zeros((len(loop.TOTALS), *ends), dtype), probes, readings)
+    @property
+    def runs(self) -> list[Any]:
+        return [reference() for reference in self._runs]
 
-    def retune(self, method: Any, betas: np.ndarray) -> None:
-        """Go on with a method and a ladder of the same shapes. Here β takes the device's form."""
-        self.method, self.betas, (model, *others) = method, betas, self._shared
-        column = betas.astype(self.model.layout.dtype)[:, None]
-        self._setup = loop.Setup(method, model, column, *others)
+    def stack(self, trees: list[Any]) -> Any:
+        """One tree for each run, in the form that the tiles are cut from."""
+        if not self.tiles.spread.is_by_run:
+            return trees[0]
+        flat = [jax.tree.leaves(tree) for tree in trees]
+        return jax.tree.unflatten(
+            jax.tree.structure(trees[0]), map(np.array, zip(*flat, strict=True))
+        )
+
+    def _dissolve(self) -> None:
+        for place, run in enumerate(self.runs):
+            if run is not None and run.home is self:
+                run.held, run.home = self.held(place), None
+
+    def held(self, place: int, num_chains: int | None = None) -> Any:
+        """One run's state, and which of its replicas are on their way back."""
+        parts = [(carry.state, carry.is_returning) for carry in self.carries]
+        if not self.tiles.spread.is_by_run:
+            return jax.tree.map(lambda x: x[0], self.tiles.join(parts, num_chains))
+        self._on_host = self._on_host or jax.tree.flatten(self.tiles.join(parts))
+        leaves, structure = self._on_host
+        return jax.tree.unflatten(structure, [x[place, ..., :num_chains] for x in leaves])
+
+    def _retune(self) -> None:
+        """Take up the runs' settings. The target's data stay on the devices."""
+        runs, tiles = self.runs, self.tiles
+        if not tiles.spread.is_by_run:
+            setup = runs[0].setup
+            self._fixed = self._fixed or tiles.everywhere(setup[2:6])
+            self._own = [loop.Setup(*setup[:2], *self._fixed)] * tiles.num_tiles
+            self._common = None
+            return
+        if self._fixed is None:
+            own, common = self.inputs.batch.stacked([run.setup[2:6] for run in runs])
+            self._fixed = tiles.split(own), tiles.everywhere(common)
+        own, common = self.inputs.batch.stacked([run.method for run in runs])
+        betas = np.array([run.betas for run in runs], self.inputs.model.layout.dtype)[..., None]
+        lead = np.array([run.step - runs[0].step for run in runs], np.int32)
+        pairs = zip(tiles.cut((own, betas, lead)), self._fixed[0], strict=True)
+        self._own = [loop.Setup._make([*moving[:2], *fixed, moving[2]]) for moving, fixed in pairs]
+        self._common = loop.Setup(common, None, *self._fixed[1])
+
+    def _setups(self, tile: int) -> tuple[Any, Any]:
+        return self._own[tile], self._common
+
+    def steer(self, step_size: np.ndarray) -> None:
+        """Give each run's kernel this step size, until their own settings are next taken up."""
+        kind = np.result_type(self._own[0].method._kernel._lead.step_size)
+        step_size, is_by_run = step_size.astype(kind), self.tiles.spread.is_by_run
+        steps = step_size[self.tiles.lanes] if is_by_run else step_size[:1]
+        own = [
+            setup._replace(method=setup.method._with_kernel(step_size=np.asarray(step)))
+            for setup, step in zip(self._own, steps, strict=False)
+        ]
+        self._own = own if is_by_run else own * self.tiles.num_tiles
 
     def compile(self) -> None:
         """On the caller's thread, since JAX keeps its settings for each."""
-        if self._program is None:
-            arguments = (self._setup, self._tiles[0], self._no_sums, loop.times_of(0, 0, 0, 1))
-            self._program = self._advance.lower(
-                *arguments, self._mesh, self.inputs.digest
-            ).compile()
+        if self._program is not None:
+            return
+        *buffers, sums = self._shapes()
+        for index, carry in enumerate(self.carries):
+            self.carries[index] = loop.Carry(*carry[:3], *self.tiles.zeros(buffers))
+        self._no_sums = self.tiles.zeros(sums)
+        arguments = (self._setups(0), self.carries[0], self._no_sums, loop.times_of(0, 0, 0, 1))
+        lowered = self._advance.lower(*arguments, self.tiles.spread, self.inputs.digest)
+        self._program = lowered.compile()
+
+    @property
+    def chains_in_tile(self) -> int:
+        """Of one run."""
+        return self.runs[0].num_chains if self.tiles.spread.is_by_run else self.tiles.width
+
+    def _shapes(self) -> tuple[Any, ...]:
+        """Those of a tile's three buffers, and of its sums."""
+        inputs, run, width = self.inputs, self.runs[0], self.chains_in_tile
+        layout, replicas = inputs.model.layout, run.num_replicas
+
+        def floats(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct((*shape, width), layout.dtype)
+
+        def buffer(shapes: Any, width: int) -> Any:
+            return jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((self.capacity, *x.shape, replicas, width), x.dtype),
+                shapes,
+            )
+
+        readings = None if run.method._kernel._is_exact else floats(Gauge.COLUMNS, len(run.betas))
+        return (
+            buffer(inputs.draw_shapes, width),
+            floats(self.capacity, layout.size + 2, 2) if run.keeps_ends else None,
+            buffer(inputs.pair_shapes, width // 2),
+            loop.Sums(
+                floats(len(loop.TOTALS), replicas), floats(3, len(inputs.probes[1])), readings
+            ),
+        )
 
     def advance(
-        self, num_draws: int, thin: int, into: Any = None, *, is_tuning: bool = False
+        self,
+        num_draws: int,
+        thin: int,
+        after_block: Callable[[int, int], None] | None = None,
+        *,
+        is_tuning: bool = False,
     ) -> BlockReport:
-        """Make up to `capacity` draws, `thin` steps apart; fewer if asked to stop.
+        """Make draws, `thin` steps apart; fewer if asked to stop.
 
-        The draws are written to the arrays `into`, or to new ones. Calls are kept short by the
-        clock, which changes no result: a step's random numbers depend on its index alone.
+        A block fills the buffers with up to `capacity` draws. Then `after_block` gets the number of
+        draws before it and in it. Calls are kept short by the clock, which changes no result: a
+        step's random numbers depend on its index alone.
         """
         self.compile()
-        origin, end = self.step, self.step + num_draws * thin
-        self._sums = [self._no_sums] * self._num_tiles
-        period = gauge.period(self.method, is_tuning=is_tuning)
-        while self.step < end:
-            count, began = min(self._pace, end - self.step), time.perf_counter()
-            times = loop.times_of(origin, self.step, self.step + count, thin, period)
-            is_brief = count * self._work * self.method._kernel._evaluations < _BRIEF_WORK
-            self._each_tile(functools.partial(self._run_tile, times), is_brief)
+        runs, self._on_host = self.runs, None
+        self._sums = [self._no_sums] * self.tiles.num_tiles
+        period = gauge.period(runs[0].method, is_tuning=is_tuning)
+        began, made, self.is_stopped = runs[0].step, 0, False
+        while made < num_draws and not self.is_stopped:
+            origin, count = runs[0].step, min(self.capacity, num_draws - made)
+            self.is_stopped = self._block(runs, count * thin, thin, period, is_first=not made)
+            count = (runs[0].step - origin) // thin
+            if count and after_block is not None:
+                after_block(made, count)
+            made += count
+        totals, probed, readings = self.tiles.join(self._sums)
+        base, first, norm = np.moveaxis(probed[..., :MOST_CHAINS].astype(np.float64), 1, 0)
+        mean, now = first / max(made, 1), runs[0].step
+        taken = 0 if readings is None else (now - 1) // period - (began - 1) // period
+        squares = np.maximum(norm**2 - first * mean, 0)
+        return BlockReport(made, now - began, taken, totals, base + mean, squares, readings)
+
+    def _block(self, runs: list[Any], steps: int, thin: int, period: int, is_first: bool) -> bool:
+        """Return whether it was asked to stop."""
+        first, origin = runs[0], runs[0].step
+        while first.step < origin + steps:
+            count, began = min(self._pace, origin + steps - first.step), time.perf_counter()
+            times = loop.times_of(origin, first.step, first.step + count, thin, period, is_first)
+            is_brief = count * self._work * first.method._kernel._evaluations < _BRIEF_WORK
+            self.tiles.each(functools.partial(self._run_tile, times), len(self.carries), is_brief)
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
             self._pace = int(np.clip(affordable, 1, 8 * max(count, self._pace / 8)))
-            self.step += count
-            if self._should_stop(count):
-                break
-        made = (self.step - origin) // thin
-        sums, probed, readings = self._join(self._sums)
-        totals = dict(zip(loop.TOTALS, sums, strict=True))
-        draws = self._join([tile.draws for tile in self._tiles], into, made)
-        base, first, norm = probed[:, None, :, :MOST_CHAINS].astype(np.float64)
-        mean = first / max(made, 1)
-        probes = Batches(np.full(1, 1.0 * made), base + mean, np.maximum(norm**2 - first * mean, 0))
-        steps, replicas = self.step - origin, len(totals["heat"])
-        each = self.method._evaluations(self.model, replicas)
-        count = steps * self.num_chains * each + int(totals["num_evaluations"].sum(dtype=float))
-        if readings is not None:
-            taken = (self.step - 1) // period - (origin - 1) // period
-            count += taken * self.num_chains * replicas * (gauge.NUM_LEAPS + self.model.is_family)
-        ends = self._first([tile.ends for tile in self._tiles], MOST_ENDS, made)
-        return BlockReport(made, steps, totals, draws, probes, count, ends, readings)
-
-    def state(self, num_chains: int | None = None) -> State:
-        """The state of the first chains, or of all."""
-        return self._first([tile.state for tile in self._tiles], num_chains or self.num_chains)
-
-    def _first(self, tiles: list[Any], num_chains: int, rows: int | None = None) -> Any:
-        """As `_join`, but it reads only the tiles that hold the first chains, where it can."""
-        count = min(num_chains, self.num_chains)
-        if jax.process_count() > 1 or count > MOST_ENDS:
-            return jax.tree.map(lambda x: x[:rows][..., :count], self._join(tiles))
-        return jax.tree.map(
-            lambda *parts: np.concatenate([np.asarray(x)[:rows] for x in parts], -1)[..., :count],
-            *tiles[: -(-count // self._width)],
-        )
-
-    def export(self) -> list[np.ndarray]:
-        """Everything that the next step depends on."""
-        return jax.tree.leaves(self._join([(t.state, t.is_returning) for t in self._tiles]))
-
-    def restore(self, leaves: list[np.ndarray]) -> None:
-        """The inverse of `export`."""
-        first = self._tiles[0]
-        saved = jax.tree.unflatten(jax.tree.structure((first.state, first.is_returning)), leaves)
-        self._tiles = [
-            tile._replace(state=state, is_returning=is_returning)
-            for tile, (state, is_returning) in zip(self._tiles, self._split(saved), strict=True)
-        ]
+            for run in runs:
+                run.step += count
+            if first.should_stop(count):
+                return True
+        return False
 
     def _run_tile(self, times: Any, index: int) -> None:
-        tile, sums = self._program(self._setup, self._tiles[index], self._sums[index], times)
-        tile.is_returning.block_until_ready()
-        self._tiles[index], self._sums[index] = tile, sums
+        given = (self.carries[index], self._sums[index], times)
+        carry, sums = self._program(self._setups(index), *given)
+        carry.is_returning.block_until_ready()
+        self.carries[index], self._sums[index] = carry, sums
 
-    def _each_tile(self, job: Callable[[int], None], is_brief: bool = False) -> None:
-        if self._workers == 1 or is_brief:
-            for index in range(self._num_tiles):
-                job(index)
-            return
-        # These settings still act when a compiled program is called.
-        is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-        def work(first: int) -> None:
-            with (
-                jax.enable_x64(is_x64),
-                jax.transfer_guard("allow"),
-                jax.debug_nans(False),
-                jax.debug_infs(False),
-            ):
-                for index in range(first, self._num_tiles, self._workers):
-                    job(index)
-
-        others = [thread_pool().submit(work, first) for first in range(1, self._workers)]
-        work(0)
-        for other in others:
-            other.result()
-
-    def _split(self, tree: Any) -> list[Any]:
-        """This process's chains in tiles. The last chain is repeated to fill them."""
-        first = jax.process_index() * self._share
-        chains = first + np.arange(self._num_tiles * self._width).reshape(self._num_tiles, -1)
-        # Not `take`, which would copy the whole of a strided array for each tile.
-        return [
-            self._placed(jax.tree.map(lambda x, c=c: x[..., c], tree))
-            for c in np.minimum(chains, self.num_chains - 1)
-        ]
-
-    def _placed(self, tile: Any) -> Any:
-        """A copy on the devices, which a call may overwrite."""
-        where: Any = self._device
-        if self._mesh is not None:
-            where = jax.tree.map(functools.partial(NamedSharding, self._mesh), loop.by_chain(tile))
-        return jax.device_put(tile, where, may_alias=False)
-
-    def _join(self, tiles: list[Any], into: Any = None, count: int | None = None) -> Any:
-        """Copy the first `count` rows of every chain in every process to the host."""
-        is_alone, local, share = jax.process_count() == 1, into, self._share
-        if into is None or not is_alone:
-            local = jax.tree.map(lambda x: np.empty((*x.shape[:-1], share), x.dtype), tiles[0])
-        targets = jax.tree.leaves(local)
-
-        def copy(index: int) -> None:
-            chains = slice(index * self._width, (index + 1) * self._width)
-            for target, source in zip(targets, jax.tree.leaves(tiles[index]), strict=True):
-                part = target[:count][..., chains]
-                part[...] = np.asarray(source)[:count][..., : part.shape[-1]]
-
-        if sum(target[:count].nbytes for target in targets) > 2**20:
-            self._each_tile(copy)
-        else:
-            for index in range(self._num_tiles):
-                copy(index)
-        if is_alone:
-            return local
-        whole = jax.tree.map(
-            lambda parts: np.concatenate(parts, axis=-1)[..., : self.num_chains],
-            multihost_utils.process_allgather(local),
-        )
-        if into is None:
-            return whole
-        jax.tree.map(lambda target, source: np.copyto(target[:count], source[:count]), into, whole)
-        return into
+    def read(self, part: Callable[[loop.Carry], Any], *how: Any) -> Any:
+        """A part of what the tiles carry, on the host. The rest is as in `Tiles.join`."""
+        return self.tiles.join(list(map(part, self.carries)), *how)
 
 
-def empty_gauge(chains: Ensemble) -> Gauge:
-    """For the readings of these chains, which run an integrator."""
-    integrator, units = chains.method._kernel, gauge.units(chains.betas, np)
-    return Gauge.empty(units, float(integrator.step_size), integrator._order, chains.num_chains)
+def _tiles(run: Any, count: int) -> Tiles:
+    inputs, numbers = run.inputs, run.num_replicas * run.model.layout.size
+    if inputs.batch is not None:
+        return Tiles(count, inputs.batch.size, numbers, run.num_chains)
+    # The two chains of a pair lie on one device.
+    return Tiles(run.num_chains, run.room, numbers, multiple=1 + bool(inputs.pair_observables))

@@ -1,19 +1,39 @@
 """A checked request: the target, start and key, and what the run is to do with them."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtemper._chains.probes import Coordinates, Probes, entries
 from jaxtemper._ladders.parameters import num_rungs
-from jaxtemper._result.observables import flattened
+from jaxtemper._result.observables import column_numbers, vector_type
 from jaxtemper._targets import FamilyModel, Model, draws_of
-from jaxtemper._xla import Cost, Function, threefry
+from jaxtemper._xla import Cost, Function, num_bytes, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
 _KERNEL_OPERATIONS = 20  # On each coordinate.
+_FEWEST_IN_A_VECTOR = 16  # LLVM does not vectorise a shorter loop.
+
+
+class Batch(NamedTuple):
+    """What the runs of a sweep that go together have in common."""
+
+    size: int
+    num_rungs: int  # Those that its memory was reckoned for.
+    shared: frozenset[int]  # The `id` of each array that is the same in all.
+
+    def stacked(self, trees: list[Any]) -> tuple[Any, Any]:
+        """The runs' own leaves, stacked, and the shared ones. Each has `None` for the rest."""
+        structure, columns = (
+            jax.tree.structure(trees[0]),
+            zip(*map(jax.tree.leaves, trees), strict=True),
+        )
+        pairs = [(None, x[0]) if id(x[0]) in self.shared else (np.array(x), None) for x in columns]
+        own, shared = (jax.tree.unflatten(structure, [x[side] for x in pairs]) for side in (0, 1))
+        return own, shared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +55,21 @@ class RunInputs:
     has_normalised_prior: bool = False
     is_brief: bool = False  # Its goals call for a few hundred steps, so compiling is most of it.
     features: Any = None  # The shapes of a family's.
+    pair_observables: dict[str, Function] | None = None
+    paired: Any = None  # The shapes of their values.
+    profiles: dict[str, list[np.ndarray]] | None = None  # The edges for each of some observables.
+    batch: Batch | None = None
+    salt: int = 0  # Mixed into the chains' keys, so that runs with one key are independent.
+
+    @property
+    def pair_columns(self) -> dict[str, Any] | None:
+        return column_numbers(self.paired) if self.pair_observables else None
+
+    def loop_model(self, num_chains: int) -> Model:
+        """In a batch, the few chains of a run are evaluated as one row with all its replicas."""
+        if self.batch is None or num_chains >= _FEWEST_IN_A_VECTOR or self.model.lanes_at_once:
+            return self.model
+        return dataclasses.replace(self.model, lanes_at_once=2**30)
 
     @property
     def reduced(self) -> Any:
@@ -45,6 +80,7 @@ class RunInputs:
         matrix = jax.ShapeDtypeStruct((num_rungs(model.ladder),), model.layout.dtype)
         return {"matrix": matrix, "features": self.features if is_kept else None}
 
+    @functools.cached_property
     def probes(self) -> tuple[Probes, list[str]]:
         """The probes, and the name of each."""
         is_observed = self.observables is not None and self.probes_observables
@@ -60,25 +96,33 @@ class RunInputs:
         """The operations in one evaluation of one replica, with a kernel's own."""
         return self.cost.operations + _KERNEL_OPERATIONS * self.model.layout.size
 
-    @property
-    def draw_shapes(self) -> dict[str, Any]:
-        """The shapes and types of one replica in one draw."""
-        kept, dtype = self.kept, self.model.layout.dtype
-        if self.observables is not None:
-            kept = jax.eval_shape(flattened, kept) if kept else jax.ShapeDtypeStruct((0,), dtype)
+    def _drawn(self, kept: Any, is_vector: bool, reduced: Any) -> dict[str, Any]:
+        dtype, leaves = self.model.layout.dtype, jax.tree.leaves(kept)
+        if is_vector:
+            size = sum(leaf.size for leaf in leaves)
+            kept = jax.ShapeDtypeStruct((size,), vector_type(leaves) if leaves else dtype)
         energy, label = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, np.int16))
         shapes = {"energy": energy, "label": label, "kept": kept}
-        return shapes if self.reduced is None else shapes | {"reduced": self.reduced}
+        return shapes if reduced is None else shapes | {"reduced": reduced}
+
+    @functools.cached_property
+    def draw_shapes(self) -> dict[str, Any]:
+        """The shapes and types of one replica in one draw."""
+        return self._drawn(self.kept, self.observables is not None, self.reduced)
+
+    @functools.cached_property
+    def pair_shapes(self) -> dict[str, Any] | None:
+        reduced = self.reduced and {"matrix": self.reduced["matrix"]}
+        return self._drawn(self.paired, True, reduced) if self.pair_observables else None
 
     @property
     def bytes_per_replica(self) -> int:
         """The size of one replica in one draw."""
-        leaves, size = jax.tree.leaves(self.kept), self.model.layout.dtype.itemsize
-        kept = sum(
-            x.size * (x.dtype.itemsize if self.observables is None else size) for x in leaves
-        )
-        reduced = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.reduced))
-        return size + 2 + kept + reduced
+        return num_bytes(self.draw_shapes)
+
+    @property
+    def bytes_per_pair(self) -> int:
+        return num_bytes(self.pair_shapes)
 
     def keys(self, purpose: Any, index: np.ndarray) -> np.ndarray:
         """Raw keys `(2, ...)` that depend only on the user's key, the purpose and the index."""
@@ -86,7 +130,11 @@ class RunInputs:
         return np.stack(threefry(self.key[:1], self.key[1:], high, index.astype(np.uint32)))
 
     def chain_keys(self, num_chains: int) -> np.ndarray:
-        return self.keys(_CHAIN, np.arange(num_chains))
+        keys, salt = (
+            self.keys(_CHAIN, np.arange(num_chains)),
+            np.array(divmod(self.salt, 2**32), np.uint32),
+        )
+        return np.stack(threefry(keys[0], keys[1], salt[:1], salt[1:])) if self.salt else keys
 
     def starts(self, size: int, num_chains: int, attempt: int = 0) -> Any:
         """The held form of `size` replicas in each chain, ending in `(replica, chain)`."""
@@ -140,6 +188,7 @@ class RunPlan:
     has_given_length: bool = False
     has_reference: bool = True
     ladder: Any = None  # A family's. Then `betas` are all 1.
+    keeps_sample: bool = True  # Whether a streaming run keeps draws for questions asked later.
 
     @property
     def given(self) -> list[str]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
-from jaxtemper._chains import gauge
+from jaxtemper._chains import gauge, pairs
 from jaxtemper._chains.probes import Probes
+from jaxtemper._chains.tiles import Spread
 from jaxtemper._methods.method import Method
 from jaxtemper._result.observables import flattened, observe
 from jaxtemper._targets import FamilyModel, Info, Model, State, reported
@@ -31,13 +31,18 @@ TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
 
 
 class Setup(NamedTuple):
-    """What all chains share. `observables` is `None` when positions are stored."""
+    """What all chains of a run share. `observables` is `None` when positions are stored."""
 
     method: Method
-    model: Model
     betas: Any
+    model: Model
     observables: Any
     probes: Probes
+    pair_observables: Any
+    lead: Any = None  # In a batch: how many more steps this run has taken than the first.
+
+    def stream(self, key: Array, step: Any) -> Stream:
+        return Stream(key, step if self.lead is None else step + self.lead)
 
 
 class Carry(NamedTuple):
@@ -46,13 +51,14 @@ class Carry(NamedTuple):
     key: Array
     state: State
     is_returning: Array  # Which replicas have been hottest since they were last coldest.
-    draws: dict[str, Any]  # A buffer for the block's draws.
+    draws: Any = None  # A buffer for the block's draws.
     # One for the coldest and the hottest replica: the coordinates, the energy and the prior's.
     ends: Any = None
+    pairs: Any = None  # And one for the draws of pairs of chains.
 
 
 class Sums(NamedTuple):
-    """What adds up over a block. It begins as zeros, and every array has the chains last."""
+    """What adds up over a report. It begins as zeros, and every array has the chains last."""
 
     totals: Any  # A row for each name in TOTALS.
     # The probes at the first draw; the sum and the norm of their changes since. So float32 keeps
@@ -136,17 +142,18 @@ def _heat(before: State, after: State, rungs: Any) -> Array:
 
 
 def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
-    return setup.method._prepare(Stream(start[0], step), setup.model, start[1], setup.betas)
+    return setup.method._prepare(setup.stream(start[0], step), setup.model, start[1], setup.betas)
 
 
 def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry, Sums]:
     """Take the steps from `start` to `stop` of a block that began at `origin`."""
-    (carry, sums), (origin, start, stop, thin, period, *slots) = tile, times
+    (carry, sums), (origin, start, stop, thin, period, first, *slots) = tile, times
     method, last = setup.method, len(setup.betas) - 1
 
     def step(index: Array, loop: Any) -> Any:
         before, is_returning, stacked, readings = loop
-        state, info = method._step(Stream(carry.key, index), setup.model, before, setup.betas)
+        stream = setup.stream(carry.key, index)
+        state, info = method._step(stream, setup.model, before, setup.betas)
         totals = dict(zip(TOTALS, stacked, strict=True))
         if info.is_capped is not None:
             totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
@@ -163,7 +170,7 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
             totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
         totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
         if readings is not None:
-            given = (method, Stream(carry.key, index), setup.model, state, setup.betas)
+            given = (method, stream, setup.model, state, setup.betas)
             readings = lax.cond(
                 index % period == 0, lambda x: x + gauge.reading(*given), lambda x: x, readings
             )
@@ -178,46 +185,46 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
         state = _as_drawn(setup, loop[0])
         drawn = _draw(setup, state)
         values = materialize(_probes(setup, state, drawn))
-        base = jnp.where(slot == 0, values, base)
+        base = jnp.where(slot == first, values, base)
         change = jnp.where(end <= stop, values - base, 0)
+        paired = None
+        if setup.pair_observables:
+            given = (method, setup.model, setup.stream(carry.key, end), loop[0], setup.betas)
+            paired = pairs.draw(setup.pair_observables, *given)
         draws = jax.tree.map(
             lambda buffer, new: lax.dynamic_update_index_in_dim(
                 buffer, new, slot, 0, allow_negative_indices=False
             ),
             draws,
-            (drawn, None if carry.ends is None else _ends(loop[0])),
+            (drawn, None if carry.ends is None else _ends(loop[0]), paired),
         )
         return loop, jnp.stack([base, total + change, jnp.hypot(norm, change)]), draws
 
     loop = (carry.state, carry.is_returning, sums.totals, sums.readings)
-    buffers = (carry.draws, carry.ends)
+    buffers = (carry.draws, carry.ends, carry.pairs)
     loop, probes, buffers = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, buffers))
     return Carry(carry.key, loop[0], loop[1], *buffers), Sums(loop[2], probes, loop[3])
 
 
 def times_of(
-    origin: int, start: int, stop: int, thin: int, period: int = 1
-) -> tuple[np.int32, ...]:
-    """What `advance` takes: these five, and the range of the draws that the steps belong to."""
+    origin: int, start: int, stop: int, thin: int, period: int = 1, is_first: bool = True
+) -> np.ndarray:
+    """What `advance` takes: these five, the draw that begins the report, and the draws' range."""
     slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    return tuple(map(np.int32, (origin, start, stop, thin, period, *slots)))
+    return np.array([origin, start, stop, thin, period, 0 if is_first else -1, *slots], np.int32)
 
 
-def by_chain(tree: Any) -> Any:
-    """The partition that splits every array's last axis over the mesh."""
-    return jax.tree.map(lambda x: PartitionSpec(*[None] * (x.ndim - 1), "chain"), tree)
+def _spread(fn: Callable[..., Any], spread: Spread, setups: Any, tiled: Any, *rest: Any) -> Any:
+    """In a batch a run's setup has `None` for the data that all share, which the second holds."""
 
+    def whole(own: Setup, tiled: Any, shared: Any) -> Any:
+        if shared[0] is not None:
+            own = jax.tree.map(
+                lambda a, b: b if a is None else a, own, shared[0], is_leaf=lambda x: x is None
+            )
+        return fn(own, tiled, shared[1])
 
-def _spread(
-    fn: Callable[..., Any], mesh: Mesh | None, setup: Setup, tiled: Any, shared: Any
-) -> Any:
-    """Run `fn(setup, tiled, shared)` on each device's share of the chains."""
-    if mesh is None:
-        return fn(setup, tiled, shared)
-    result = tiled if fn is _advance else jax.eval_shape(fn, setup, tiled, shared)
-    specs, out = (PartitionSpec(), by_chain(tiled), PartitionSpec()), by_chain(result)
-    mapped = jax.shard_map(fn, mesh=mesh, in_specs=specs, out_specs=out, check_vma=False)
-    return mapped(setup, tiled, shared)
+    return spread.apply(whole, setups[0], tiled, (setups[1], rest[0]), *rest[1:])
 
 
 def compiled(options: dict[str, Any]) -> tuple[Any, Any]:
@@ -229,14 +236,14 @@ def compiled(options: dict[str, Any]) -> tuple[Any, Any]:
 def _programs(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 
-    def prepare(setup: Setup, start: Any, step: Any, mesh: Any) -> State:
-        return _spread(_prepare, mesh, setup, start, step)
+    def prepare(setups: Any, start: Any, step: Any, spread: Spread, digest: str) -> State:
+        return _spread(_prepare, spread, setups, start, step)
 
-    def advance(setup: Setup, carry: Carry, sums: Sums, times: Any, mesh: Any, digest: str) -> Any:
-        return _spread(_advance, mesh, setup, (carry, sums), times)
+    def advance(setups: Any, carry: Carry, sums: Sums, times: Any, *static: Any) -> Any:
+        return _spread(_advance, static[0], setups, (carry, sums), times, (carry, sums))
 
     options = dict(chosen) or None
     return (
-        jax.jit(prepare, static_argnums=3, compiler_options=options),
+        jax.jit(prepare, static_argnums=(3, 4), compiler_options=options),
         jax.jit(advance, static_argnums=(4, 5), donate_argnums=1, compiler_options=options),
     )

@@ -20,6 +20,7 @@ class Monitor:
         self._is_shown = progress and jax.process_index() == 0
         self._bar: Any = None
         self._previous: Any = None
+        self._phase = ("", "")
         self.is_interrupted = self._has_draws = False
         self.prefix = ""  # Shown before the name of each phase.
 
@@ -45,6 +46,9 @@ class Monitor:
     def begin(self, name: str, done: int, total: int | None, *, has_draws: bool) -> None:
         """Start a phase. An interrupt ends one that `has_draws`, and raises in any other."""
         self._has_draws = has_draws
+        if self._phase == (self.prefix, name):  # Another run of the batch has begun it.
+            return
+        self._phase = (self.prefix, name)
         if self._bar is not None:
             self._bar.close()
         if self._is_shown:

@@ -56,6 +56,11 @@ class Coordinates:
             fields["pairs"] = atoms[pairs[spaced(len(pairs))]].astype(np.int32)
         return cls(index[row].astype(np.int32), **fields)
 
+    def are_plain(self, size: int) -> bool:
+        """Whether nothing was taken out of so many coordinates."""
+        is_held = self.pivots is None and self.frequency is None and self.pairs is None
+        return is_held and len(self.index) == len(spaced(size))
+
     def values(self, rows: Any, xp: Any = jnp) -> Any:
         """From positions `(coordinate, chain)`."""
         found = rows[self.index]

@@ -182,7 +182,9 @@ class _Trial:
             axes = np.repeat(index[places], 4)
             steps = distance * self.unit[axes] * np.tile([1, 1.31, 1.73, 2.23], len(places))
             rise = self._terrain.height(shifted(self._point, axes, steps), self._beta)
-            places = places[rise.reshape(-1, 4).min(1) < self.heights[0] + _HIGHEST_PERIODIC]
+            places = places[
+                np.abs(rise - self.heights[0]).reshape(-1, 4).min(1) < _HIGHEST_PERIODIC
+            ]
         return places
 
     def _along(self, axis: int, distance: float) -> np.ndarray:

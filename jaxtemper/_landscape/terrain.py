@@ -43,6 +43,7 @@ class Terrain:
         )
         self.batch = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most)))
         self._count, self._rung = [0], 0
+        self.visited: list[np.ndarray] | None = None  # If a list, it gets the points of `height`.
 
     def on_rung(self, rung: int) -> "Terrain":
         """A family is evaluated on its first rung, and by this copy on another."""
@@ -54,6 +55,12 @@ class Terrain:
         """The terrain of a model with the same shapes and functions."""
         other = Terrain(model, self.digest)
         other.batch, other._count = self.batch, self._count
+        return other
+
+    def widened(self, batch: int) -> "Terrain":
+        """A copy that takes so many points in a call, by a program of its own."""
+        other = self.on_rung(self._rung)
+        other.batch = batch
         return other
 
     def take_count(self) -> int:
@@ -110,6 +117,8 @@ class Terrain:
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:
         """Minus the log density at `beta`. Where that is not finite it is +inf."""
+        if self.visited is not None:
+            self.visited.append(points)
         return height(self.state(points), beta)
 
     def slopes(self, points: np.ndarray, beta: float, width: np.ndarray) -> Slopes:
@@ -144,10 +153,10 @@ def height(state: State, beta: float) -> np.ndarray:
     return np.where(np.abs(total) < 1e100, total, np.inf)
 
 
-def slope(state: State, beta: float) -> np.ndarray:
+def slope(state: State, beta: Any) -> np.ndarray:
     """The gradient of the height. Where that is not finite it is zero."""
     with np.errstate(over="ignore", invalid="ignore"):
-        total = beta * state.gradient.astype(np.float64) if beta else 0.0
+        total = np.where(beta == 0, 0, beta * state.gradient.astype(np.float64))
         total = total if state.prior_gradient is None else total + state.prior_gradient
     return np.where(np.abs(total) < 1e150, total, 0).astype(np.float64, copy=False)
 

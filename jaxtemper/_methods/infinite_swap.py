@@ -71,6 +71,12 @@ class InfiniteSwap(Averaged):
         uniform = stream.uniform(Purpose.LABEL, indices(len(betas)), eta.dtype)
         return pick(eta.swapaxes(0, 1), uniform)
 
+    def _holders(self, stream: Stream, state: State, betas: Array) -> Array:
+        if self._has_labels:
+            return super()._holders(stream, state, betas)
+        eta = self._summed(betas)._sums(state.energy, betas).eta
+        return pick(eta, stream.uniform(Purpose.PAIR, indices(len(betas)), eta.dtype))
+
 
 def infinite_swap(integrator: Integrator | None = None, weights: Weights | None = None) -> Method:
     """The paper's averaged dynamics, dx_j = -R_j(X) ∇V(x_j) dt + √(2/β) dW_j.

@@ -20,7 +20,7 @@ from jaxtemper._targets import (
     as_target,
     ladder_for,
 )
-from jaxtemper._xla import Purpose, Stream, row_indices, standard_promotion, wrap_key
+from jaxtemper._xla import Purpose, Stream, place, row_indices, standard_promotion, wrap_key
 from jaxtemper.kernels._kernel import Kernel
 
 
@@ -99,6 +99,10 @@ class Method:
     def _labels(self, stream: Stream, state: State, betas: Array) -> Array:
         """For each replica, a rung that is drawn given the positions."""
         return state.rung
+
+    def _holders(self, stream: Stream, state: State, betas: Array) -> Array:
+        """For each rung, a replica that is a draw from it."""
+        return place(row_indices(state.rung), state.rung)
 
     @property
     def _takes_turns(self) -> bool:

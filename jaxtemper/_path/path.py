@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtemper._chains import alone
 from jaxtemper._path.divergence import frames_of, newton_step, slope_of
 from jaxtemper._path.guard import LONGEST_STEP, Witnesses, far_points, finite
 from jaxtemper._path.parameters import energies, vectors_of, with_vectors
@@ -37,9 +38,8 @@ class Path:
 
     def draws(self) -> dict[str, Any]:
         """Those of a window on the present ladder."""
-        blocks = self._driver.warmup.follow(self.ladder, _BLOCKS)
-        draws = [jax.tree.map(lambda x, b=b: x[: b.num_draws], b.draws) for b in blocks[1:]]
-        self.last_draws = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
+        seen = alone(self._driver.warmup.follow(self.ladder, _BLOCKS))
+        self.last_draws = jax.tree.map(lambda x: x[seen.blocks.num_draws[0] :], seen.draws)
         return self.last_draws
 
     @np.errstate(all="ignore")

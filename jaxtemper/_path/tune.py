@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import Monitor
+from jaxtemper._chains import Monitor, alone
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladder_tuning import descent
@@ -18,7 +18,8 @@ from jaxtemper._path.path import USUAL_RATE, WINDOW_STEPS, Path
 from jaxtemper._result.family.pool import swap_rates
 from jaxtemper._result.family.sums import by_rung
 from jaxtemper._sample.driver import Driver
-from jaxtemper._sample.request import PLAN_KEYWORDS, check_inputs, check_plan
+from jaxtemper._sample.request import PLAN_KEYWORDS, check_plan
+from jaxtemper._sample.tracing import Measures, check_inputs
 from jaxtemper._targets import Family
 from jaxtemper._xla import host_driven
 
@@ -92,9 +93,9 @@ def tune_path(
     given |= {"ladder": ladder, "method": method, "num_chains": num_chains, "num_warmup": _WARM_UP}
     plan = check_plan(family, given)
     _check_start(plan.ladder, plan.method)
-    inputs, plan = check_inputs(key, family, initial_position, plan, {}, None)
+    inputs, plan = check_inputs(key, family, initial_position, plan, Measures({}))
     with Monitor(progress) as monitor, Driver(inputs, plan, monitor, None, None) as driver:
-        driver.warm_up()
+        alone(driver.warm_up())
         monitor.begin("tuning", 0, (num_steps + _FINAL_LOOKS) * WINDOW_STEPS, has_draws=False)
         path = Path(driver, optimizer)
         looks = _descended(path, num_steps)

@@ -36,8 +36,9 @@ class Batches:
         return Batches(self.size.sum(keepdims=True), mean[None], squares[None])
 
     def extended(self, new: "Batches", *, into_last: bool = False) -> "Batches":
+        """With these after them. The first of these may go on with the last."""
         if into_last:
-            return _chain([self[:-1], _chain([self[-1:], new]).joined()])
+            return _chain([self[:-1], _chain([self[-1:], new[:1]]).joined(), new[1:]])
         return _chain([self, new])
 
     def halved(self) -> "Batches":

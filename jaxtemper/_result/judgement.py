@@ -26,11 +26,6 @@ class Extent(NamedTuple):
     variance: np.ndarray | float = np.inf
 
     @classmethod
-    def of_sums(cls, sums: np.ndarray, counts: np.ndarray) -> "Extent":
-        means = sums[counts > 0] / counts[counts > 0]
-        return cls.of_values(means)
-
-    @classmethod
     def of_values(cls, values: np.ndarray) -> "Extent":
         low, high = float(values.min()), float(values.max())
         if np.isfinite([low, high]).all() or not np.isfinite(values).any():

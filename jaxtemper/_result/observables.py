@@ -11,14 +11,14 @@ from jax import Array
 from jaxtemper._targets import as_position
 
 
-def observe(name: str, fn: Callable[[Any], Any], position: Any) -> Any:
-    """Call an observable on one configuration."""
+def observe(name: str, fn: Callable[..., Any], *positions: Any) -> Any:
+    """Call an observable on one configuration, or on a pair."""
     try:
-        values = as_position(fn(position))
+        values = as_position(fn(*positions))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
-            f"{name} must take one configuration and be computed with jax.numpy. "
-            "JAX could not trace it; see above."
+            f"{name} must take {'two configurations' if positions[1:] else 'one configuration'} "
+            "and be computed with jax.numpy. JAX could not trace it; see above."
         ) from error
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
         raise TypeError(f"{name} must be real. Return its real and imaginary parts separately.")
@@ -28,8 +28,12 @@ def observe(name: str, fn: Callable[[Any], Any], position: Any) -> Any:
 def flattened(values: Any) -> Array:
     """A pytree of values as one float vector."""
     leaves = [leaf.ravel() for leaf in jax.tree.leaves(values)]
-    dtype = jnp.result_type(jnp.float32, 0.0, *leaves)
-    return jnp.concatenate([leaf.astype(dtype) for leaf in leaves])
+    return jnp.concatenate([leaf.astype(vector_type(leaves)) for leaf in leaves])
+
+
+def vector_type(leaves: list[Any]) -> Any:
+    is_wide = any(leaf.dtype == np.float64 and not leaf.weak_type for leaf in leaves)
+    return np.dtype(np.float64 if is_wide else np.float32)
 
 
 def column_numbers(shapes: Any) -> Any:
@@ -38,3 +42,8 @@ def column_numbers(shapes: Any) -> Any:
     ends = np.cumsum([leaf.size for leaf in leaves])
     numbers = [np.arange(e - x.size, e).reshape(x.shape) for e, x in zip(ends, leaves, strict=True)]
     return jax.tree.unflatten(structure, numbers)
+
+
+def columns_in(numbers: Any) -> np.ndarray:
+    """The places in a part of what `column_numbers` gave."""
+    return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)])

@@ -131,15 +131,21 @@ class Pool:
     def mean(self, sums: np.ndarray, weights: np.ndarray) -> Measured:
         """The expectation of a value whose sums are shaped as the tally's counts."""
         total = sums.sum(axis=(0, 1))
+        sums = sums if np.isfinite(total).all() else np.where(np.isfinite(total), sums, 0)
+        return self.mean_of(total, weights, sums @ weights, self.tally.counts @ weights)
+
+    def mean_of(
+        self, total: np.ndarray, weights: np.ndarray, sums: np.ndarray, masses: np.ndarray
+    ) -> Measured:
+        """The same from its total in each bin, and each cell's weighted sum of it and of 1."""
         broken = ~np.isfinite(total)
-        if broken.any():
-            # An overflow where a draw has no weight must not spoil the answer.
-            found = self.mean(np.where(broken, 0, sums), weights)
-            matters = self.counts[broken] @ weights[broken] > 1e-12
-            return Measured(*(np.where(matters, np.nan, field) for field in found))
+        total = np.where(broken, 0, total)
         value = total @ weights
-        direct = sums @ weights - (self.tally.counts @ weights) * value
-        return self._found(value, direct, (total[:, None] - self.counts[:, None] * value) * weights)
+        by_bin = (total[:, None] - self.counts[:, None] * value) * weights
+        found = self._found(value, sums - masses * value, by_bin)
+        # An overflow where a draw has no weight must not spoil the answer.
+        matters = self.counts[broken] @ weights[broken] > 1e-12
+        return Measured(*(np.where(matters, np.nan, x) for x in found)) if matters.any() else found
 
     def histogram(self, place: np.ndarray, size: int, weights: np.ndarray) -> Measured:
         """The probability of each of `size` places, given each stored draw's, or -1 for none."""
@@ -269,7 +275,7 @@ def spread(
 
 def _persistence(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The F statistic of an analysis of variance over the groups of chains."""
-    (spans, groups), shares = sizes.shape, (sizes / sizes.sum())[..., None]
+    (spans, groups), shares = sizes.shape, (sizes / sizes.sum())[..., None] + 1e-100
     if min(spans, groups) < 2:
         return np.ones_like(value)
     means = influence.sum(0) / shares.sum(0)

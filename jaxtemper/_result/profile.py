@@ -1,6 +1,7 @@
 """Free energies along one coordinate or over two."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -10,28 +11,57 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._result import judgement
 from jaxtemper._result.alarms import longer
 from jaxtemper._result.estimate import Profile
-from jaxtemper._result.pool import Measured
+from jaxtemper._result.observables import columns_in
+from jaxtemper._result.pool import Measured, joined
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import arranged
 
 _LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in a barrier.
 _TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
+USUAL_BINS = 40
+NOT_FINITE = "The coordinate is NaN or infinite on some draws that count. Mend it."
 
 
 def profile(record: Record, view: Any, cells: Any, columns: list[np.ndarray], bins: Any) -> Profile:
     """`columns` holds each coordinate on every stored draw, and `view` is the run at one rung."""
     if any(np.isnan(view.mean(values).value[0]) for values in columns):
-        raise ValueError("The coordinate is NaN or infinite on some draws that count. Mend it.")
-    columns, weights, beta = [values.ravel() for values in columns], view.per_draw(), view.betas[0]
+        raise ValueError(NOT_FINITE)
+    columns, weights = [values.ravel() for values in columns], view.per_draw()
     counts = weights > _LEAST_WEIGHT * weights.max()
-    pairs = zip(_for_each(bins, len(columns)), columns, strict=True)
+    pairs = zip(_for_each(USUAL_BINS if bins is None else bins, len(columns)), columns, strict=True)
     edges = [_edges(given, values[counts]) for given, values in pairs]
-    volumes = functools.reduce(np.multiply.outer, map(np.diff, edges))
     place, is_inside = np.zeros(len(counts), np.intp), np.ones(len(counts), bool)
     for marks, values in zip(edges, columns, strict=True):
         place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])
         is_inside &= (values >= marks[0]) & (values <= marks[-1])
-    found = view.histogram(np.where(is_inside, place, -1), volumes.size)
+    found = view.histogram(np.where(is_inside, place, -1), num_places(edges))
+    return _of_masses(record, found, cells, edges, view.betas[0])
+
+
+def summed_profile(record: Record, view: Any, cells: Any, name: str) -> Profile:
+    """That of an observable whose bins the run has summed."""
+    assert record.profiles is not None and record.observables is not None
+    if any(np.isnan(view.streamed(x)[0].value[0]) for x in columns_in(record.observables[name])):
+        raise ValueError(NOT_FINITE)
+    first, edges = record.profiles[name]
+    found = joined([view.streamed(first + place)[0] for place in range(num_places(edges))])
+    return _of_masses(record, found, cells, edges, view.betas[0])
+
+
+def num_places(edges: list[np.ndarray]) -> int:
+    return math.prod(len(marks) - 1 for marks in edges)
+
+
+def given_edges(bins: Any, count: int) -> list[np.ndarray] | None:
+    """The edges on each of so many axes, unless some are left to the draws."""
+    each = _for_each(bins, count)
+    return [_edges(x, np.zeros(0)) for x in each] if all(map(np.iterable, each)) else None
+
+
+def _of_masses(
+    record: Record, found: Measured, cells: Any, edges: list[np.ndarray], beta: float
+) -> Profile:
+    volumes = functools.reduce(np.multiply.outer, map(np.diff, edges))
     if found.persistence.max() > judgement.most_persistence(cells, volumes.size):
         warn(
             "The coordinate mixes too slowly: the chains disagree on its profile. "

@@ -15,7 +15,7 @@ from jaxtemper._result.weighing import Weighing
 class Record:
     """A `Result` is a view of this. It holds no function of the user's.
 
-    A run either stores draws (`energy`, `label`, `position`) or streams them (`grid`, `table`,
+    A run either stores draws (`energy`, `label`, `position`) or streams them (`sums`,
     `observables`). Stored arrays have the draws first and end in `(replica, chain)`.
     """
 
@@ -39,9 +39,8 @@ class Record:
     energy: np.ndarray | None = None
     label: np.ndarray | None = None
     position: Any = None
-    grid: Any = None
-    table: np.ndarray | None = None
-    observables: dict[str, Any] | None = None  # Pytrees of each value's column after the moments.
+    sums: Any = None  # `EnergySums`, or a family's `RungSums`.
+    observables: dict[str, Any] | None = None  # Pytrees of each value's column in them.
     probe_names: list[str] | None = None
     given: list[str] | None = None  # Settings that the user passed, for the remedies to name.
     heat: np.ndarray | None = None  # For a foreign move: sums of 1, Δ(βV) and its square by rung.
@@ -49,10 +48,14 @@ class Record:
     num_evaluations: int | None = None  # Older formats did not count them.
     weighing: Weighing | None = None  # The modes, if a search found any.
     gauge: Gauge | None = None  # Of an integrator's bias.
-    # A family's rungs. Its `betas` are all 1, and the `grid` of its `table` is an `Offsets`.
-    ladder: Any = None
+    ladder: Any = None  # A family's rungs. Its `betas` are all 1.
     reduced: Any = None  # Its stored draws' `matrix`, and their `features` if it has any.
-    sample: Any = None  # The few draws that it keeps while streaming.
+    sample: Any = None  # The few draws that a streaming run keeps.
+    pair_sums: Any = None
+    pair_observables: dict[str, Any] | None = None  # As `observables`, for those sums.
+    # For some observables: the column of the first bin, and the edges on each axis.
+    profiles: dict[str, Any] | None = None
+    pair_profiles: dict[str, Any] | None = None
 
     @property
     def round_trips(self) -> float:
@@ -81,8 +84,21 @@ class Record:
         )
         for name in {"acceptance_rate", "weights_error"} & set(totals):
             totals[name] = totals[name] * share
-        table = None if self.table is None else np.asarray(self.table)
-        return dataclasses.replace(self, totals=totals, table=table)
+        return dataclasses.replace(self, totals=totals)
+
+    def of_pairs(self) -> "Record":
+        """The run of the doubled system, whose chains are the pairs."""
+        empty = dict.fromkeys(("energy", "label", "position", "reduced", "sample", "weighing"))
+        return dataclasses.replace(
+            self,
+            sums=self.pair_sums,
+            observables=self.pair_observables,
+            pair_observables=None,
+            profiles=self.pair_profiles,
+            num_chains=self.num_chains // 2,
+            log_weights=None if self.log_weights is None else 2 * self.log_weights,
+            **empty,  # type: ignore[arg-type]
+        )
 
     def closed(self, notes: list[str], energy_offset: float, goal: int) -> "Record":
         """A copy with what the checks of the last state found, for a run of `goal` draws."""

@@ -20,9 +20,9 @@ from jaxtemper._result.family.pool import FamilyPool
 from jaxtemper._result.family.reweighting import AtRungs
 from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Modes
-from jaxtemper._result.observables import column_numbers
+from jaxtemper._result.observables import column_numbers, columns_in
 from jaxtemper._result.pool import Measured, Pool, joined, spread
-from jaxtemper._result.profile import profile
+from jaxtemper._result.profile import given_edges, profile, summed_profile
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import AtBetas, arranged
 from jaxtemper._result.tally import MANY_CHAINS, Tally
@@ -110,15 +110,18 @@ class Result:
 
         Args:
             function_or_name: A JAX function from one configuration to a number, an array or a
-                pytree; or the name of one of the run's `observables`; or `"energy"`.
+                pytree; the name of one of the run's `observables` or `pair_observables`; or
+                `"energy"`.
             beta: The inverse temperature.
             estimator: `"pooled"` reweights the replicas of all rungs. `"eta"` is the paper's
                 Σ_j A(x_j) η_jk, and needs stored draws and a `beta` on the ladder.
             at: A family's parameters. Its `"energy"` is the reduced energy at them.
         """
         checks.choice("estimator", estimator, ("pooled", "eta"))
-        view, record = self._view(beta, at), self._record
-        name = function_or_name if isinstance(function_or_name, str) else None
+        record, name = self._record, function_or_name if isinstance(function_or_name, str) else None
+        if name in (record.pair_observables or ()):
+            return self._pairs.expectation(function_or_name, beta, estimator=estimator, at=at)
+        view = self._view(beta, at)
         if estimator == "eta":
             numbers, pairs = self._eta_columns(function_or_name, view)
         elif name in (record.observables or ()):
@@ -168,25 +171,52 @@ class Result:
 
     @host_driven
     def free_energy_profile(
-        self, coordinate: Callable[[Any], Any], bins: Any = 40, beta: Any = None, *, at: Any = None
+        self,
+        coordinate: Callable[[Any], Any] | str,
+        bins: Any = None,
+        beta: Any = None,
+        *,
+        at: Any = None,
     ) -> Profile:
         """F(s) = -log p(s) / β, where p is the probability density of s = `coordinate(x)`.
 
         Args:
-            coordinate: A JAX function from one configuration to a number, or to two for a surface.
+            coordinate: A JAX function from one configuration to a number, or to two for a surface;
+                or the name of such an observable.
             bins: The bins' edges, or their number; for a surface, also a pair of either. An empty
-                bin gets an infinite value and error.
+                bin gets an infinite value and error. By default, those that the run was given in
+                `profiles`, or else 40.
             beta: One positive inverse temperature.
             at: One rung of a family. Then F = -log p(s), in units of kT.
         """
-        view = self._view(beta, at)
-        numbers, columns = self._columns(coordinate)
-        if view.shape or view.betas == 0 or sum(map(np.size, jax.tree.leaves(numbers))) > 2:
+        view, record = self._view(beta, at), self._record
+        name = coordinate if isinstance(coordinate, str) else None
+        if name in (record.pair_observables or ()):
+            return self._pairs.free_energy_profile(coordinate, bins, beta, at=at)
+        known = (record.observables or {}).get(str(name)) if name else None
+        numbers, columns = self._columns(coordinate) if known is None else (known, None)
+        size = sum(map(np.size, jax.tree.leaves(numbers)))
+        if view.shape or view.betas == 0 or size > 2:
             raise ValueError(
                 "A profile needs one positive beta or one rung, and a coordinate that is one "
                 "number or two."
             )
-        return profile(self._record, view, self._pool.cells, list(columns), bins)
+        if columns is not None:
+            return profile(record, view, self._pool.cells, list(columns), bins)
+        if name in (summed := record.profiles or {}):
+            edges = summed[name][1] if bins is None else given_edges(bins, size)
+            if edges and all(map(np.array_equal, edges, summed[name][1])):
+                return summed_profile(record, view, self._pool.cells, str(name))
+        columns = record.sample and record.sample.values(columns_in(numbers))
+        if columns is None:
+            raise ValueError(
+                f"This run kept no draws of {name!r}. Run again with profiles={{{name!r}: edges}}, "
+                "and leave bins out here."
+            )
+        if record.ladder is None:
+            view = AtBetas(record, self._sampled_pool, beta, at)
+        pool = self._sampled_pool if record.ladder is None else self._pool
+        return profile(record, view, pool.cells, columns, bins)
 
     @host_driven
     def draws(self, beta: Any = None, *, at: Any = None) -> Any:
@@ -233,9 +263,18 @@ class Result:
         if record.energy is not None:
             tally = Tally.of_draws(record.energy, record.betas)
         else:
-            assert record.grid is not None and record.table is not None
-            tally = Tally.of_table(record.grid, record.table)
+            tally = Tally(record.sums.grid, record.sums.counts, *record.sums.totals.T[:2])
         return Pool(tally, record.betas, record.log_weights, record.round_trips)
+
+    @functools.cached_property
+    def _sampled_pool(self) -> Pool:
+        record = self._record
+        tally = Tally.of_draws(record.sample.draws["energy"], record.betas)
+        return Pool(tally, record.betas, record.log_weights, record.round_trips)
+
+    @functools.cached_property
+    def _pairs(self) -> "Result":
+        return Result(self._record.of_pairs(), None, self._write, self._family)
 
     def _view(self, beta: Any, at: Any = None) -> Any:
         if self._record.ladder is None:
@@ -244,7 +283,8 @@ class Result:
 
     @property
     def _names(self) -> str:
-        return ", ".join(map(repr, [*(self._record.observables or ()), "energy"]))
+        names = [*(self._record.observables or ()), *(self._record.pair_observables or ())]
+        return ", ".join(map(repr, [*names, "energy"]))
 
     def _require_draws(self, what: str) -> None:
         if self._record.position is None:
@@ -263,8 +303,7 @@ class Result:
     def _streamed_columns(self, name: str, view: Any) -> tuple[Any, _Columns]:
         assert self._record.observables is not None
         columns = self._record.observables[name]
-        used = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(columns)])
-        return column_numbers(columns), list(map(view.streamed, used))
+        return column_numbers(columns), list(map(view.streamed, columns_in(columns)))
 
     def _stored_columns(self, fn: Any, view: Any) -> tuple[Any, _Columns]:
         (numbers, columns), pairs = self._columns(fn), []

@@ -50,10 +50,19 @@ class AtBetas:
         return self.pool.mean(self.pool.tally.sums(values), self._weights)
 
     def streamed(self, column: int) -> tuple[Measured, Extent]:
-        tally, table = self.pool.tally, self._record.table
-        assert table is not None
-        sums = tally.occupied(table[..., MOMENTS + column])
-        return self.pool.mean(sums, self._weights), Extent.of_sums(sums, tally.counts)
+        tally, sums, (weights, masses) = self.pool.tally, self._record.sums, self._on_nodes
+        total, cells = sums.totals[tally.used, MOMENTS - 1 + column], sums.nodes[..., column]
+        cells = np.nan_to_num(cells[tally.spans], posinf=0, neginf=0) @ weights[: cells.shape[2]]
+        return self.pool.mean_of(total, self._weights, cells, masses), Extent(
+            *sums.extent[:, column]
+        )
+
+    @functools.cached_property
+    def _on_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights there, and the sum of them in each cell."""
+        tally, sums = self.pool.tally, self._record.sums
+        weights = sums.weights_on_nodes(tally.used, self._weights)
+        return weights, sums.on_nodes(sums.counts[tally.spans]) @ weights
 
     def energy_moments(self) -> tuple[Measured, Measured]:
         return self.pool.mean_energy(self._weights), self.pool.energy_variance(self._weights)

@@ -5,14 +5,10 @@ question at every β, and their size does not grow with the run. They are kept a
 chains and for spans of time, whose spread gives the error bars.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 MANY_CHAINS = 16  # From here on, error bars come from the chains alone.
 MOMENTS = 3  # The first columns hold the count, and the sums of the energy and of its square.
@@ -40,14 +36,14 @@ class Grid(NamedTuple):
             low, high = low - 4, max(high, 2) + 4
         return cls(float(centre), float(width), low - 1e-3, high + 1e-3, num_bins(len(betas)))
 
-    def bins(self, energy: Any, xp: Any = np) -> Any:
-        scaled = xp.arcsinh((energy - self.centre) * (1 / self.width))
+    def bins(self, energy: np.ndarray) -> np.ndarray:
+        scaled = np.arcsinh((energy - self.centre) * (1 / self.width))
         place = (scaled - self.low) * (self.size / (self.high - self.low))
-        place = xp.clip(place, 0, self.size - 1)
-        return xp.where(energy == xp.inf, self.size, place).astype("int32")
+        place = np.clip(place, 0, self.size - 1)
+        return np.where(energy == np.inf, self.size, place).astype(np.intp)
 
-    def offsets(self, energy: Any, xp: Any = np) -> Any:
-        return xp.where(energy == xp.inf, 0, energy.astype("float64") - self.centre)
+    def offsets(self, energy: np.ndarray) -> np.ndarray:
+        return np.where(energy == np.inf, 0, energy.astype(np.float64) - self.centre)
 
 
 def num_bins(num_rungs: int) -> int:
@@ -84,36 +80,11 @@ def summed_in(
     return sums, span
 
 
-def add_draws(
-    table: Any, grid: Grid, span: int, count: int, energy: np.ndarray, values: np.ndarray
-) -> Array:
-    """Add the first `count` draws to the table, on the device and in float64.
-
-    `energy` is `(draw, replica, chain)` and `values` is `(draw, value, replica, chain)`.
-    """
-    with jax.enable_x64(True):
-        return _add_draws(jnp.asarray(table), grid, span, count, energy, values)
-
-
-@functools.partial(jax.jit, donate_argnums=0)
-def _add_draws(table: Array, grid: Grid, span: Any, count: Any, energy: Any, values: Any) -> Array:
-    group = jnp.arange(energy.shape[-1]) % table.shape[1]
-    first = (span * table.shape[1] + group) * table.shape[2]
-
-    def add(draw: Array, flat: Array) -> Array:
-        offset = grid.offsets(energy[draw], jnp)
-        columns = [jnp.ones_like(offset), offset, offset**2, *values[draw].astype(offset.dtype)]
-        cell = first + grid.bins(energy[draw], jnp)
-        rows = jnp.stack(columns, axis=-1).reshape(cell.size, -1)
-        return flat.at[cell.ravel()].add(rows, mode="promise_in_bounds")
-
-    return lax.fori_loop(0, count, add, table.reshape(-1, table.shape[-1])).reshape(table.shape)
-
-
 class Tally:
-    """The occupied bins of a run, from a streamed table or from stored energies.
+    """The occupied bins of a run, from streamed sums or from stored energies.
 
     Attributes:
+        used: The numbers of those bins, and `spans` those of the spans that have draws.
         counts: `(span, group, bin)`.
         energy: Each bin's mean energy, less `centre`.
         variance: The variance of the energy within each bin.
@@ -121,19 +92,15 @@ class Tally:
 
     def __init__(self, grid: Grid, counts: np.ndarray, first: Any, second: Any) -> None:
         totals = counts.sum(axis=(0, 1))
-        self._used = np.flatnonzero(totals)
-        self._spans = np.flatnonzero(counts.any(axis=(1, 2)))
+        self.used = np.flatnonzero(totals)
+        self.spans = np.flatnonzero(counts.any(axis=(1, 2)))
         self._shape = counts.shape
         self.cells: Any = None
         self.centre = grid.centre
         self.counts = self.occupied(counts).astype(np.float64)
-        mean = first[self._used] / totals[self._used]
-        self.variance = np.maximum(second[self._used] / totals[self._used] - mean**2, 0)
-        self.energy = np.where(self._used == grid.size, np.inf, mean)
-
-    @classmethod
-    def of_table(cls, grid: Grid, table: np.ndarray) -> "Tally":
-        return cls(grid, table[..., 0], table[..., 1].sum((0, 1)), table[..., 2].sum((0, 1)))
+        mean = first[self.used] / totals[self.used]
+        self.variance = np.maximum(second[self.used] / totals[self.used] - mean**2, 0)
+        self.energy = np.where(self.used == grid.size, np.inf, mean)
 
     @classmethod
     def of_draws(cls, energy: np.ndarray, betas: np.ndarray) -> "Tally":
@@ -142,7 +109,7 @@ class Tally:
         draws, _, chains = energy.shape
         shape = (num_spans(chains), num_groups(chains), grid.size + 1)
         span = np.arange(draws) // span_length(draws, shape[0])
-        bins, offsets = grid.bins(energy).astype(np.intp), grid.offsets(energy).ravel()
+        bins, offsets = grid.bins(energy), grid.offsets(energy).ravel()
         moments = [np.bincount(bins.ravel(), w, shape[2]) for w in (offsets, offsets * offsets)]
         bins += (span[:, None, None] * shape[1] + np.arange(chains) % shape[1]) * shape[2]
         counts = np.bincount(bins.ravel(), minlength=math.prod(shape)).reshape(shape)
@@ -151,7 +118,7 @@ class Tally:
         return tally
 
     def occupied(self, table: np.ndarray) -> np.ndarray:
-        return table[self._spans].take(self._used, axis=2)
+        return table[self.spans].take(self.used, axis=2)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sums of one stored value `(draw, replica, chain)`, shaped as `counts`."""
@@ -167,10 +134,10 @@ class Tally:
             cell * size + place, self.per_draw(weights)[is_placed], spans * groups * size
         )
         joint = np.bincount(energy * size + place, minlength=bins * size).reshape(bins, size)
-        return sums.reshape(spans, groups, size)[self._spans], joint[self._used]
+        return sums.reshape(spans, groups, size)[self.spans], joint[self.used]
 
     def per_draw(self, values: np.ndarray) -> np.ndarray:
         """Give each stored draw the value of its bin."""
         table = np.zeros(self._shape[2])
-        table[self._used] = values
+        table[self.used] = values
         return table[self.cells % self._shape[2]]

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from jaxtemper._chains import Ensemble, Goals, Monitor, RunPlan
+from jaxtemper._chains import Chains, Goals, Monitor, RunPlan, Steps
 from jaxtemper._result.record import Record
 from jaxtemper._sample import goals
 from jaxtemper._sample.collector import Collector
@@ -46,18 +46,20 @@ class Drawing:
             self.leg = max(leg, saved["record"].num_samples)
 
     def run(
-        self, chains: Ensemble, record: Record, offer_save: Callable[[], None], weigher: Any
-    ) -> Record:
+        self, chains: Chains, record: Record, offer_save: Callable[[], None], weigher: Any
+    ) -> Steps[Record]:
         """Fill `record`, and return it as a result needs it."""
         monitor, plan = self._monitor, self._plan
         self._chains, self._offer_save = chains, offer_save
-        self._collector = collector = Collector(chains, record, self.leg, self.horizon, weigher)
+        is_saved = self._checkpoint is not None
+        self._collector = collector = Collector(chains, record, plan, weigher, is_saved)
+        collector.aim(self.leg, self.horizon)
         if self._checkpoint is not None:
             self._checkpoint.read_draws(record)
         monitor.begin("sampling", chains.step - record.num_warmup, None, has_draws=True)
-        self._draw_leg()
+        yield from self._draw_leg()
         if plan.goals is not None:
-            self._pursue(plan.goals)
+            yield from self._pursue(plan.goals)
         elif not (collector.is_done or monitor.is_interrupted):
             self.leg = record.num_samples
             more = goals.duration((plan.num_samples - record.num_samples) * self.pace)
@@ -68,7 +70,7 @@ class Drawing:
             )
         return collector.finished()
 
-    def _pursue(self, wanted: Goals) -> None:
+    def _pursue(self, wanted: Goals) -> Steps[None]:
         monitor, collector = self._monitor, self._collector
         pursuit = goals.Pursuit(wanted, monitor.clock)
         room = most_draws(self._chains.inputs, self._plan, len(collector.record.betas))
@@ -80,15 +82,15 @@ class Drawing:
                 break
             self.horizon = max(self.horizon, length)
             collector.aim(length, self.horizon)
-            self._draw_leg()
+            yield from self._draw_leg()
         self.missed += pursuit.notes
 
-    def _draw_leg(self) -> None:
+    def _draw_leg(self) -> Steps[None]:
         collector, monitor, checkpoint = self._collector, self._monitor, self._checkpoint
         record, began, first = collector.record, time.monotonic(), collector.record.num_samples
         fewest = -(-_FEWEST_STEPS // record.thin)
         monitor.extend(collector.goal * record.thin)
-        while not collector.is_done:
+        while not (collector.is_done or monitor.is_interrupted):
             monitor.is_timed = record.num_samples >= fewest
             stored = 0 if record.energy is None else record.energy.size
             if monitor.is_timed and monitor.clock.left <= _ANALYSIS_SECONDS * stored:
@@ -96,9 +98,11 @@ class Drawing:
             most = checkpoint.draws_until_due(record) if checkpoint else None
             if not monitor.is_timed and monitor.clock.max_seconds is not None:
                 most = fewest - record.num_samples
-            block = collector.run_block(most)
+            blocks = yield from collector.run_block(most)
             if not record.is_adjusted:
-                refuse_if_unstable(block.num_faults / max(block.num_steps, 20), self._chains.method)
+                refuse_if_unstable(
+                    blocks.num_faults / max(blocks.num_steps.mean(), 20), self._chains.method
+                )
             if monitor.is_interrupted:
                 break
             if not collector.is_done:

@@ -7,21 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import Coordinates, Monitor, RunInputs, RunPlan
+from jaxtemper._chains import (
+    Call,
+    Coordinates,
+    Ensemble,
+    Monitor,
+    RunInputs,
+    RunPlan,
+    Steps,
+    meeting,
+)
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
-from jaxtemper._sample import goals, modes, priors, starts, states
+from jaxtemper._sample import goals, priors, states
 from jaxtemper._sample.collector import empty_record
 from jaxtemper._sample.drawing import Drawing
 from jaxtemper._sample.memory import check_memory
+from jaxtemper._sample.neighbours import Neighbours
 from jaxtemper._sample.precision import check_precision
 from jaxtemper._sample.weigher import Weigher, empty_weighing
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
+from jaxtemper._warmup.blocks import OutOfTime
 from jaxtemper._warmup.metric import fit_of
-from jaxtemper._warmup.schedule import MOST_STEPS, OutOfTime, WarmUp
+from jaxtemper._warmup.modes import is_bridged
+from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp
 from jaxtemper._xla import one_blas_thread
 
 _WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
@@ -31,17 +43,25 @@ _PINNED_WINDOW = 4  # By then a start in a corner has been left, if it ever will
 class Driver:
     """The steps of a run. `inputs`, `warmup`, `notes`, `record` and `drawing` are its whole state.
 
-    Entering it locks the checkpoint at `path`, if there is one.
+    Entering it locks the checkpoint at `path`, if there is one. The points of a sweep share
+    their `neighbours`.
     """
 
     def __init__(
-        self, inputs: RunInputs, plan: RunPlan, monitor: Monitor, path: Any, every: int | None
+        self,
+        inputs: RunInputs,
+        plan: RunPlan,
+        monitor: Monitor,
+        path: Any,
+        every: int | None,
+        neighbours: Neighbours | None = None,
     ) -> None:
         is_open = plan.goals is not None and path is not None
         plan = goals.sized(plan, inputs, saved_chains(path) if is_open else None)
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
         self.terrain = Terrain(inputs.model, inputs.digest, inputs.cost.operations)
+        self._neighbours = neighbours or Neighbours(is_alone=True)
         self.warmup: WarmUp
         self.notes: list[str] = []
         self.record: Record | None = None
@@ -49,7 +69,8 @@ class Driver:
 
     def __enter__(self) -> "Driver":
         with contextlib.ExitStack() as stack:
-            stack.enter_context(one_blas_thread(self.inputs.model.layout.size))
+            if self.inputs.batch is None:  # A batch has one limit for all.
+                stack.enter_context(one_blas_thread(self.inputs.model.layout.size))
             if self._checkpoint is not None:
                 stack.enter_context(self._checkpoint.folder)
             self._entered = stack.pop_all()
@@ -58,13 +79,14 @@ class Driver:
     def __exit__(self, *_: object) -> None:
         self._entered.close()
 
-    def warm_up(self) -> None:
+    def warm_up(self) -> Steps[None]:
         """Start or resume the chains, and tune until they have settled or the time is up."""
         self._monitor.is_timed = False
         if not self._resume():
             self._start()
         warmup, monitor, clock = self.warmup, self._monitor, self._monitor.clock
-        warmup.chains.compile()
+        yield meeting()
+        yield Call(_compile, warmup.chains.kind, warmup.chains)
         clock.take_share()
         if not warmup.stage.is_done:
             monitor.begin("warm-up", warmup.chains.step, self.plan.num_warmup, has_draws=False)
@@ -75,7 +97,7 @@ class Driver:
                 return self._cut_short()
             began, steps = time.monotonic(), warmup.next_steps
             try:
-                warmup.run_window()
+                yield from warmup.run_window()
             except OutOfTime:
                 return self._cut_short()
             pace = clock.agreed(time.monotonic() - began + 0.01) / steps if clock.max_seconds else 0
@@ -95,17 +117,18 @@ class Driver:
             "biased. Raise max_seconds."
         ]
 
-    def draw(self) -> None:
+    def draw(self) -> Steps[None]:
         """Draw until there is enough, the time is up, or the user interrupts."""
+        yield meeting()
         if self.record is None:
             if self.inputs.observables is None:
                 # So that saved draws with no state beside them can only mean damage.
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
         check_memory(self.inputs, self.plan, len(self.record.betas))
-        chains = self.warmup.chains
-        weigher = Weigher(self.warmup, self.plan, self.terrain) if chains.keeps_ends else None
-        self._drawn = self.drawing.run(chains, self.record, self._offer_save, weigher)
+        chains, has_bridge = self.warmup.chains, is_bridged(self.warmup.stage, self.plan.method)
+        weigher = Weigher(self.warmup, self.plan, self.terrain) if has_bridge else None
+        self._drawn = yield from self.drawing.run(chains, self.record, self._offer_save, weigher)
         self._offer_save(is_needed=True)
 
     def build_result(self) -> Result:
@@ -130,16 +153,14 @@ class Driver:
         )
         if inputs.model.can_draw:
             prior, self.notes = priors.try_draws(inputs)
-        guess = starts.first_guess(inputs, plan, terrain, prior, self._monitor.clock.is_late)
-        reference, notes = modes.searched(guess, plan, terrain, self._monitor.clock.is_late)
-        is_one_well = guess.is_one_well and (reference is None or reference.is_heavy.sum() == 1)
-        guess = guess._replace(reference=reference, is_one_well=is_one_well)
+        guess, notes = self._neighbours.guess(
+            inputs, plan, terrain, prior, self._monitor.clock.is_late
+        )
         self.notes += notes
         state, coordinates = terrain.replicas(guess.position), guess.inputs.coordinates
         self._adopt(coordinates, is_plain=False)
         self.warmup.start(guess, state)
-        is_sound = starts.agrees_with_vmap(self.warmup.trial(), terrain, guess.scales[0])
-        if not is_sound:
+        if not self._neighbours.agrees_with_vmap(self.warmup, terrain, guess.scales[0]):
             self._adopt(coordinates, is_plain=True)
             self.warmup.start(guess, state)
         self.warmup.stage.count(terrain.take_count())
@@ -164,7 +185,7 @@ class Driver:
         self._adopt(**saved["learned"])
         self._checkpoint.restore(saved, self.warmup)
         if self.record is not None:
-            self.record.probe_names = self.inputs.probes()[1]
+            self.record.probe_names = self.inputs.probes[1]
         return True
 
     def _offer_save(self, *, is_needed: bool = False) -> None:
@@ -224,3 +245,8 @@ class Driver:
         if layout.is_smooth:
             notes += states.check_frozen(terrain, state, beta)
         return notes, offset
+
+
+def _compile(runs: list[Any]) -> list[Any]:
+    Ensemble.of(runs).compile()
+    return runs

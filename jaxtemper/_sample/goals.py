@@ -31,7 +31,9 @@ _CPU_CHAINS = ((3e3, 64), (3e4, 32), (1e5, 16), (math.inf, 8))  # By operations 
 _ACCELERATOR_CHAINS = 1024
 
 
-def checked_goals(max_stderr: Any, min_ess: Any, observables: Any) -> tuple[Goals | None, Any]:
+def checked_goals(
+    max_stderr: Any, min_ess: Any, observables: Any, pair_observables: Any
+) -> tuple[Goals | None, Any]:
     """The goals, and the observables with any function added whose sums a goal needs."""
     if max_stderr is None and min_ess is None:
         return None, observables
@@ -41,7 +43,7 @@ def checked_goals(max_stderr: Any, min_ess: Any, observables: Any) -> tuple[Goal
             'max_stderr must be a dict {quantity: bound}, such as {"energy": 0.01}, but got '
             f"{max_stderr!r}."
         )
-    bounds, names = [], [*_BUILT_IN, *(observables or ())]
+    bounds, names = [], [*_BUILT_IN, *(observables or ()), *(pair_observables or ())]
     for quantity, bound in (max_stderr or {}).items():
         if callable(quantity) and observables is not None:
             quantity, observables = _as_observable(quantity, observables)

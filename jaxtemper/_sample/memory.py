@@ -1,37 +1,40 @@
 """Whether a run fits in the memory of the host, of its container, and of the devices."""
 
 import contextlib
-import math
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxtemper._chains import RunInputs, RunPlan, processes
-from jaxtemper._result import tally
+from jaxtemper._sample.streaming import sample_bytes, table_bytes
 from jaxtemper._xla import chosen_devices
 
 _USABLE = 0.7
 _COPIES = 6  # Of the positions during a step: gradients, momenta and the proposal.
 _ANALYSIS = 24  # The bytes that it adds to each stored replica.
 _UNASKED = 0.1  # The share of the memory that a run may fill if it chooses its own length.
+_WINDOW, _BATCH_BYTES = 8, 2**31  # The second is for each device.
 _ROOT = Path("/")
 
 
 def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
     """Refuse a run of `size` rungs that would not fit, before anything is allocated."""
+    if inputs.batch is not None and size <= 2 * inputs.batch.num_rungs:  # It has room for several.
+        return
     method, num_chains, num_samples = plan.method, plan.num_chains, plan.num_samples
     replicas, layout, devices = method._num_replicas(size), inputs.model.layout, chosen_devices()
-    each = _COPIES * (layout.size + 4) * layout.dtype.itemsize + inputs.bytes_per_replica
-    moving, table = each * replicas * num_chains / jax.process_count(), 0
+    moving = _bytes_in_motion(inputs, plan, size) / jax.process_count()
+    table = table_bytes(inputs, num_chains, size)
     fewer = "Use fewer chains with num_chains=."
     if inputs.observables is None:
         kept = (inputs.bytes_per_replica + _ANALYSIS) * replicas * num_chains * num_samples
+        kept += 2 * table
         remedy = "Keep fewer draws with thin= and num_samples=, or only sums with observables=."
     else:
-        table = 8 * math.prod(table_shape(inputs, num_chains, size))
         kept = 2 * table
         remedy = "Pass observables with fewer entries."
     shared = moving if devices[0].platform == "cpu" else 0
@@ -54,11 +57,22 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
             )
 
 
-def table_shape(inputs: RunInputs, num_chains: int, size: int) -> tuple[int, ...]:
-    """A streaming run's sums: `(span, group, bin, column)`. A family's bins are pairs of rungs."""
-    bins = size**2 if inputs.model.is_family else tally.num_bins(size) + 1
-    columns = tally.MOMENTS + sum(leaf.size for leaf in jax.tree.leaves(inputs.kept))
-    return tally.num_spans(num_chains), tally.num_groups(num_chains), bins, columns
+def most_runs(inputs: RunInputs, plan: RunPlan, size: int, own: int) -> int:
+    """The runs of `size` rungs that a batch has room for, if each has `own` bytes of data."""
+    devices, tables = chosen_devices(), table_bytes(inputs, plan.num_chains, size)
+    moving = _bytes_in_motion(inputs, plan, size)
+    # Warm-up looks at a window's states, and the search keeps a copy of the data.
+    each = _WINDOW * moving + 2 * tables + sample_bytes(inputs, plan.keeps_sample) + 3 * own
+    most = min(_UNASKED * min(_host_limits())[0], _BATCH_BYTES * len(devices)) / each
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        most = min(most, _USABLE / 2 * limit * len(devices) / (moving + tables + 2 * own))
+    return min(processes.gathered(int(np.clip(most, 1, 2**20))))
+
+
+def _bytes_in_motion(inputs: RunInputs, plan: RunPlan, size: int) -> float:
+    layout, replicas = inputs.model.layout, plan.method._num_replicas(size) * plan.num_chains
+    each = _COPIES * (layout.size + 4) * layout.dtype.itemsize + inputs.bytes_per_replica
+    return (each + inputs.bytes_per_pair / 2) * replicas
 
 
 def most_draws(inputs: RunInputs, plan: RunPlan, size: int) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxtemper._chains import CHECK, RunInputs, RunPlan, spaced
+from jaxtemper._chains import CHECK, RunInputs, RunPlan
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
@@ -102,8 +102,7 @@ def _obstacle(guess: Guess, plan: RunPlan, terrain: Terrain) -> str | None:
         point = np.asarray(guess.position[:, 0, 0], np.float64)
         found = widths(terrain, point, beta, np.arange(layout.size))
         free = invariant_coordinates(terrain, point, beta, found)
-    is_held = free.pivots is None and free.frequency is None and free.pairs is None
-    if not is_held or len(free.index) < len(spaced(layout.size)):
+    if not free.are_plain(layout.size):
         return "the target is free to turn, drift or repeat itself"
     return None
 

@@ -4,13 +4,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxtemper._chains import Monitor
+from jaxtemper._chains import Monitor, alone
 from jaxtemper._errors.faults import warn
 from jaxtemper._methods.method import Method
 from jaxtemper._result.result import Result
 from jaxtemper._sample.driver import Driver
 from jaxtemper._sample.goals import checked_goals
-from jaxtemper._sample.request import check_inputs, check_plan, checked_functions, checked_seconds
+from jaxtemper._sample.request import check_plan, checked_seconds
+from jaxtemper._sample.tracing import Measures, check_inputs
 from jaxtemper._storage.checkpoint import checked_interval
 from jaxtemper._xla import host_driven
 
@@ -41,6 +42,8 @@ def sample(
     reference: str | None = "auto",
     modes: Sequence[Any] | None = None,
     ladder: Any = None,
+    pair_observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+    profiles: Mapping[str, Any] | None = None,
 ) -> Result:
     """Warm up, sample, and warn of every reason to doubt the run.
 
@@ -86,6 +89,10 @@ def sample(
             position. The chains' starts count as such too.
         ladder: For a `Family`, in place of the temperatures: any pytree whose leaves have one row
             for each rung. It is used as given, and the first rung plays the coldest.
+        pair_observables: `{name: f(x, y)}`. Each is averaged over pairs of independent chains at
+            one rung, as a spin glass's overlap is, and `expectation` takes its name.
+        profiles: `{name: edges}`, for an observable that is one number or two. Its histogram in
+            these bins is summed too, for `free_energy_profile(name)`.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)
@@ -93,13 +100,14 @@ def sample(
     True
     """
     given, monitor = dict(locals()), Monitor(progress, checked_seconds(max_seconds))
-    checked_functions("observables", observables)
-    goals, observables = checked_goals(max_stderr, min_ess, observables)
+    Measures(observables, watch, pair_observables).checked()
+    goals, observables = checked_goals(max_stderr, min_ess, observables, pair_observables)
     plan, every = check_plan(target, given, goals), checked_interval(checkpoint, checkpoint_every)
-    inputs, plan = check_inputs(key, target, initial_position, plan, observables, watch, modes)
+    measures = Measures(observables, watch, pair_observables)
+    inputs, plan = check_inputs(key, target, initial_position, plan, measures, modes, profiles)
     with monitor, Driver(inputs, plan, monitor, checkpoint, every) as driver:
-        driver.warm_up()
-        driver.draw()
+        alone(driver.warm_up())
+        alone(driver.draw())
         result = driver.build_result()
     for message in result.diagnostics.warnings:
         warn(message)

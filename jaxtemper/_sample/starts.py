@@ -9,7 +9,15 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxtemper._chains import Coordinates, Ensemble, RunInputs, RunPlan, kept_of
+from jaxtemper._chains import (
+    Chains,
+    Coordinates,
+    Ensemble,
+    RunInputs,
+    RunPlan,
+    kept_of,
+    pair_vector,
+)
 from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain, evaluate, height
@@ -36,8 +44,12 @@ def first_guess(
     terrain: Terrain,
     prior: np.ndarray | None,
     is_late: Callable[[], bool],
+    like: Guess | None = None,
 ) -> Guess:
-    """The first ladder, and the chains' positions and metrics on it. `prior` holds draws of it."""
+    """The first ladder, and the chains' positions and metrics on it.
+
+    `prior` holds draws of it. The probes and the widths may be taken from a run that is `like` it.
+    """
     layout, offset = terrain.layout, _UNKNOWN_OFFSET
     if prior is not None:
         drawn = terrain.state(prior)
@@ -51,7 +63,13 @@ def first_guess(
     if plan.ladder is not None and not (is_finite := np.isfinite(state.energy).all(axis=1)).all():
         raise _unreachable(plan, int(np.argmin(is_finite)))
     check_gradients(state, layout)
-    inputs, scales = _surroundings(inputs, terrain, point, betas)
+    if like is None:
+        inputs, scales = _surroundings(inputs, terrain, point, betas)
+    else:
+        inputs, scales = (
+            dataclasses.replace(inputs, coordinates=like.inputs.coordinates),
+            like.scales,
+        )
     # Toward a prior that cannot be normalised there is no end to walk to.
     is_endless = betas[-1] == 0 and prior is None and layout.is_smooth
     is_endless = is_endless and not priors.is_proper(inputs, terrain, point)
@@ -216,13 +234,13 @@ def check_gradients(state: State, layout: Layout) -> None:
         )
 
 
-def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bool:
+def agrees_with_vmap(trial: Chains, terrain: Terrain, scale: np.ndarray) -> bool:
     """Whether the loop, through `lanes`, finds the plain energies, gradients and kept values.
 
     The chains of `trial` take a few steps for this.
     """
     inputs, beta, before = trial.inputs, trial.betas[0], trial.state(_NUM_TRIED)
-    trial.advance(1, 2)
+    Ensemble.of([trial]).advance(1, 2)
     state = trial.state(_NUM_TRIED)
     rung = state.rung if inputs.model.is_family else None
     if np.isin(state.energy, before.energy).all():
@@ -238,6 +256,10 @@ def agrees_with_vmap(trial: Ensemble, terrain: Terrain, scale: np.ndarray) -> bo
     if has_more and not lanes_agree(
         Partial(kept_of, model, inputs.observables), some, inputs.digest
     ):
+        return False
+    pair = Partial(pair_vector, inputs.pair_observables, model)
+    others = jax.tree.map(lambda x: x[..., ::-1], some)
+    if inputs.pair_observables and not lanes_agree(pair, [some, others], inputs.digest):
         return False
     plain = jax.tree.map(
         lambda x: x.reshape(*x.shape[:-2], -1),

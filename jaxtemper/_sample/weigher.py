@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import MOST_ENDS, BlockReport, RunInputs, RunPlan
+from jaxtemper._chains import MOST_ENDS, Pick, RunInputs, RunPlan
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes import bridge
 from jaxtemper._modes.gaussians import log_sum
@@ -14,8 +14,11 @@ from jaxtemper._result import tally
 from jaxtemper._result.record import Record
 from jaxtemper._result.weighing import Weighing
 from jaxtemper._targets import Model
+from jaxtemper._warmup.modes import is_weighed
 from jaxtemper._warmup.schedule import WarmUp
 from jaxtemper._xla import plain_map, quick_jit
+
+_USUAL_REPORT = 512  # Draws.
 
 
 def empty_weighing(warmup: WarmUp) -> Weighing | None:
@@ -34,7 +37,7 @@ def empty_weighing(warmup: WarmUp) -> Weighing | None:
         is_partial=reference.is_partial,
         log_constants=(float(log_sum(reference.cold.log_mass)), prior_offset),
         is_normalised=inputs.has_normalised_prior and reference.ends[1] == 0,
-        sums=np.zeros(shape) if chains.keeps_ends else None,
+        sums=np.zeros(shape) if is_weighed(chains.method) else None,
     )
 
 
@@ -57,26 +60,48 @@ def _transformed(model: Model, held: Any, digest: str) -> Any:
 
 
 class Weigher:
-    """Pairs some of each block's cold draws with draws of the fit, and sums their bridge."""
+    """Pairs some cold draws with draws of the fit, and sums their bridge.
+
+    Attributes:
+        most_draws: Those that one report of a streaming run may have.
+    """
 
     def __init__(self, warmup: WarmUp, plan: RunPlan, terrain: Terrain) -> None:
         self._reference, self._terrain = warmup.stage.reference, terrain
-        self._key, chains = warmup.chains.inputs.key, min(plan.num_chains, MOST_ENDS)
+        self._key, self._chains = warmup.chains.inputs.key, min(plan.num_chains, MOST_ENDS)
         # A pair costs about as much as a step of a whole chain.
-        self._each = min(chains, max(chains // 8, 8 if self._reference.ends[1] == 0 else 2))
+        chains, has_prior = self._chains, self._reference.ends[1] == 0
+        self._each, self.most_draws = min(chains, max(chains // 8, 8 if has_prior else 2)), 2**31
         if plan.goals is not None and "log_evidence" in dict(plan.goals.max_stderr):
-            self._each = chains
+            self._each, self.most_draws = chains, _USUAL_REPORT
+        # A streaming run brings as many pairs in each report as one of the usual length would.
+        self._rows = tally.span_length(_USUAL_REPORT * self._each, chains)
 
-    def __call__(self, record: Record, block: BlockReport, done: int) -> None:
-        """`done` is the number of draws before this block."""
+    def pick(self, done: int, length: int) -> Pick:
+        """For a report that follows `done` draws, and has up to `length`."""
+        stride = -(-min(length, self.most_draws) // self._rows)
+        return Pick(-done % stride, stride, None, ("ends",), self._rows, self._chains)
+
+    def add_picked(self, record: Record, ends: np.ndarray, pick: Pick, done: int) -> None:
+        row, chain = np.divmod(np.arange(len(ends) * self._chains), self._chains)
+        if len(ends):
+            draw = done + pick.first + row * pick.stride
+            self._add(record, ends[row, :, :, chain], draw, chain, done * self._chains)
+
+    def add_every(self, record: Record, ends: np.ndarray, done: int) -> None:
+        """From the ends of every draw of a block, which follows `done` others."""
+        pair = np.arange(done * self._each, (done + len(ends)) * self._each)
+        draw, chain = pair // self._each, pair % self._chains
+        self._add(record, ends[draw - done, :, :, chain], draw, chain, int(pair[0]))
+
+    def _add(self, record: Record, ends: np.ndarray, draw: Any, chain: Any, first: int) -> None:
+        """`first` says where in the run's table of random numbers these pairs begin."""
         assert record.weighing is not None
-        pair = np.arange(done * self._each, (done + block.num_draws) * self._each)
-        draw, chain = pair // self._each, pair % block.ends.shape[-1]
-        ends = np.moveaxis(block.ends[draw - done, :, :, chain], 0, -1)
         key = np.append(self._key, self._each)
-        random = functools.partial(bridge.uniforms, key, int(pair[0]), len(pair))
+        random = functools.partial(bridge.uniforms, key, first, len(ends))
         with np.errstate(all="ignore"):
+            ends = np.moveaxis(ends, 0, -1)
             columns = bridge.columns(self._reference, self._terrain, ends, random)
         record.weighing = record.weighing.added(columns, draw, chain)
         if record.num_evaluations is not None:
-            record.num_evaluations += len(pair) * (1 + (self._reference.prior is not None))
+            record.num_evaluations += len(draw) * (1 + (self._reference.prior is not None))

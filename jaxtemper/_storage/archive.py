@@ -10,17 +10,21 @@ import numpy as np
 from jaxtemper._methods.method import Method
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.bias import Gauge
-from jaxtemper._result.family.sums import Offsets, Sample
+from jaxtemper._result.family.sums import Offsets, RungSums
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
+from jaxtemper._result.sample import Sample
+from jaxtemper._result.sums import EnergySums
 from jaxtemper._result.tally import Grid
 from jaxtemper._result.weighing import Weighing
-from jaxtemper._storage import codec
+from jaxtemper._storage import codec, older
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 6
-CLASSES = (Record, Batches, Grid, Weighing, Gauge, Offsets, Sample)
+FORMAT, VERSION = "jaxtemper result", 7
+_SUMS = (EnergySums, Grid, RungSums, Offsets, Sample)
+# Of two with one name, the later reads.
+CLASSES: tuple[Any, ...] = (Record, Batches, Weighing, Gauge, *_SUMS, older.Record)
 
 
 def result_of(record: Record, method: Method | None = None, target: Any = None) -> Result:
@@ -34,7 +38,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     members = {str(number): array for number, array in enumerate(arrays)}
     members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     # A table of sums is mostly zeros, but draws would take long to shrink by a tenth.
-    write = np.savez if record.table is None else np.savez_compressed
+    write = np.savez if record.sums is None else np.savez_compressed
     with replacing(Path(path).expanduser().resolve()) as file:
         write(file, **members)  # type: ignore[arg-type]
 

@@ -29,7 +29,7 @@ from jaxtemper._warmup.stage import Gait, Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 6
+FORMAT, VERSION = "jaxtemper checkpoint", 7
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 _OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
 CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank, *_OF_MODES)
@@ -37,6 +37,7 @@ CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank,
 _LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0
 _PATIENCE = 50  # The time between saves, in units of the last one's cost.
+_PATIENCE_IN_A_BATCH = 10  # In units of the cost of saving all its runs.
 
 
 def checked_interval(checkpoint: Any, every: Any) -> int | None:
@@ -65,6 +66,7 @@ class Checkpoint:
         if plan.goals is not None:
             self._goal = plan.goals.most_samples or 2**31
         self._functions = identity.Functions(inputs, plan)
+        self._patience = max(_PATIENCE, _PATIENCE_IN_A_BATCH * (inputs.batch or (1,))[0])
         self._segments: list[dict[str, Any]] = []  # The entries that hold the draws.
         self._state: str | None = None  # The entry that holds the state.
         self._due = time.monotonic() + _LEAST_SECONDS
@@ -106,7 +108,7 @@ class Checkpoint:
             snapshot = self._snapshot(warmup, record) | facts()
             processes.in_first(functools.partial(self._write, name, snapshot, record), OSError)
             self._state, now = name, time.monotonic()
-            self._due = now + max(_LEAST_SECONDS, _PATIENCE * (now - began))
+            self._due = now + max(_LEAST_SECONDS, self._patience * (now - began))
 
     def _snapshot(self, warmup: WarmUp, record: Record | None) -> dict[str, Any]:
         chains, leaves = warmup.chains, warmup.chains.export()
@@ -197,7 +199,10 @@ class Checkpoint:
                 f"num_samples={record.num_samples} or more, or another folder."
             )
         record.observables, record.ladder = self._inputs.columns, self._ladder
-        if record.sample is not None:  # The features get their own containers back.
+        record.pair_observables = self._inputs.pair_columns
+        if (
+            record.sample is not None and record.ladder is not None
+        ):  # The features get their own containers back.
             reduced = record.sample.draws["reduced"]
             structure: Any = jax.tree.structure(self._inputs.features)
             reduced["features"] = structure.unflatten(jax.tree.leaves(reduced["features"]))

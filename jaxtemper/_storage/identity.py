@@ -43,6 +43,8 @@ def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
         "thin": plan.thin,
         "observables": None if inputs.observables is None else _shapes(inputs.kept),
         "watch": None if inputs.watch is None else _shapes(inputs.watched),
+        "pair_observables": _shapes(inputs.paired) if inputs.pair_observables else None,
+        "profiles": plain(inputs.profiles or None),
         "reference": None if plan.has_reference else "off",
         "modes": plain(inputs.modes),
         "ladder": None if plan.ladder is None else {n: plain(x) for n, x in _by_path(plan.ladder)},
@@ -105,7 +107,13 @@ class Functions:
 
     def __init__(self, inputs: RunInputs, plan: RunPlan) -> None:
         self._inputs, self.has_other_draws = inputs, False
-        self._parts = (inputs.model, plan.method._kernel, inputs.observables, inputs.watch)
+        self._parts = (
+            inputs.model,
+            plan.method._kernel,
+            inputs.observables,
+            inputs.watch,
+            inputs.pair_observables,
+        )
         self._start = jax.tree.leaves(inputs.starts(1, 2))
 
     def evidence(self, position: list[np.ndarray]) -> dict[str, Any]:
@@ -183,7 +191,7 @@ def _software() -> str:
 
 
 def _calls(
-    model: Model, kernel: Any, observables: Any, watch: Any
+    model: Model, kernel: Any, observables: Any, watch: Any, pairs: Any
 ) -> dict[str, Callable[..., Any]]:
     """Each function of the user's, as one of a held configuration and a raw key."""
 
@@ -205,7 +213,13 @@ def _calls(
     for kind, functions in (("observable", observables), ("watched", watch)):
         for name, fn in (functions or {}).items():
             calls[f"{kind} {name!r}"] = lambda held, key, fn=fn: fn(model.shown(held))  # type: ignore[misc]
+    for name, fn in (pairs or {}).items():
+        calls[f"pair observable {name!r}"] = functools.partial(_with_neighbour, fn, model)
     return calls
+
+
+def _with_neighbour(fn: Any, model: Model, held: Any, key: Any, other: Any) -> Any:
+    return fn(model.shown(held), model.shown(other))
 
 
 def _on_some_rung(model: FamilyModel, held: Any, key: Any) -> Any:
@@ -216,8 +230,11 @@ def _on_some_rung(model: FamilyModel, held: Any, key: Any) -> Any:
 
 @functools.partial(quick_jit, static_argnums=3)
 def _witness(parts: Any, held: Any, keys: Any, digest: str) -> dict[str, Any]:
-    with jax.default_matmul_precision("highest"):
-        return {name: plain_map(call, 1)(held, keys) for name, call in _calls(*parts).items()}
+    others = jax.tree.map(lambda x: x[..., ::-1], held)
+    return {
+        name: plain_map(call, 1)(held, keys, *[others] * name.startswith("pair "))
+        for name, call in _calls(*parts).items()
+    }
 
 
 def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float, allowed: Any) -> bool:

@@ -15,11 +15,13 @@ from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._methods.simulated_tempering import simulated_tempering
 from jaxtemper._methods.switching_process import switching_process
+from jaxtemper._sample.tracing import Measures
 from jaxtemper._sweep import binding
-from jaxtemper._targets import Family
+from jaxtemper._targets import Family, is_numbers
 from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.weights._hmm import Hmm
 
+_PASSED = Measures(1, 1, 2)  # The configurations that each kind of function gets.
 _METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
 _BUILDERS = {
     name: getattr(module, name)
@@ -36,14 +38,20 @@ class Axis:
     labels: list[Any]
     values: list[Any]
 
+    @property
+    def is_disorder(self) -> bool:
+        """Whether it gives the user's functions arrays, such as couplings or data sets."""
+        return self.owner == "target" and any(
+            map(np.ndim, jax.tree.leaves(self.values[0], is_numbers))
+        )
+
 
 class UserFunctions(NamedTuple):
     """What a point needs of the user's, but for the moves, which lie in the method."""
 
     target: Any
     start: Any = None
-    observables: Any = None
-    watch: Any = None
+    measures: Measures = Measures()
 
 
 def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> list[Axis]:
@@ -56,12 +64,9 @@ def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> l
     if not all(isinstance(method, Method) for method in methods):
         raise TypeError(f"method must be something like jt.replica_exchange(), not {methods!r}.")
     fields = [{name for part in _parts(m) for name in _fields(part)} for m in methods]
-    others = [
-        functions.start,
-        *(functions.observables or {}).values(),
-        *(functions.watch or {}).values(),
-    ]
-    elsewhere = set().union(*map(binding.names_of, others), *map(binding.move_names, methods))
+    elsewhere = binding.names_of(functions.start).union(*map(binding.move_names, methods))
+    for named, num_passed in zip(functions.measures, _PASSED, strict=True):
+        elsewhere.update(*(binding.names_of(fn, num_passed) for fn in (named or {}).values()))
     known = {
         "sample": set(arguments),
         "method": set.intersection(*fields),
@@ -106,8 +111,11 @@ def at_point(
     target = binding.bound_target(functions.target, chosen["target"])
     is_prior = functions.start is getattr(functions.target, "sample_prior", False)
     start = target.sample_prior if is_prior else binding.bound(functions.start, values)
-    named = (x and {n: binding.bound(fn, values) for n, fn in x.items()} for x in functions[2:])
-    return UserFunctions(target, start, *named), arguments
+    measures = (
+        named and {name: binding.bound(fn, values, num_passed) for name, fn in named.items()}
+        for named, num_passed in zip(functions.measures, _PASSED, strict=True)
+    )
+    return UserFunctions(target, start, Measures(*measures)), arguments
 
 
 def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
@@ -118,6 +126,7 @@ def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
             f"The axis {name!r} must be a list of values or a dict {{label: value}}, with at "
             f"least one entry, but got {given!r}."
         )
+    given = np.asarray(given) if is_array and not _is_key(given) else given
     values = [_bare(x) for x in (given.values() if isinstance(given, Mapping) else given)]
     is_numeric = all(isinstance(x, numbers.Real) for x in values)
     if is_numeric and any(isinstance(x, float) for x in values):
@@ -130,10 +139,14 @@ def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
 
 def _bare(value: Any) -> Any:
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
-    if is_array and value.ndim == 0 and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_array and value.ndim == 0 and not _is_key(value):
         # Through text, so that a float32 0.1 can be selected as 0.1.
         return float(str(np.asarray(value))) if value.dtype == np.float32 else value.item()
     return value
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _parts(part: Any) -> Iterator[Any]:

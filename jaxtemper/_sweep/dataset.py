@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxtemper._ladders.betas import spans_evidence
+from jaxtemper._ladders.parameters import checked_at, num_rungs, rows_of
 from jaxtemper._result.result import Result
 from jaxtemper._sweep.axes import Axis
 
@@ -14,6 +15,7 @@ _COUNTS = ("num_invalid", "num_divergent", "num_capped")
 _ESTIMATES = ("energy", "heat_capacity", "log_normalizer", "log_evidence")
 _OTHERS = ("weights_error", "ladder", "overlap", "acceptance_rate", "warmup_steps", "num_draws")
 _MARKS = ("has_failed", "is_trustworthy", "message", "rung", "gap")
+SHARES_KEY = "shares_random_numbers"  # An attribute of an axis along which errors are correlated.
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]  # Each with the names of its axes.
 
@@ -25,9 +27,11 @@ class PointSummary(NamedTuple):
     messages: list[str]
 
 
-def check_names(axes: list[Axis], observables: Any, has_beta: bool, is_family: bool) -> None:
+def check_names(
+    axes: list[Axis], observables: list[str], profiles: Any, has_beta: bool, is_family: bool
+) -> None:
     """Refuse names that would take each other's place in the Dataset."""
-    estimates = [*_ESTIMATES, *observables]
+    estimates = [*_ESTIMATES, *observables, *(f"{name}_profile" for name in profiles or ())]
     names = [*_SCALARS, *_COUNTS, *_OTHERS, *_MARKS, *["beta"] * has_beta, *estimates]
     if is_family:  # Its ladder may be an axis, so the Dataset has it under another name.
         names = [*(name for name in names if name != "ladder"), "rungs", "at"]
@@ -43,9 +47,8 @@ def check_names(axes: list[Axis], observables: Any, has_beta: bool, is_family: b
 def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
     record, found = result._record, result.diagnostics
     leading = ("beta" if at is None else "at",) * len(result._view(beta, at).shape)
-    estimates = {
-        n: result.expectation(n, beta, at=at) for n in (*(record.observables or ()), "energy")
-    }
+    names = (*(record.observables or ()), *(record.pair_observables or ()), "energy")
+    estimates = {name: result.expectation(name, beta, at=at) for name in names}
     estimates["heat_capacity"] = result.heat_capacity(beta, at=at)
     variables: Variables = {}
     if beta is not None or at is not None:
@@ -63,6 +66,8 @@ def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
             own = [f"{leaf}_dim_{axis}" for axis in range(np.ndim(value) - len(leading))]
             variables[leaf] = ((*leading, *own), value)
             variables[f"{leaf}_stderr"] = ((*leading, *own), error)
+    for name in (record.profiles or {}) | (record.pair_profiles or {}):
+        variables |= _profile(result, name, beta, at, leading)
     if record.is_posterior and spans_evidence(record.betas) and record.has_proper_prior:
         value, error = result.log_evidence()
         variables |= {"log_evidence": ((), value), "log_evidence_stderr": ((), error)}
@@ -79,6 +84,25 @@ def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
     return variables
 
 
+def _profile(result: Result, name: str, beta: Any, at: Any, leading: tuple[str, ...]) -> Variables:
+    """Its free energies. A variable that has the name of its one axis is that axis's coordinate."""
+    places = [(beta, at)]
+    if leading and at is None:
+        places = [(x, None) for x in beta]
+    elif leading:
+        given = checked_at(at, result.ladder)[0]
+        places = [(None, rows_of(given, index)) for index in range(num_rungs(given))]
+    centres, *found = zip(
+        *(result.free_energy_profile(name, None, b, at=a) for b, a in places), strict=True
+    )
+    is_surface = isinstance(centres[0], tuple)
+    dims = (f"{name}_bin_0", f"{name}_bin_1") if is_surface else (f"{name}_bin",)
+    value, error = (((*leading, *dims), np.array(x) if leading else x[0]) for x in found)
+    pairs = zip(dims, centres[0] if is_surface else centres[:1], strict=True)
+    variables: Variables = {dim: ((dim,), marks) for dim, marks in pairs}
+    return variables | {f"{name}_profile": value, f"{name}_profile_stderr": error}
+
+
 def _dotted(name: str, path: Any) -> str:
     return ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
 
@@ -88,8 +112,12 @@ def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], bet
     names, shape = tuple(a.name for a in axes), tuple(len(a.values) for a in axes)
     dims: dict[str, tuple[str, ...]] = {}
     sizes: dict[str, int] = {}
+    coordinates: dict[str, Any] = {axis.name: _labels(axis.labels) for axis in axes}
     for point in points.values():
-        for name, (own, value) in point.variables.items():
+        for name, (own, value) in list(point.variables.items()):
+            if own == (name,):
+                coordinates[name] = point.variables.pop(name)[1]
+                continue
             dims[name] = own
             for dim, size in zip(own, np.shape(value), strict=True):
                 sizes[dim] = max(size, sizes.get(dim, 0))
@@ -105,11 +133,14 @@ def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], bet
         data["has_failed"][index] = not variables
         data["is_trustworthy"][index] = not messages
         data["message"][index] = "\n".join(messages)
-    coordinates: dict[str, Any] = {axis.name: _labels(axis.labels) for axis in axes}
     if beta is not None:
         coordinates["beta"] = beta
     variables = {name: ((*names, *dims.get(name, ())), array) for name, array in data.items()}
-    return xarray.Dataset(variables, coordinates)
+    table = xarray.Dataset(variables, coordinates)
+    for axis in axes:
+        if not (axis.is_disorder or (axis.owner, axis.field) == ("sample", "key")):
+            table[axis.name].attrs[SHARES_KEY] = 1
+    return table
 
 
 def _labels(labels: list[Any]) -> list[Any]:

@@ -1,6 +1,7 @@
 """One run at each point of a grid."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,20 +12,14 @@ from jaxtemper._chains import Monitor
 from jaxtemper._errors.faults import collected, require, warn
 from jaxtemper._ladders.parameters import checked_at
 from jaxtemper._methods.method import Method
-from jaxtemper._sample.driver import Driver
 from jaxtemper._sample.goals import checked_goals
-from jaxtemper._sample.request import (
-    PLAN_KEYWORDS,
-    check_inputs,
-    check_plan,
-    checked_functions,
-    checked_seconds,
-)
+from jaxtemper._sample.request import PLAN_KEYWORDS, check_plan, checked_seconds
+from jaxtemper._sample.tracing import Measures, check_inputs
 from jaxtemper._storage.checkpoint import checked_interval
-from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.sweeps import point_folders
 from jaxtemper._sweep import dataset
 from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
+from jaxtemper._sweep.batches import Point, Runner, salt_of
 from jaxtemper._targets import Family, Posterior
 from jaxtemper._xla import host_driven
 
@@ -60,30 +55,35 @@ def sweep(
     modes: Sequence[Any] | None = None,
     ladder: Any = None,
     at: Any = None,
+    pair_observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
+    profiles: Mapping[str, Any] | None = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
-    Points of one shape share one compiled program, and one point is in memory at a time. All use
-    the same key, so their errors are correlated. A point that fails is NaN, with `has_failed` set
-    and the cause in `message`; if every point fails, the first error is raised. An interrupt
-    returns the points so far. The arguments not listed here are those of `jt.sample`.
+    Points of one shape run together, in batches that fit in memory, and each has its own ladder,
+    tuning and verdict. Their errors are independent along `key` and along an axis of arrays, such
+    as couplings. Along any other they share their random numbers. A point that fails is NaN, with
+    `has_failed` set and the cause in `message`; if every point fails, the first error is raised.
+    An interrupt returns the points so far. The arguments not listed here are those of `jt.sample`.
 
     Args:
         grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
             `key`, `ladder` or an argument from `betas` to `thin`; a setting of the method or of one
             of its parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
             reaches each that has one of its name: the target, a kernel's `step` or `propose`, the
-            observables, `watch` and the start. Write `"target.scale"` or `"method.scale"` if a
-            name has two meanings.
-        observables: `{name: function}`. Each gives the variables `name` and `name_stderr`.
+            observables, `pair_observables`, `watch` and the start. Write `"target.scale"` or
+            `"method.scale"` if a name has two meanings.
+        observables: `{name: function}`. Each gives the variables `name` and `name_stderr`, as
+            each of the `pair_observables` does.
         beta: Where the estimates are taken: one β or a list. By default, each coldest rung.
         checkpoint: A folder to save to. The same call again resumes. More values on an axis, or a
             larger `num_samples`, extend the sweep.
         max_stderr: Each point runs until it meets this at `beta`, and `min_ess`. A function here
             becomes an observable.
-        max_seconds: For the whole sweep. Each point gets an equal share of what is left.
+        max_seconds: For the whole sweep. Each batch gets its points' share of what is left.
         at: As `beta`, for a `Family`: one rung's parameters, or a ladder of them. Without it the
             estimates are of the first rung, and `log_normalizer` of every rung.
+        profiles: Each gives the free energy `name_profile`, along the coordinate `name_bin`.
 
     >>> well = lambda x, stiffness: 0.5 * stiffness * x**2
     >>> table = jt.sweep(
@@ -96,65 +96,54 @@ def sweep(
     arguments = {name: x for name, x in locals().items() if name in ("key", *PLAN_KEYWORDS)}
     xarray = require("xarray", "sweep")
     monitor = Monitor(progress, checked_seconds(max_seconds))
-    observables = {} if observables is None else observables
-    checked_functions("observables", observables)
-    goals, observables = checked_goals(max_stderr, min_ess, observables)
-    named = checked_functions("observables", observables), checked_functions("watch", watch)
-    functions = UserFunctions(target, initial_position, *named)
+    Measures(observables, watch, pair_observables).checked()
+    goals, observables = checked_goals(max_stderr, min_ess, observables or {}, pair_observables)
+    measures = Measures(observables, watch, pair_observables).checked()
+    functions = UserFunctions(target, initial_position, measures)
     axes, every = (
         axes_of(grid, functions, arguments),
         checked_interval(checkpoint, checkpoint_every),
     )
-    beta = _checked_beta(beta, isinstance(target, Posterior))
+    beta, is_family = _checked_beta(beta, isinstance(target, Posterior)), isinstance(target, Family)
     goals = goals and dataclasses.replace(goals, beta=beta, at=at)
-    dataset.check_names(axes, observables, beta is not None, isinstance(target, Family))
+    names = [*observables, *(pair_observables or ())]
+    dataset.check_names(axes, names, profiles, beta is not None, is_family)
     # Every point's arguments are checked before the first is compiled.
     calls, places = {}, {}
     for index in np.ndindex(*(len(axis.values) for axis in axes)):
         bound, given = at_point(axes, index, functions, arguments)
-        calls[index] = (given["key"], bound, check_plan(bound.target, given, goals))
-        _check_place(calls[index][2].ladder, beta, at)
+        plan = dataclasses.replace(
+            check_plan(bound.target, given, goals), keeps_sample=at is not None
+        )
+        _check_place(plan.ladder, beta, at)
         pairs = zip(axes, index, strict=True)
         places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
-    points: dict[_Index, dataset.PointSummary] = {}
-    first_error = None
+        calls[index] = given["key"], bound, plan
+    runner = Runner(monitor, every, functools.partial(dataset.measure, beta=beta, at=at))
+    disorder, known, points = [axis.name for axis in axes if axis.is_disorder], dict[Any, Any](), []
     with point_folders(checkpoint, places) as folders, monitor:
-        for number, (index, folder) in enumerate(folders.items()):
-            monitor.prefix = f"point {number + 1}/{len(calls)}, "
-            key, bound, plan = calls[index]
-            monitor.clock.begin_run(len(calls) - number)
-            if number and monitor.clock.is_late():
-                break
-            try:
-                with collected() as messages:
-                    inputs, plan = check_inputs(
-                        key, bound.target, bound.start, plan, bound.observables, bound.watch, modes
-                    )
-                    with Driver(inputs, plan, monitor, folder, every) as driver:
-                        driver.warm_up()
-                        driver.draw()
-                        result = driver.build_result()
-                    messages += result.diagnostics.warnings
-                    points[index] = dataset.PointSummary(
-                        dataset.measure(result, beta, at), messages
-                    )
-                    del result, driver
-            except KeyboardInterrupt:
-                if not points:
-                    raise
-                break
-            except (StorageError, OSError):
+        for index, folder in folders.items():
+            key, bound, plan = calls.pop(index)
+            with runner.failing_alone(index), collected() as messages:
+                inputs, plan = check_inputs(
+                    key, *bound[:2], plan, bound.measures, modes, profiles, known
+                )
+                salt = salt_of([places[index][name][1] for name in disorder])
+                points.append(
+                    Point(index, dataclasses.replace(inputs, salt=salt), plan, folder, messages)
+                )
+        try:
+            runner.run(points)
+        except KeyboardInterrupt:
+            if not runner.summaries:
                 raise
-            except Exception as error:
-                points[index] = dataset.PointSummary({}, [f"{type(error).__name__}: {error}"])
-                first_error = first_error or error
-            if monitor.is_interrupted:
-                break
-    if first_error is not None and not any(point.variables for point in points.values()):
-        first_error.add_note("No point of the sweep succeeded. This is the error of the first.")
-        raise first_error
-    _report(places, points, monitor.clock.is_late())
-    return dataset.assemble(xarray, axes, points, beta)
+    if runner.errors and not any(point.variables for point in runner.summaries.values()):
+        runner.errors[0].add_note(
+            "No point of the sweep succeeded. This is the error of the first."
+        )
+        raise runner.errors[0]
+    _report(places, runner.summaries, monitor.clock.is_late())
+    return dataset.assemble(xarray, axes, runner.summaries, beta)
 
 
 def _check_place(ladder: Any, beta: Any, at: Any) -> None:
@@ -185,7 +174,11 @@ def _report(
         cause = "ran out of max_seconds" if is_late else "was interrupted"
         warn(f"The sweep {cause} after {len(points)} of {total} points. The rest are NaN.")
     for has_failed, fault in ((True, "failed and are NaN"), (False, "may not be trustworthy")):
-        marked = [i for i, p in points.items() if p.messages and has_failed != bool(p.variables)]
+        marked = [
+            i
+            for i, p in sorted(points.items(), key=lambda x: x[0])
+            if p.messages and has_failed != bool(p.variables)
+        ]
         if marked:
             where = ", ".join(f"{name}={label}" for name, (label, _) in places[marked[0]].items())
             warn(

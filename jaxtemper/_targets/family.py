@@ -73,8 +73,7 @@ def features_of(family: Family, position: Any) -> Any:
     if family.features is None:
         return position
     try:
-        with jax.default_matmul_precision("highest"):
-            found = family.features(position)
+        found = family.features(position)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "features must take one configuration and be computed with jax.numpy (not NumPy or "

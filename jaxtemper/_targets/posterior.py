@@ -87,8 +87,7 @@ def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) 
         "the features and a rung" if name == "energy" else "one configuration"
     )
     try:
-        with jax.default_matmul_precision("highest"):
-            value = fn(position)
+        value = fn(position)
     except jax.errors.JAXTypeError as error:
         raise TypeError(f"{name} {contract}. JAX could not trace it. {_CALLBACK}") from error
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):

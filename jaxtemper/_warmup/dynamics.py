@@ -11,7 +11,7 @@ import numpy as np
 from jaxtemper._chains import BlockReport, empty_gauge
 from jaxtemper._warmup.ladder import spread
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import Adapter
+from jaxtemper._warmup.window import Adapter, Steering, Window
 from jaxtemper.integrators._langevin import Baoab
 from jaxtemper.integrators._masses import Mobility
 
@@ -47,26 +47,22 @@ class Dynamics(Adapter):
             )
         return method._with_kernel(**values)
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        chains, gait = self.window.chains, self.window.stage.gait
-        if gait is None:
-            return
-        totals, moves = block.totals, int(self.kernel._evaluations)
-        hits = (totals["hit_wall"] + totals["is_invalid"] / moves).mean(axis=1) / block.num_steps
-        if totals["is_divergent"].any() or hits.max() > _MOST_WALL_HITS + 2 / chains.num_chains:
-            gait.leap *= _RETREAT  # The readings so far then overstate the bias, which is safe.
-        elif self.window.number >= _FIRST_GAUGED:
-            since = chains.step - self.window.stage.began
-            gait.gauge = (gait.gauge or empty_gauge(chains)).added(block.readings, since)
-        rung = block.draws["label"][: block.num_draws]
-        if chains.method._draws_in_order(chains.model):
-            rung = np.broadcast_to(np.arange(len(chains.betas))[:, None], rung.shape)
-        self.seen.append((block.num_steps, rung, block.draws["energy"][: block.num_draws]))
+    @staticmethod
+    def steering(windows: list[Window]) -> Steering | None:
+        return None if windows[0].stage.gait is None else _Retreat(windows)
 
     def final(self) -> bool:
-        window, gait = self.window, self.window.stage.gait
+        window, gait, chains = self.window, self.window.stage.gait, self.window.chains
         if gait is None:
             return True
+        blocks = window.seen.blocks
+        since = (
+            chains.step - window.stage.began - blocks.num_steps.sum() + blocks.num_steps.cumsum()
+        )
+        is_read = ~_is_too_long(blocks, self.kernel._evaluations) & (window.number >= _FIRST_GAUGED)
+        for block in np.flatnonzero(is_read):
+            gauge = gait.gauge or empty_gauge(chains)
+            gait.gauge = gauge.added(blocks.readings[block], int(since[block]))
         if not window.is_last:
             gait.precision = self._precision()
         bias, noise = self._in_error_bars()
@@ -98,8 +94,10 @@ class Dynamics(Adapter):
     def _precision(self) -> np.ndarray:
         """For each rung, Var(V) over the standard error that the run will give its mean energy."""
         plan, chains = self.window.plan, self.window.chains
-        steps, rungs, energies = zip(*self.seen, strict=True)
-        rung, energy = np.concatenate(rungs), np.concatenate(energies).astype(np.float64)
+        steps, draws = self.window.seen.blocks.num_steps, self.window.seen.draws
+        rung, energy = draws["label"], draws["energy"].astype(np.float64)
+        if chains.method._draws_in_order(chains.model):
+            rung = np.broadcast_to(np.arange(len(chains.betas))[:, None], rung.shape)
         planned = plan.num_chains * plan.num_samples
         planned = plan.thin * (planned if plan.goals is None else max(planned, _USUAL_DRAWS))
         found = np.zeros(len(chains.betas))
@@ -116,3 +114,29 @@ class Dynamics(Adapter):
                 error = max(error, np.sqrt(variance / is_held.sum()) / 2)
                 found[k] = width * variance / error
         return found * np.sqrt(planned / sum(steps) / chains.num_chains)
+
+
+def _is_too_long(blocks: BlockReport, moves: Any) -> np.ndarray:
+    """For each run or block that is reported, whether a step blew up or met walls too often."""
+    hits = blocks.total("hit_wall") + blocks.total("is_invalid") / np.reshape(moves, (-1, 1, 1))
+    hits = hits.mean(axis=-1).max(axis=-1) / blocks.num_steps
+    most = _MOST_WALL_HITS + 2 / blocks.totals.shape[-1]
+    return blocks.total("is_divergent").any(axis=(-2, -1)) | (hits > most)
+
+
+class _Retreat:
+    """Shortens a step that is too long. The readings so far then overstate the bias, safely."""
+
+    def __init__(self, windows: list[Window]) -> None:
+        self._gaits: list[Any] = [window.stage.gait for window in windows]
+        self._leaps = np.array([gait.leap for gait in self._gaits])
+        kernels: list[Any] = [window.chains.method._kernel for window in windows]
+        self._step_of, self._moves = kernels[0]._step_of, [x._evaluations for x in kernels]
+
+    def update(self, block: BlockReport, num_late: int) -> np.ndarray:
+        self._leaps *= np.where(_is_too_long(block, self._moves), _RETREAT, 1)
+        return self._step_of(self._leaps)
+
+    def close(self) -> None:
+        for gait, leap in zip(self._gaits, self._leaps, strict=True):
+            gait.leap = float(leap)

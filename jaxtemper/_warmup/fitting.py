@@ -62,21 +62,38 @@ class Fit(NamedTuple):
 
 
 def scales(position: np.ndarray, slope: np.ndarray, old: np.ndarray, reach: float) -> np.ndarray:
-    """A diagonal metric from draws `(coordinate, draw)`.
+    """A diagonal metric from draws `(..., coordinate, draw)`.
 
     The variance of the position only ever lowers a scale: for a flat direction, and for one that
     has yet to spread out, where it limits the growth to `reach`.
     """
-    offset = position - position.mean(axis=1, keepdims=True)
-    spread, stiffness = np.sqrt(np.mean(offset**2, axis=1)), slope.std(axis=1) + 1e-30 / old
+    offset = position - position.mean(axis=-1, keepdims=True)
+    spread, stiffness = np.sqrt(np.mean(offset**2, axis=-1)), slope.std(axis=-1) + 1e-30 / old
     # At equilibrium position and slope have covariance 1. Far more, with the two in step, means
     # that the replicas are still sliding downhill, which inflates the slope's variance as much.
-    covariance = np.mean(offset * slope, axis=1)
+    covariance = np.mean(offset * slope, axis=-1)
     is_sliding = covariance > np.maximum(_IN_STEP * spread * stiffness, 2)
     stiffness = stiffness / np.sqrt(np.where(is_sliding, covariance, 1))
     new = np.minimum(np.minimum(1 / stiffness, np.sqrt(spread / stiffness)), reach * spread)
-    moved = spread > _ROUNDING * np.abs(position[:, 0])
-    return np.where(moved, new, old * (_UNSTICK if moved.any() else 1))
+    moved = spread > _ROUNDING * np.abs(position[..., 0])
+    return np.where(moved, new, old * np.where(moved.any(axis=-1, keepdims=True), _UNSTICK, 1))
+
+
+def rescaled(
+    position: np.ndarray, slope: np.ndarray, old: np.ndarray, most: Any, reach: float, least: float
+) -> tuple[np.ndarray, ...]:
+    """`scales` within bounds, with their `step_factor` and their `change`; for many at once."""
+    new = np.clip(scales(position, slope, old, reach), least, most)
+    return new, _diagonal_step_factor(old, new, slope), _diagonal_change(old, new)
+
+
+def elongation(draws: np.ndarray) -> float:
+    """The longest axis over the shortest, once each coordinate has a unit spread; on any rung."""
+    offset = draws - draws.mean(axis=-1, keepdims=True)
+    offset /= np.abs(offset).max(axis=-1, keepdims=True) + 1e-300
+    offset /= np.linalg.norm(offset, axis=-1, keepdims=True) + 1e-300
+    values = np.linalg.eigvalsh(np.nan_to_num(offset @ offset.swapaxes(-1, -2)))
+    return float(np.sqrt(np.max(values[..., -1] / np.maximum(values[..., 0], 1e-30))))
 
 
 def framed(
@@ -188,16 +205,24 @@ def step_factor(old: Fit, new: Fit, slope: np.ndarray) -> float:
         sizes = [np.linalg.norm(x @ x.T if len(x) < x.shape[1] else x.T @ x) ** 0.5 for x in pulls]
         floors = [0.3 * len(slope) ** 0.25 * np.median(fit.scale / new.scale) for fit in (old, new)]
         return float(max(sizes[0], floors[0]) / max(sizes[1], floors[1]))
+    return float(_diagonal_step_factor(old.scale, new.scale, slope))
+
+
+def _diagonal_step_factor(old: np.ndarray, new: np.ndarray, slope: np.ndarray) -> np.ndarray:
     # A coordinate with no force is taken to have walls.
-    stiffness = np.maximum(slope.std(axis=1), 0.3 / new.scale)
-    before, after = (np.linalg.norm(fit.scale * stiffness, ord=4) for fit in (old, new))
-    return float(before / after)
+    stiffness = np.maximum(slope.std(axis=-1), 0.3 / new)
+    before, after = (np.linalg.norm(scale * stiffness, ord=4, axis=-1) for scale in (old, new))
+    return before / after
+
+
+def _diagonal_change(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    return np.ptp(np.log(new / old), axis=-1) / 2
 
 
 def change(old: Fit, new: Fit) -> float:
     """Half the range of the logs of the factors by which widths changed. A common one is free."""
     if not (old.stretch.size or new.stretch.size):
-        return float(np.ptp(np.log(new.scale / old.scale))) / 2
+        return float(_diagonal_change(old.scale, new.scale))
     logs = []
     for one, other in ((old, new), (new, old)):
         tried = np.column_stack([one.basis[:, one.stretch != 1], np.ones(len(one.scale))])

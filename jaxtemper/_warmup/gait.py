@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import Ensemble, safe_share
+from jaxtemper._chains import Chains, safe_share
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._targets import force
 from jaxtemper._warmup.fitting import Fit, scale_range
@@ -20,7 +20,7 @@ _NUM_POINTS, _POWERS, _NUDGE = 256, 10, 0.1  # Of the search for that frequency;
 _MOVES = (16, 64)  # Fewer would not pay for storing a draw.
 
 
-def first_gait(method: Any, pilot: Ensemble, terrain: Terrain, fits: list[Fit]) -> Gait:
+def first_gait(method: Any, pilot: Chains, terrain: Terrain, fits: list[Fit]) -> Gait:
     """`fits` are the pilot's metrics. Tuned masses give each coordinate alone the frequency 1."""
     betas, given, layout = pilot.betas, method._kernel.mass, terrain.layout
     widths, extent = np.array([fit.widths for fit in fits]), scale_range(layout.dtype)
@@ -43,7 +43,7 @@ def first_gait(method: Any, pilot: Ensemble, terrain: Terrain, fits: list[Fit]) 
     return Gait(leap, float(memory), mass if given is None else None, hot_mass, moves)
 
 
-def _highest_frequency(pilot: Ensemble, terrain: Terrain, scale: np.ndarray) -> float:
+def _highest_frequency(pilot: Chains, terrain: Terrain, scale: np.ndarray) -> float:
     """That of all but the stiffest few replicas, by power iteration in units of `scale`."""
     state = pilot.state(max(8, _NUM_POINTS // len(pilot.betas)))
     state = jax.tree.map(lambda x: x.astype(np.float64), state)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import Ensemble, RunInputs, values_of
+from jaxtemper._chains import Chains, RunInputs, values_of
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._targets import Model
 from jaxtemper._warmup.fitting import Fit
@@ -21,7 +21,7 @@ _SLOW_SHARE = 0.25  # Of the probes.
 
 
 @np.errstate(all="ignore")
-def lasting_leaps(chains: Ensemble, terrain: Terrain, fit: Fit, step: float) -> int:
+def lasting_leaps(chains: Chains, terrain: Terrain, fit: Fit, step: float) -> int:
     """The leapfrog steps through which the slowest probes' squared jump grows about linearly.
 
     It is measured on the coldest rung, in this metric. A hot one may be a liquid, where it always
@@ -55,7 +55,7 @@ def lasting_leaps(chains: Ensemble, terrain: Terrain, fit: Fit, step: float) -> 
 def _probed(inputs: RunInputs, points: np.ndarray) -> np.ndarray:
     if inputs.coordinates is not None:
         return inputs.coordinates.values(points, np)
-    rows, model = inputs.probes()[0].watched, inputs.model
+    rows, model = inputs.probes[0].watched, inputs.model
     if rows is None:
         return points[:0]
     held = model.layout.from_rows(points)

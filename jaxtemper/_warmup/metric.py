@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._chains import RunInputs, RunPlan, Steps, stacked
 from jaxtemper._landscape.terrain import slope
+from jaxtemper._targets import State
 from jaxtemper._warmup import fitting
 from jaxtemper._warmup.fitting import MOST_RANK, Fit
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter, Guess
+from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter, Guess, Window
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._kernel import Scaled, flat_scale
 
@@ -23,6 +24,9 @@ _RANKS = (4, 8, 16, MOST_RANK)
 # A frame must beat the diagonal by this much at first, and by more when it costs a compilation.
 _MARGIN, _LATE_MARGIN, _LATE_WINDOWS = 2.0, 5.0, (4, 8)
 _DIFFERENCED = 32  # The draws on a rung that get differences, where there is no gradient.
+_NUMBERS_AT_ONCE = 2**18
+# With so few coordinates, a late frame is tried only if the correlations are this strong.
+_MOST_SCREENED, _LEAST_ELONGATION = 8, 2.0
 
 
 def most_rank(kernel: Any, inputs: RunInputs) -> int:
@@ -125,70 +129,104 @@ class Metric(Adapter):
         if (form := chosen_form(kernel, inputs, fits)) is not None:
             _adopt(stage, kernel, inputs, fits, form)
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
         is_tuned = self.settings.scale is not None or self.settings.frame is not None
-        if is_late and is_tuned and not self.window.is_last:
-            self.seen.append(self.window.chains.state(64))
+        self._is_due = is_tuned and not window.is_last
+        self._differenced: dict[int, Any] = {}
+        self._reach = _BOLD_REACH if window.number < _BOLD_WINDOWS else _REACH
+        window.wants |= {"states"} if self._is_due else set()
+
+    def measure(self) -> Steps[None]:
+        """Each rung's diagonal metric, its factor on the step size, and how far it has moved."""
+        if not self._is_due:
+            return
+        window, frame, layout = self.window, self.settings.frame, self.window.terrain.layout
+        inputs, size = window.chains.inputs, len(window.betas)
+        self._scales, self._rank = _scales_of(window.stage, window.untuned, inputs, size), 0
+        if frame is not None:
+            self._rank = min(jax.tree.leaves(frame)[0].shape[2], layout.is_real.sum())
+        elif window.number in _LATE_WINDOWS and window.untuned._has_gradient:
+            self._rank = most_rank(window.untuned, inputs)
+        old = self._scales[:, layout.is_real]
+        self._diagonal: Any = (old,)
+        if self.settings.scale is None:
+            return
+        least, most = fitting.scale_range(layout.dtype)
+        most = np.minimum(np.broadcast_to(window.stage.most_scale, layout.size), most)
+        count, parts = max(1, _NUMBERS_AT_ONCE * size // window.seen.states.position.size), []  # type: ignore[union-attr]
+        for rungs in (slice(first, first + count) for first in range(0, size, count)):
+            given = (*self._draws(rungs), old[rungs], most[None, layout.is_real])
+            parts.append(
+                (yield from stacked(fitting.rescaled, *given, reach=self._reach, least=least))
+            )
+        self._diagonal = [np.concatenate(x) for x in zip(*parts, strict=True)]
 
     def final(self) -> bool:
-        if not self.seen:
+        if not self._is_due:
             return True
-        window, settings, stage = self.window, self.settings, self.window.stage
-        inputs, kernel, size = window.chains.inputs, window.untuned, len(window.betas)
-        is_real, frame, rank = inputs.model.layout.is_real, settings.frame, 0
-        if frame is not None:
-            form = type(frame), min(jax.tree.leaves(frame)[0].shape[2], is_real.sum())
-            rank = form[1]
-        elif window.number in _LATE_WINDOWS and kernel._has_gradient:
-            rank = most_rank(kernel, inputs)
-        scales = _scales_of(stage, kernel, inputs, size)
-        olds = list(fits_of(stage, kernel, inputs, size))
-        found = [self._fitted(k, scales[k], old, rank) for k, old in enumerate(olds)]
-        if frame is None and rank:
-            form = chosen_form(kernel, inputs, [pair[1][0] for pair in found], _LATE_MARGIN)  # type: ignore[assignment]
-            if form is not None:
-                window.restart = window.chains.state()
-        is_framed = frame is not None or window.restart is not None
-        fits, factors = zip(*(pair[is_framed] for pair in found), strict=True)
-        if is_framed:
-            _adopt(stage, kernel, inputs, list(fits), form)
+        window, settings, frame = self.window, self.settings, self.settings.frame
+        inputs, kernel, form = window.chains.inputs, window.untuned, None
+        if self._rank and (frame is not None or self._may_gain()):
+            olds = list(fits_of(window.stage, kernel, inputs, len(window.betas)))
+            fits, factors = map(list, zip(*map(self._framed, range(len(olds)), olds), strict=True))
+            form = (
+                (type(frame), self._rank)
+                if frame
+                else chosen_form(kernel, inputs, fits, _LATE_MARGIN)
+            )
+        if form is None:
+            settings.scale = np.array(self._scales)
+            settings.scale[:, inputs.model.layout.is_real], factors, changes = self._diagonal
         else:
-            settings.scale = np.array(scales)
-            settings.scale[:, is_real] = [fit.scale for fit in fits]
+            changes = [fitting.change(*pair) for pair in zip(olds, fits, strict=True)]
+            _adopt(window.stage, kernel, inputs, fits, form)
+            window.restart = window.chains.state() if frame is None else None
         if settings.step_size is not None:
             settings.step_size = np.minimum(settings.step_size * factors, _LONGEST_STEP)
-        change = np.median([fitting.change(*pair) for pair in zip(olds, fits, strict=True)])
-        return bool(change < MOST_CALM_CHANGE or window.is_overdue) and window.restart is None
+        is_calm = window.is_overdue or np.median(changes) < MOST_CALM_CHANGE
+        return bool(is_calm) and window.restart is None
 
-    def _fitted(self, rung: int, scale: np.ndarray, old: Fit, rank: int) -> list[tuple[Fit, float]]:
-        """The diagonal metric and the framed one, each with its factor on the step size."""
-        window, terrain, beta = (
-            self.window,
-            self.window.terrain.on_rung(rung),
-            self.window.betas[rung],
-        )
-        layout, reach = terrain.layout, _BOLD_REACH if window.number < _BOLD_WINDOWS else _REACH
-        state = jax.tree.map(
-            lambda *x: np.concatenate([y[..., rung, :] for y in x], -1), *self.seen
-        )
-        position = state.position.astype(np.float64)
+    def _may_gain(self) -> bool:
+        """Whether a frame is worth fitting. Without correlations it would be the diagonal again."""
+        if self._rank > _MOST_SCREENED:
+            return True
+        return max(map(fitting.elongation, self._draws(slice(None)))) > _LEAST_ELONGATION
+
+    def _framed(self, rung: int, old: Fit) -> tuple[Fit, float]:
+        """One rung's metric with a frame, and its factor on the step size."""
+        (position,), (pull,) = self._draws(slice(rung, rung + 1))
+        given = (self._rank, self._reach, self.window.terrain.eps, self.settings.scale is not None)
+        fit = fitting.framed(position, pull, self._diagonal[0][rung], *given)
+        return fit, fitting.step_factor(old, fit, pull)
+
+    def _draws(self, rungs: slice) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and the slopes of the real coordinates, `(rung, coordinate, draw)`."""
+        window, is_real = self.window, self.window.terrain.layout.is_real
+        state: Any = window.seen.states
         if state.gradient is None:
-            count = max(_DIFFERENCED, rank and fitting.draws_for(layout.size, rank))
+            found = map(self._by_differences, range(len(window.betas))[rungs])
+            position, pull = (np.stack(x)[:, is_real] for x in zip(*found, strict=True))
+            return position, pull
+        state = jax.tree.map(
+            lambda x: x[:, :, rungs].transpose(2, 1, 0, 3).reshape(-1, x.shape[1], x[:, 0, 0].size),
+            State(state.position, gradient=state.gradient, prior_gradient=state.prior_gradient),
+        )
+        pull = slope(state, window.betas[rungs, None, None])
+        return state.position[:, is_real].astype(np.float64), pull[:, is_real]
+
+    def _by_differences(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
+        if rung not in self._differenced:
+            window, width, state = (
+                self.window,
+                np.array(self._scales[rung]),
+                self.window.seen.states,
+            )
+            terrain, is_real = window.terrain.on_rung(rung), window.terrain.layout.is_real
+            position = np.concatenate(state.position[:, :, rung], -1, dtype=np.float64)  # type: ignore[union-attr]
+            count = max(_DIFFERENCED, self._rank and fitting.draws_for(len(width), self._rank))
             position = position[:, :: -max(1, position.shape[1] // count)]
-            width = np.array(scale)
-            width[layout.is_real] = old.widths
-            pull = terrain.differences(position, beta, width)
-        else:
-            pull = slope(state, beta)
-        position, pull = position[layout.is_real], pull[layout.is_real]
-        new = old.scale
-        if self.settings.scale is not None:
-            least, most = fitting.scale_range(layout.dtype)
-            most = np.minimum(np.broadcast_to(window.stage.most_scale, layout.size), most)
-            new = fitting.scales(position, pull, old.scale, reach)
-            new = np.clip(new, least, most[layout.is_real])
-        fits = [Fit.diagonal(new)]
-        if rank:
-            is_free = self.settings.scale is not None
-            fits.append(fitting.framed(position, pull, new, rank, reach, terrain.eps, is_free))
-        return [(fit, fitting.step_factor(old, fit, pull)) for fit in fits]
+            width[is_real] = fit_of(window.stage, width[is_real], rung, is_real).widths
+            pull = terrain.differences(position, window.betas[rung], width)
+            self._differenced[rung] = position, pull
+        return self._differenced[rung]

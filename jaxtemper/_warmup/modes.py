@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._chains import RunInputs, RunPlan
 from jaxtemper._landscape.terrain import slope
 from jaxtemper._methods.replica_exchange import ReplicaExchange
 from jaxtemper._modes import bridge, jumps, learning
@@ -30,6 +30,11 @@ _QUENCHED = 128
 def is_weighed(method: Any) -> bool:
     """Whether the coldest and the hottest replica are exact draws of their rungs."""
     return method._is_ordered and method._kernel._is_exact
+
+
+def is_bridged(stage: Stage, method: Any) -> bool:
+    """Whether a run's draws are compared with a fit to its modes."""
+    return stage.reference is not None and is_weighed(method)
 
 
 def _form(plan: RunPlan, stage: Stage, inputs: RunInputs, size: int) -> jumps.Form | None:
@@ -55,27 +60,21 @@ class Modes(Adapter):
 
     def __init__(self, window: Any) -> None:
         super().__init__(window)
-        number, is_on = window.number, window.chains.keeps_ends
+        number, is_on = window.number, is_bridged(window.stage, window.plan.method)
         self._is_searching = (
             number >= _FIRST_SEARCH and (number - _FIRST_SEARCH) % _SEARCH_EVERY == 0
         )
         self._is_searching &= is_on and not window.is_last
         is_due = self.settings.mixture is not None and number >= _FIRST_FIT and number % 2 == 1
         self._is_fitting = is_on and (is_due or self._is_searching or window.is_last)
-        self._states: list[Any] = []
-
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        if self._is_fitting and (is_late or self.window.is_last):
-            self.seen.append(block.ends)
-            if not self.window.is_last:
-                self._states.append(self.window.chains.state(64))
+        window.wants |= {"ends", *["states"] * (not window.is_last)} if self._is_fitting else set()
 
     def final(self) -> bool:
-        if not self.seen:
+        if not self._is_fitting:
             return True
-        window, stage = self.window, self.window.stage
+        window, stage, seen = self.window, self.window.stage, self.window.seen
         # Chain by chain, so that the two halves of the draws are independent.
-        ends = np.concatenate(self.seen)
+        ends = seen.ends if window.is_last else seen.late(seen.ends)
         ends = ends[:: 1 + (len(ends) * ends.shape[-1] - 1) // _MOST_DRAWS]
         ends = np.moveaxis(ends, 0, -1).reshape(*ends.shape[1:3], -1)
         if ends.shape[-1] < _FEWEST_DRAWS:
@@ -101,7 +100,7 @@ class Modes(Adapter):
         odd = np.argsort(-excess)[: _QUENCHED // 4]
         points = [cold.points[:, odd[excess[odd] > 10 + len(cold.points) / 2]]]
         if not window.stage.is_one_well:
-            replicas = self._states[-1].position.reshape(len(cold.points), -1).astype(float)
+            replicas = self._states.position[-1].reshape(len(cold.points), -1).astype(float)
             points.append(self._random.permutation(replicas, axis=1)[:, : _QUENCHED - len(odd)])
         scale = 1 / np.linalg.norm(old.cold.inverse[0], axis=1).ravel()
         search = Search(terrain, beta, scale, old.hot, self._random, lambda: False, old.cold)
@@ -149,10 +148,12 @@ class Modes(Adapter):
     def _draws(self, rung: int) -> tuple[np.ndarray, np.ndarray]:
         """One rung's positions and slopes."""
         beta = self.window.betas[rung]
-        states = jax.tree.map(lambda x: x[..., rung, :], self._states)
-        pairs = [(state.position, slope(state, beta)) for state in states]
-        points, slopes = (np.concatenate(x, 1).astype(float) for x in zip(*pairs, strict=True))
-        return points, slopes
+        state = jax.tree.map(lambda x: np.concatenate(x[..., rung, :], -1), self._states)
+        return state.position.astype(float), slope(state, beta)
+
+    @property
+    def _states(self) -> Any:
+        return self.window.seen.states
 
     def _close(self, cold: Held, hot: Held) -> None:
         """Make the bridges ready. They need no compiled program, so any fit will do."""

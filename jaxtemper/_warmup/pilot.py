@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._chains import Ensemble, RunPlan
+from jaxtemper._chains import Chains, RunPlan
 from jaxtemper._methods.simulated_tempering import SimulatedTempering
-from jaxtemper._result.batches import Batches
 from jaxtemper._targets import State
 from jaxtemper._warmup.window import in_order
 from jaxtemper.integrators._langevin import Integrator
@@ -51,7 +50,7 @@ def first_shape(plan: RunPlan, size: int) -> tuple[int, int]:
     return plan.method._num_replicas(size), _MOST_CHAINS if is_few else plan.num_chains
 
 
-def handed_over(plan: RunPlan, pilot: Ensemble) -> State:
+def handed_over(plan: RunPlan, pilot: Chains) -> State:
     """The state from which the user's method goes on."""
     size, chain = len(pilot.betas), np.arange(plan.num_chains)
     rung = chain[None] % size if plan.method._is_single else in_order(size, plan.num_chains)
@@ -59,14 +58,13 @@ def handed_over(plan: RunPlan, pilot: Ensemble) -> State:
     return state._replace(rung=rung)
 
 
-def copied(plan: RunPlan, few: Ensemble) -> State:
+def copied(plan: RunPlan, few: Chains) -> State:
     """The state of all chains, as copies of the few that warm-up has tuned on."""
     return jax.tree.map(lambda x: x[..., np.arange(plan.num_chains) % few.num_chains], few.state())
 
 
-def have_parted(probes: Batches) -> bool:
-    """Whether copies of one chain are no more alike than any two chains, in the last batch."""
-    mean = probes.mean[-1]
+def have_parted(mean: np.ndarray) -> bool:
+    """Whether copies of one chain are no more alike than any two chains, by their probes' means."""
     copies = mean.shape[-1] // _MOST_CHAINS
     families = mean[:, : copies * _MOST_CHAINS].reshape(len(mean), copies, _MOST_CHAINS)
     between, within = copies * families.mean(1).var(1, ddof=1), families.var(1, ddof=1).mean(1)

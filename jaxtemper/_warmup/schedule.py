@@ -2,19 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxtemper._chains import BlockReport, Ensemble, RunInputs, RunPlan
+from jaxtemper._chains import Chains, RunInputs, RunPlan, Steps
 from jaxtemper._errors.faults import SamplingError
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.batches import Batches
-from jaxtemper._result.tally import MANY_CHAINS
 from jaxtemper._targets import State
+from jaxtemper._warmup.blocks import OutOfTime, run_blocks
 from jaxtemper._warmup.dynamics import Dynamics
 from jaxtemper._warmup.gait import first_gait
 from jaxtemper._warmup.ladder import Ladder
@@ -33,14 +33,13 @@ from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import Step
 from jaxtemper._warmup.trajectory import Trajectory
 from jaxtemper._warmup.weights import Band, LogWeights
-from jaxtemper._warmup.window import Guess, Window, in_order
+from jaxtemper._warmup.window import Adapter, Guess, Seen, Window, in_order
 from jaxtemper.integrators._langevin import Integrator
 
 # Each sees the earlier ones' work.
 ADAPTERS = (Step, Metric, Trajectory, Modes, Ladder, Dynamics, Band, LogWeights)
 MOST_STEPS = 10_000  # In each stage, when the user sets no length.
 _LONGEST_BLOCK = 32  # Blocks double every two windows, but the step size must still follow.
-_MOST_DRAWS = 8  # In a block. More would cost copies, and show little more.
 _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
 _SHORT_PILOT = 7  # In windows. They place the rungs, if the method can settle by itself.
 _LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
@@ -53,10 +52,6 @@ _FORGIVEN_WINDOWS = 3  # An integrator may blow up while it leaves a bad start.
 _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
 
 
-class OutOfTime(Exception):
-    """The clock stopped a window. Its settings are usable, but it cannot be saved."""
-
-
 class WarmUp:
     def __init__(
         self, inputs: RunInputs, plan: RunPlan, terrain: Terrain, should_stop: Callable[[int], bool]
@@ -64,11 +59,12 @@ class WarmUp:
         self._inputs, self._plan, self._should_stop = inputs, plan, should_stop
         self._terrain = terrain
         self.stage = Stage(has_pilot(plan), is_done=plan.num_warmup == 0, num_evaluations=0)
-        self.chains: Ensemble
+        self.chains: Chains
 
     def start(self, guess: Guess, state: State) -> None:
         """Launch the chains from `state`, which holds the guess's positions."""
         self.stage.is_scouted, self.stage.is_one_well = guess.fits is not None, guess.is_one_well
+        self.stage.is_vouched_for = guess.is_vouched_for
         for adapter in ADAPTERS:
             adapter.init(self._plan, self.stage, self._untuned._kernel._lead, guess)
         self.launch(guess.betas, state._replace(rung=in_order(*state.energy.shape)), 0)
@@ -76,15 +72,15 @@ class WarmUp:
     def launch(self, betas: np.ndarray, state: State, step: int) -> None:
         """Launch the chains with the method that `stage` describes."""
         method = self._tuned(len(betas))
-        self.chains = Ensemble(
+        self.chains = Chains(
             self._inputs, method, betas, state, step, self._should_stop, *self._shapes
         )
 
-    def trial(self) -> Ensemble:
+    def trial(self) -> Chains:
         """A copy of the first few chains, which runs the same program."""
         chains = self.chains
         state = chains.state(8 * jax.process_count())
-        return Ensemble(
+        return Chains(
             self._inputs, chains.method, chains.betas, state, 0, lambda _: False, *self._shapes
         )
 
@@ -92,7 +88,9 @@ class WarmUp:
     def _shapes(self) -> tuple[int, bool]:
         """The chains that the program has room for, and whether it reports the ladder's ends."""
         room = first_shape(self._plan, 1)[1] if self.stage.is_pilot else self._plan.num_chains
-        return room, self.stage.reference is not None and is_weighed(self._plan.method)
+        # One that is vouched for keeps them too, to share a program with those that were searched.
+        is_searched = self.stage.reference is not None or self.stage.is_vouched_for
+        return room, is_searched and is_weighed(self._plan.method)
 
     @property
     def _untuned(self) -> Any:
@@ -104,18 +102,15 @@ class WarmUp:
             method = adapter.applied(method, self.stage, size)
         return method
 
-    def run_window(self) -> None:
+    def run_window(self) -> Steps[None]:
         stage, chains = self.stage, self.chains
         if stage.copied_at is not None:
-            return self._part_copies()
+            return (yield from self._part_copies())
         lengths, is_last = self._blocks()
-        window = self._window(stage.window, is_last)
-        adapters = [adapter(window) for adapter in ADAPTERS]
-        faults = sum(x.num_faults for x in self._shown(window, adapters, lengths)) / sum(lengths)
-        stage.window += 1
+        adapters = yield from self._shown(window := self._window(is_last), ADAPTERS, lengths)
         is_fixed = isinstance(chains.method._kernel, Integrator) and stage.gait is None
         if is_fixed and stage.window > _FORGIVEN_WINDOWS:
-            refuse_if_unstable(faults, chains.method)
+            refuse_if_unstable(window.seen.blocks.num_faults / np.mean(lengths), chains.method)
         verdicts = [adapter.final() for adapter in adapters]
         stage.calm_windows = stage.calm_windows + 1 if all(verdicts) else 0
         self._apply(window)
@@ -126,37 +121,40 @@ class WarmUp:
             needed = 2 + (stage.window > _LONG_RUN) - stage.is_one_well
             stage.is_closing = stage.settled_windows >= needed
 
-    def follow(self, ladder: Any, lengths: list[int]) -> list[BlockReport]:
+    def follow(self, ladder: Any, lengths: list[int]) -> Steps[Seen]:
         """Move a family's chains to another ladder, and let their moves adapt for these blocks."""
         model = dataclasses.replace(self._inputs.model, ladder=ladder)  # type: ignore[call-arg]
         self._inputs = dataclasses.replace(self._inputs, model=model)
         self._terrain, state = self._terrain.of_model(model), self.chains.state()
         state = self._terrain.replicas(state.position)._replace(rung=state.rung)
         self.launch(self.chains.betas, state, self.chains.step)
-        window = self._window(self.stage.window, False)
-        self.stage.window += 1
+        window = self._window(False)
+        window.wants.add("reduced")
         is_due = window.number % _FOLLOWED_EVERY == 0
-        adapters = [adapter(window) for adapter in (Step, Metric, Trajectory)[: 1 + 2 * is_due]]
-        blocks = list(self._shown(window, adapters, lengths))
+        adapters = yield from self._shown(
+            window, (Step, Metric, Trajectory)[: 1 + 2 * is_due], lengths
+        )
         for adapter in adapters:
             adapter.final()
         self._apply(window)
-        return blocks
+        return window.seen
 
-    def _window(self, number: int, is_last: bool) -> Window:
+    def _window(self, is_last: bool) -> Window:
         given = (self._terrain, self._untuned._kernel._lead, self.chains.betas)
-        return Window(self._plan, self.stage, self.chains, *given, number, is_last)
+        return Window(self._plan, self.stage, self.chains, *given, self.stage.window, is_last)
 
-    def _shown(self, window: Window, adapters: Any, lengths: list[int]) -> Iterator[BlockReport]:
-        """Run the blocks, and show each to the adapters."""
-        for index, length in enumerate(lengths):
-            block, is_late = self._advance(length), 3 * (index + 1) > len(lengths)
-            for adapter in adapters:
-                adapter.update(block, is_late)
-            if is_late:
-                window.late_energies.append(block.draws["energy"][: block.num_draws, :, :256])
-            self.chains.retune(self._tuned(len(window.betas)), window.betas)
-            yield block
+    def _shown(self, window: Window, kinds: Any, lengths: list[int]) -> Steps[list[Adapter]]:
+        """Run the blocks, and return adapters of these kinds that have seen them."""
+        adapters = [kind(window) for kind in kinds]
+        try:
+            yield from run_blocks(window, lengths, tuple(kind.steering for kind in kinds))
+        except OutOfTime:
+            self._apply(window)
+            raise
+        self.stage.window += 1
+        for adapter in adapters:
+            yield from adapter.measure()
+        return adapters
 
     def _apply(self, window: Window) -> None:
         if window.restart is None:
@@ -174,24 +172,6 @@ class WarmUp:
         while not (self.stage.is_done or self.stage.copied_at is not None):
             self._finish_stage()
         self.stage.is_done = self.stage.is_cut_short = True
-
-    def _advance(self, length: int) -> BlockReport:
-        stage, draws = self.stage, math.gcd(length, self.chains.capacity, _MOST_DRAWS)
-        thin = length // draws
-        block = self.chains.advance(draws, thin, is_tuning=True)
-        stage.count(block.num_evaluations)
-        if block.num_steps < length:
-            raise OutOfTime
-        # A batch's weight is its time, however many draws were looked at.
-        probes = Batches(block.probes.size * thin, block.probes.mean, block.probes.squares * thin)
-        history, most = stage.history, 16 if self.chains.num_chains >= MANY_CHAINS else 48
-        is_short = len(history) > 0 and history.size[-1] * most < history.size.sum()
-        history = history.extended(probes, into_last=is_short)
-        # The first third of the stage is never looked at again.
-        recent = 2 / 3 * (self.chains.step - stage.began)
-        stage.history = history.later(min(1, recent / history.size.sum()))
-        stage.round_trips += float(block.totals["round_trips"].sum())
-        return block
 
     @property
     def _limit(self) -> int | None:
@@ -249,12 +229,12 @@ class WarmUp:
         else:
             old.is_done, old.history = True, Batches.empty()
 
-    def _part_copies(self) -> None:
+    def _part_copies(self) -> Steps[None]:
         """Run all chains with the final settings, until they forget whose copies they are."""
         stage = self.stage
         assert stage.copied_at is not None
-        self._advance(_LONGEST_BLOCK // 2)
-        last, stage.history = self._advance(_LONGEST_BLOCK // 2).probes, Batches.empty()
+        yield from run_blocks(window := self._window(False), [_LONGEST_BLOCK // 2] * 2, ())
+        last, stage.history = window.seen.blocks.mean[-1], Batches.empty()
         # Chains that never forget are stuck, and the checks of the run will say so.
         stage.is_done = have_parted(last) or self.chains.step >= 2 * stage.copied_at
 

@@ -91,6 +91,7 @@ class Stage:
     is_one_well: bool = False  # Walkers from all over the prior came down to one place.
     num_evaluations: int | None = None  # Since the run began. Older formats did not count them.
     copied_at: int | None = None  # The step at which few chains were copied to make up the rest.
+    is_vouched_for: bool = False  # The search of a like point of its sweep found nothing amiss.
     reference: Any = None  # What is known of the modes.
     # If the ladder is not what holds the slowest probe back: the leapfrog steps that suit that.
     slow_leaps: int = 0

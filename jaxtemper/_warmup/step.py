@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxtemper._chains import BlockReport, RunPlan
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import Adapter, Guess
+from jaxtemper._warmup.window import Adapter, Guess, Steering, Window
 from jaxtemper.kernels._hmc import Hmc
 from jaxtemper.kernels._kernel import UNTUNED_STEP_SIZE, Scaled
 
@@ -28,30 +28,47 @@ class Step(Adapter):
             if guess.step_sizes is not None and kernel.scale is None and kernel._has_gradient:
                 stage.settings.step_size = guess.step_sizes
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        window, settings = self.window, self.settings
-        if settings.step_size is None:
-            return
-        trials = block.num_steps * window.chains.num_chains
-        gain = 1.0 if window.number < _BOLD_WINDOWS else 0.5
-        gain *= min(1, 0.2 + (trials / _ENOUGH_TRIALS) ** 0.5)
-        gain /= 1 + window.is_last * len(window.late_energies) / 2
-        change = gain * np.minimum(*step_signals(block, self.kernel, window.stage))
-        settings.step_size = np.clip(settings.step_size * np.exp(change), *_RANGE)
+    @staticmethod
+    def steering(windows: list[Window]) -> Steering | None:
+        return None if windows[0].stage.settings.step_size is None else _Steering(windows)
 
 
-def step_signals(block: BlockReport, kernel: Any, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+class _Steering:
+    def __init__(self, windows: list[Window]) -> None:
+        self._stages, self._kernel = (
+            [w.stage for w in windows],
+            windows[0].chains.method._kernel._lead,
+        )
+        self._steps = np.array([stage.settings.step_size for stage in self._stages])
+        facts = [(w.number < _BOLD_WINDOWS, w.is_last, w.stage.slow_leaps > 0) for w in windows]
+        self._is_bold, self._is_last, self._is_slow = np.transpose(facts)[..., None]
+
+    def update(self, block: BlockReport, num_late: int) -> np.ndarray:
+        trials = block.num_steps * block.totals.shape[-1]
+        gain = np.where(self._is_bold, 1.0, 0.5) * min(1, 0.2 + (trials / _ENOUGH_TRIALS) ** 0.5)
+        gain /= 1 + self._is_last * num_late / 2
+        change = gain * np.minimum(*step_signals(block, self._kernel, self._is_slow))
+        self._steps = np.clip(self._steps * np.exp(change), *_RANGE)
+        return self._steps
+
+    def close(self) -> None:
+        for stage, steps in zip(self._stages, self._steps, strict=True):
+            stage.settings.step_size = steps
+
+
+def step_signals(blocks: BlockReport, kernel: Any, is_slow: Any) -> tuple[np.ndarray, np.ndarray]:
     """The changes in log step size that accuracy allows, and that the trajectory's length does.
 
     The colder half of the ladder aims at a quarter period, which renews the energy fastest and so
     speeds replicas through. The hotter half, where barriers are crossed, goes as far as it can.
-    So do all rungs where a probe is far slower than the round trips.
+    So do all rungs if a probe `is_slow`, far slower than the round trips. The result has a row for
+    each run or each block that is reported.
     """
-    totals, target = block.totals, kernel._target_acceptance
-    size, chains = totals["acceptance_rate"].shape
+    target, (size, chains) = kernel._target_acceptance, blocks.totals.shape[-2:]
+    trials = np.reshape(blocks.num_steps * chains, (-1, 1))
 
     def mean(name: str) -> np.ndarray:
-        return totals[name].sum(-1, dtype=np.float64) / (block.num_steps * chains)
+        return blocks.total(name).sum(-1, dtype=np.float64) / trials
 
     walls = mean("hit_wall") + mean("is_invalid")
     acceptance = np.minimum(mean("acceptance_rate") / np.maximum(1 - walls, 1e-9), 1)
@@ -61,12 +78,12 @@ def step_signals(block: BlockReport, kernel: Any, stage: Stage) -> tuple[np.ndar
     accuracy += np.where(acceptance > _SATURATED, 0.5, 0)
     accuracy = np.where((acceptance < _STUCK) & (walls < _SATURATED), -2, accuracy)
     length = np.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1)
-    if isinstance(kernel, Hmc) and not stage.slow_leaps:
+    if isinstance(kernel, Hmc):
         jump, growth = mean("squared_jump"), mean("jump_growth")
         known = np.isfinite(growth) & np.isfinite(jump) & (jump > 0) & is_cold(size)
         growth = np.where(known, growth, 2) / np.where(known, jump, 1)
         signal = np.clip(growth - _TARGET_GROWTH, -0.7, 0.5)
-        length = np.minimum(length, np.where(growth > _BALLISTIC_GROWTH, 1, signal))
+        length = np.minimum(length, np.where((growth > _BALLISTIC_GROWTH) | is_slow, 1, signal))
     return accuracy, length
 
 

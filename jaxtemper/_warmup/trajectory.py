@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import BlockReport, RunInputs, RunPlan
+from jaxtemper._chains import RunInputs, RunPlan
 from jaxtemper._warmup.inertia import lasting_leaps
 from jaxtemper._warmup.metric import fits_of
 from jaxtemper._warmup.stage import Stage
@@ -39,11 +39,6 @@ class Trajectory(Adapter):
         if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None:
             stage.settings.num_leapfrog_steps = max(3, _fewest(guess.inputs))
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        if is_late and self.settings.num_leapfrog_steps is not None:
-            accuracy, length = step_signals(block, self.kernel, self.window.stage)
-            self.seen.append(length if self.settings.step_size is None else length - accuracy)
-
     def final(self) -> bool:
         window, settings, old = self.window, self.settings, self.settings.num_leapfrog_steps
         if old is None or window.is_last or window.number < _FIRST_WINDOW:
@@ -56,7 +51,9 @@ class Trajectory(Adapter):
             return self._follow_slowest()
         if stage.slow_leaps:
             return True
-        excess = np.mean(self.seen, 0)
+        accuracy, length = step_signals(window.seen.blocks, self.kernel, False)
+        excess = length if settings.step_size is None else length - accuracy
+        excess = excess[window.seen.first_late :].mean(axis=0)
         change = np.clip(1.5 * excess[is_cold(len(excess))].mean(), *_LOG_CHANGE)
         fewest = _fewest(window.chains.inputs)
         settings.num_leapfrog_steps = int(np.clip(round(old * math.exp(change)), fewest, _MOST))

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import BlockReport, RunPlan
+from jaxtemper._chains import RunPlan
 from jaxtemper._result.family.sums import Offsets
 from jaxtemper._result.pool import free_energies
 from jaxtemper._warmup.pilot import holds_rungs, learns_weights
 from jaxtemper._warmup.stage import Stage
-from jaxtemper._warmup.window import Adapter, Guess
+from jaxtemper._warmup.window import Adapter, Guess, Window
 from jaxtemper.weights import hmm
 from jaxtemper.weights._choices import Banded, Exact, Weights
 
@@ -42,15 +42,14 @@ class Band(Adapter):
             weights = hmm(100 / float(method.integrator.step_size), num_sweeps=2)
         return dataclasses.replace(method, weights=weights)
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        self.seen.append(block.totals["weights_error"].mean() / block.num_steps)
-
     def final(self) -> bool:
         window, stage = self.window, self.window.stage
         is_due = window.number >= _FIRST_WINDOW or window.is_last
         if stage.is_pilot or not (is_due and _is_automatic(window.plan.method)):
             return True
-        old, error = stage.band, functools.reduce(lambda mean, x: x / 2 + mean / 2, self.seen, 0.0)
+        blocks = window.seen.blocks
+        errors = blocks.total("weights_error").mean(axis=(1, 2)) / blocks.num_steps
+        old, error = stage.band, functools.reduce(lambda mean, x: x / 2 + mean / 2, errors, 0.0)
         while error > _TOLERANCE and stage.band < _SAFEST_BAND:
             stage.band, error = stage.band + 1, error / _GAIN
         if stage.band != old:
@@ -73,15 +72,14 @@ class LogWeights(Adapter):
         window = self.window
         return window.is_last and window.stage.is_pilot and learns_weights(window.plan.method)
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        if is_late and self._is_due and "reduced" in block.draws:
-            both = block.draws["reduced"]["matrix"], block.draws["label"]
-            self.seen.append([x[: block.num_draws] for x in both])
+    def __init__(self, window: Window) -> None:
+        super().__init__(window)
+        window.wants |= {"reduced"} if self._is_due and window.chains.model.is_family else set()
 
     def final(self) -> bool:
-        window, betas = self.window, self.window.betas
-        if self.seen:
-            draws = map(np.concatenate, zip(*self.seen, strict=True))
+        window, betas, seen = self.window, self.window.betas, self.window.seen
+        if self._is_due and window.chains.model.is_family:
+            draws = map(seen.late, (seen.draws["reduced"]["matrix"], seen.draws["label"]))
             window.stage.log_weights = Offsets.around(*draws).log_weights.astype(np.float64)
         elif self._is_due:
             energy = np.sort(window.energy.ravel().astype(np.float64))

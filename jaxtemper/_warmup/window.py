@@ -1,11 +1,11 @@
 """One window of warm-up, and the form of an adapter."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxtemper._chains import BlockReport, Ensemble, RunInputs, RunPlan
+from jaxtemper._chains import BlockReport, Chains, RunInputs, RunPlan, Steps
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._targets import State
 from jaxtemper._warmup.fitting import Fit
@@ -30,6 +30,20 @@ class Guess(NamedTuple):
     is_endless: bool = False  # The prior cannot be normalised.
     walkers: Any = None  # Points `(coordinate, walker)` of the hottest rung.
     reference: Any = None  # What the search for modes found.
+    is_vouched_for: bool = False  # That of another run stands in for it.
+
+
+class Seen(NamedTuple):
+    """What one run's blocks showed. The late ones had time to follow the last window's changes."""
+
+    blocks: BlockReport  # With a first axis of blocks.
+    draws: dict[str, Any]  # Those of all blocks, one after another.
+    first_late: int  # The block.
+    states: State | None = None  # Of the first chains, after each late block.
+    ends: Any = None  # Of every draw.
+
+    def late(self, draws: Any) -> Any:
+        return draws[self.blocks.num_draws[: self.first_late].sum() :]
 
 
 @dataclasses.dataclass
@@ -38,13 +52,14 @@ class Window:
 
     plan: RunPlan
     stage: Stage
-    chains: Ensemble
+    chains: Chains
     terrain: Terrain
     untuned: Any  # The kernel that is being tuned, as the user gave it.
     betas: np.ndarray
     number: int
     is_last: bool  # Of its stage. It runs with the final settings, but for the step's.
-    late_energies: list[np.ndarray] = dataclasses.field(default_factory=list)
+    wants: set[str] = dataclasses.field(default_factory=set)  # Of "states", "ends" and "reduced".
+    seen: Seen = dataclasses.field(init=False)
     restart: State | None = None  # Where to launch the chains anew, if the shapes change.
 
     @property
@@ -54,9 +69,17 @@ class Window:
     @property
     def energy(self) -> np.ndarray:
         """The late energies, `(rung, draw)`."""
-        energy = np.concatenate(self.late_energies)
+        energy = self.seen.late(self.seen.draws["energy"])[..., :256]
         energy = energy[:: 1 + energy[:, 0].size // _MOST_ENERGIES]
         return np.moveaxis(energy, 1, 0).reshape(energy.shape[1], -1)
+
+
+class Steering(Protocol):
+    def update(self, block: BlockReport, num_late: int) -> np.ndarray:
+        """The runs' step sizes after this block, which follows so many late ones."""
+
+    def close(self) -> None:
+        """Put the last values into each run's `Stage`."""
 
 
 class Adapter:
@@ -65,7 +88,6 @@ class Adapter:
     def __init__(self, window: Window) -> None:
         self.window, self.settings = window, window.stage.settings
         self.kernel: Any = window.chains.method._kernel._lead
-        self.seen: list[Any] = []  # What `update` keeps for `final`.
 
     @staticmethod
     def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
@@ -76,8 +98,14 @@ class Adapter:
         """The method with the tuned value, if that is not one of the kernel's `Settings`."""
         return method
 
-    def update(self, block: BlockReport, is_late: bool) -> None:
-        """Take in a block. A late one has had time to follow the last window's changes."""
+    @staticmethod
+    def steering(windows: list[Window]) -> Steering | None:
+        """What moves the step sizes of these runs after each block, if this adapter does."""
+        return None
+
+    def measure(self) -> Steps[None]:
+        """Do the sums on `window.seen` that many runs can do together, through `stacked`."""
+        yield from ()
 
     def final(self) -> bool:
         """End the window, and return whether the quantity has stopped moving."""

@@ -4,10 +4,12 @@ from jaxtemper._xla.angles import angle_of
 from jaxtemper._xla.cost import Cost, cost_of, inner_programs
 from jaxtemper._xla.cpu import (
     CPU_OPTIONS,
+    SCATTER_OPTIONS,
     aligned_empty,
     lanes_at_once,
     light_jit,
     loop_options,
+    num_cores,
     one_blas_thread,
     quick_jit,
     thread_pool,
@@ -18,7 +20,7 @@ from jaxtemper._xla.fusion import blend, materialize, reduce_axis
 from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
 from jaxtemper._xla.lanes import each_replica, in_pieces, is_same, lanes, lanes_agree, plain_map
-from jaxtemper._xla.pytrees import Function, part, static
+from jaxtemper._xla.pytrees import Function, num_bytes, part, shapes_of, static
 from jaxtemper._xla.settings import (
     callers_rules,
     chosen_devices,

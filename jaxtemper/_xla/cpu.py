@@ -21,6 +21,9 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 # They compile in two thirds of the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_SERIAL = "cpu-parallel-task-assigner"
+# For a program of scatters, which the old emitters would turn into loops.
+SCATTER_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}
 _LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
 _BRIEF_FACTOR = 100  # On what is tiny, for a run of a few hundred steps.
 _MOST_ON_ONE_THREAD = 512
@@ -32,7 +35,7 @@ def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> di
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
     is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
     # Where each core has a tile, cutting a kernel into tasks only makes them wait for each other.
-    skipped = ["cpu-parallel-task-assigner"] * (workers > 1)
+    skipped = [_SERIAL] * (workers > 1)
     # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.
     # Each value that is hoisted becomes a kernel, which takes longer to compile than it saves.
     if cost.fixed <= max(_LITTLE_FIXED_WORK, cost.operations / 4):
@@ -48,13 +51,13 @@ def lanes_at_once(cost: Cost) -> int:
     return int(np.clip(_CACHED_NUMBERS // cost.largest, 32, 512))
 
 
-def _num_cores() -> int:
+def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def thread_pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_num_cores(), thread_name_prefix="jaxtemper")
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="jaxtemper")
 
 
 def one_blas_thread(size: int) -> contextlib.AbstractContextManager[Any]:
@@ -68,17 +71,22 @@ def one_blas_thread(size: int) -> contextlib.AbstractContextManager[Any]:
 _libraries = functools.cache(ThreadpoolController)
 
 
-def tiling(chains: int, devices: list[Any], numbers_per_chain: int) -> tuple[int, int, int]:
-    """The number of tiles, the chains in each over all devices, and the threads that run them."""
-    each = math.ceil(chains / len(devices))
+def tiling(
+    lanes: int, devices: list[Any], numbers_per_chain: int, chains: int | None = None
+) -> tuple[int, int, int]:
+    """The number of tiles, the lanes in each over all devices, and the threads that run them.
+
+    A lane is one chain, or a run of so many `chains`.
+    """
+    each, size = math.ceil(lanes / len(devices)), chains or 1
     if devices[0].platform != "cpu":
         return 1, each * len(devices), 1
-    workers = max(1, min(_num_cores(), each // 16)) if len(devices) == 1 else 1
+    workers = max(1, min(num_cores(), each, each * size // 16)) if len(devices) == 1 else 1
     # A tile should fill the vector loops, and beyond that stay in the cache.
-    wanted = int(np.clip(2**13 // numbers_per_chain, 32, 512))
+    wanted = max(1, int(np.clip(2**13 // numbers_per_chain, 32, 512)) // size)
     tiles = workers * max(1, round(each / wanted / workers))
     width = math.ceil(each / tiles)
-    width = width if width < 16 else 8 * math.ceil(width / 8)
+    width = width if width < 16 or chains else 8 * math.ceil(width / 8)
     tiles = math.ceil(each / width)
     return tiles, width * len(devices), min(workers, tiles)
 

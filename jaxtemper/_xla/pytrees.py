@@ -81,5 +81,18 @@ class Function:
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
     def __call__(self, *args: Any) -> Any:
-        with callers_rules():
+        # A GPU or a TPU would otherwise round the factors of a product to 10 bits or fewer.
+        with callers_rules(), jax.default_matmul_precision("highest"):
             return self.original(*args)
+
+
+def shapes_of(tree: Any) -> Any:
+    """Equal for two trees that one compiled program can take."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
+    return structure, kinds
+
+
+def num_bytes(tree: Any) -> int:
+    """Of the arrays in a tree, or of those that its shapes stand for."""
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))

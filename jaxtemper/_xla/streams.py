@@ -33,6 +33,7 @@ class Purpose(enum.IntEnum):
     MOMENTUM = 8
     LABEL = 9
     GAUGE = 10
+    PAIR = 11
 
 
 class Stream(NamedTuple):

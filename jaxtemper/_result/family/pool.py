@@ -33,7 +33,7 @@ class Draws:
         self._length = tally.span_length(count, tally.num_spans(chains))
         self.log_mixture = np.empty(label.shape, self.matrix.dtype)
         spans = [slice(first, first + self._length) for first in range(0, count, self._length)]
-        sums = [offsets.summed(self.matrix[s], label[s], None, self.log_mixture[s]) for s in spans]
+        sums = [offsets.summed(self.matrix[s], label[s], self.log_mixture[s]) for s in spans]
         self._shape = (len(spans), tally.num_groups(chains), size)
         self.table = Table(offsets, np.reshape(sums, (*self._shape, size, -1)), record.round_trips)
 
@@ -63,12 +63,11 @@ class FamilyPool:
     def __init__(self, record: Record) -> None:
         self._record, self.betas = record, record.betas
         self.kept: Any = {"label": record.label, "reduced": record.reduced}
-        if record.table is None:
+        if record.sums is None:
             self.table = self.draws.table
         else:
-            size, self.kept = len(record.betas), record.sample.draws
-            sums = record.table.reshape(*record.table.shape[:2], size, size, -1)
-            self.table = Table(record.grid, sums, record.round_trips)
+            self.kept = record.sample and record.sample.draws
+            self.table = Table(record.sums.offsets, record.sums.table, record.round_trips)
         self.cells = self.table.sums.shape[:2]
 
     @functools.cached_property
@@ -112,7 +111,7 @@ class FamilyPool:
         record, balance = self._record, self.table.balance
         is_joined = np.minimum(balance.counts[1:], balance.counts[:-1]) * self.overlap > 30
         is_off = np.abs(np.diff(np.log(balance.factors))) > 8
-        return record.table is not None and bool(np.any(is_off & is_joined))
+        return record.sums is not None and bool(np.any(is_off & is_joined))
 
 
 def moments(balance: Balance, sums: np.ndarray, centre: float) -> tuple[Measured, Measured]:

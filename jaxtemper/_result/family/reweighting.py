@@ -105,7 +105,14 @@ class AtRungs:
     @functools.cached_property
     def _targets(self) -> list[_Target]:
         pool, found = self._pool, []
-        is_cached = len(self.betas) * pool.kept["label"].size <= _CACHED_WEIGHTS
+        if pool.kept is None and any(
+            self._matching(i, _ROUNDING) is None for i in range(len(self.betas))
+        ):
+            raise ValueError(
+                "Pair observables of a family are summed on its rungs alone. Take at= from "
+                "result.ladder, or run again with these parameters as a rung."
+            )
+        is_cached = bool(pool.kept) and len(self.betas) * pool.kept["label"].size <= _CACHED_WEIGHTS
         for index in range(len(self.betas)):
             if (rung := self._matching(index, _ROUNDING)) is not None:
                 found.append(_Target(pool, rung, lambda k=rung: pool.draws.matrix[:, k], is_cached))
@@ -140,17 +147,22 @@ class AtRungs:
         return joined([target.mean(values) for target in self._targets])
 
     def streamed(self, column: int) -> tuple[Measured, Extent]:
-        values, found = self._pool.kept["kept"][:, column], []
+        found = []
         for target in self._targets:
             if target.rung is None:
-                found.append(target.mean(values))
+                found.append(target.mean(self._sampled(column)))
             else:
                 sums = target.sums[..., tally.MOMENTS + column, None]
                 found.append(target.table.balance.means(sums, target.mass))
-        # The sample shows the range, and the sums a rare event that it missed.
-        own = np.einsum("sgllv->sglv", self._pool.table.sums[..., [0, tally.MOMENTS + column]])
-        means = own[own[..., 0] > 0]
-        return joined(found), Extent.of_values(np.append(values, means[:, 1] / means[:, 0]))
+        return joined(found), Extent(*self._record.sums.extent[:, column])
+
+    def _sampled(self, column: int) -> np.ndarray:
+        if column >= self._pool.kept["kept"].shape[1]:
+            raise ValueError(
+                "The bins of profiles= are summed on the rungs alone. Off the ladder pass other "
+                "bins, which the run's few kept draws then serve."
+            )
+        return self._pool.kept["kept"][:, column]
 
     def energy_moments(self) -> tuple[Measured, Measured]:
         found = [moments(t.table.balance, t.sums, t.centre) for t in self._targets]

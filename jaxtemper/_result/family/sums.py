@@ -1,4 +1,4 @@
-"""Sums of the shares over a family's draws, and the few draws that a streaming run keeps.
+"""Sums of the shares over a family's draws.
 
 Draws are in rung order, or else one replica holds the rung `label`. Their `matrix` is u_k(x_j),
 `(draw, rung, replica, chain)`.
@@ -7,17 +7,16 @@ Draws are in rung order, or else one replica holds the rung `label`. Their `matr
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxtemper._result import tally
 from jaxtemper._result.family.balance import mean_shares, stationary
+from jaxtemper._result.sums import Sums, no_extent
 
-_LEAST_LOG_SHARE = -50.0  # Smaller shares count for nothing, and would slow the arithmetic.
-_FARTHEST = 1e6  # An energy so far from its rung's centre has the least share.
+LEAST_LOG_SHARE = -50.0  # Smaller shares count for nothing, and would slow the arithmetic.
+FARTHEST = 1e6  # An energy so far from its rung's centre has the least share.
 _NUMBERS_AT_ONCE, _NUMBERS_IN_A_SOLUTION = 2**18, 2**20
 _MOST_ITERATIONS, _SOLVED = 60, 1e-5
-_SAMPLE_BYTES, _SAMPLE_CHAINS, _FEWEST_SAMPLED = 2**24, 128, 16
 
 
 def held_rungs(matrix: np.ndarray, label: np.ndarray) -> np.ndarray:
@@ -58,43 +57,31 @@ class Offsets(NamedTuple):
         """s, shaped as `matrix`, and log Σ_l exp(g_l - u_l)."""
         return _shares(self.log_weights[:, None, None] - matrix, 1)
 
-    def summed(
-        self, matrix: np.ndarray, label: np.ndarray, values: Any = None, log_mixture: Any = None
-    ) -> np.ndarray:
-        """Sums `(group, rung held, rung, column)` of s, s e, s e² and s × each of the `values`.
+    def summed(self, matrix: np.ndarray, label: np.ndarray, log_mixture: np.ndarray) -> np.ndarray:
+        """Sums `(group, rung held, rung, column)` of s, s e and s e², for e = u_k less its centre.
 
-        Here e is u_k less its centre, and `values` is `(draw, value, replica, chain)`. The second
-        result of `shares` is written to `log_mixture`.
+        The second result of `shares` is written to `log_mixture`.
         """
-        (count, size, _, chains), width = matrix.shape, 0 if values is None else values.shape[1]
-        sums = np.zeros((size, chains, size, tally.MOMENTS + width))
-        length = max(1, _NUMBERS_AT_ONCE // matrix[0].size, min(width, 32))
+        count, size, _, chains = matrix.shape
+        sums = np.zeros((size, chains, size, tally.MOMENTS))
+        length = max(1, _NUMBERS_AT_ONCE // matrix[0].size)
         for block in (slice(first, first + length) for first in range(0, count, length)):
-            shares, logs = self.shares(matrix[block])
-            if log_mixture is not None:
-                log_mixture[block] = logs
+            shares, log_mixture[block] = self.shares(matrix[block])
             energy = matrix[block] - self.centres[:, None, None]
-            np.clip(energy, -_FARTHEST, _FARTHEST, out=energy)
-            sums += _products(shares, energy, label[block], values[block] if width else None)
+            np.clip(energy, -FARTHEST, FARTHEST, out=energy)
+            sums += _products(shares, energy, label[block])
         groups = tally.num_groups(chains)
         return np.stack([sums[:, group::groups].sum(axis=1) for group in range(groups)])
 
 
-def _products(shares: np.ndarray, energy: np.ndarray, label: np.ndarray, values: Any) -> np.ndarray:
+def _products(shares: np.ndarray, energy: np.ndarray, label: np.ndarray) -> np.ndarray:
     """The columns, summed over the draws: `(rung held, chain, rung, column)`."""
     first = shares * energy
     with np.errstate(all="ignore"):
         if label.shape[1] == shares.shape[1]:
             moments = [shares.sum(0), first.sum(0), np.einsum("dkrc,dkrc->krc", first, energy)]
-            found = np.transpose(moments, (2, 3, 1, 0))
-            if values is None:
-                return found
-            more = shares.transpose(2, 3, 1, 0).copy() @ values.transpose(2, 3, 0, 1).copy()
-            return np.concatenate([found, more], axis=-1)
+            return np.transpose(moments, (2, 3, 1, 0))
         columns = np.stack([shares, first, first * energy], axis=-1)
-        if values is not None:
-            more = shares[..., None] * np.moveaxis(values, 1, -1)[:, None]
-            columns = np.concatenate([columns, more], axis=-1)
         size, chain = shares.shape[1], np.arange(label.shape[-1])
         found = np.zeros((size, len(chain), size, columns.shape[-1]))
         for rung, draw in zip(label[:, 0], columns[:, :, 0], strict=True):
@@ -106,7 +93,7 @@ def _shares(logs: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """As `pool.normalised`, in place and in the precision of `logs`."""
     top = logs.max(axis, keepdims=True)
     logs -= top
-    shares = np.exp(np.maximum(logs, _LEAST_LOG_SHARE, out=logs), out=logs)
+    shares = np.exp(np.maximum(logs, LEAST_LOG_SHARE, out=logs), out=logs)
     total = shares.sum(axis, keepdims=True)
     shares *= 1 / total
     return shares, (top + np.log(total)).squeeze(axis)
@@ -148,25 +135,25 @@ def _solved(some: list[np.ndarray]) -> np.ndarray:
 
 
 @dataclasses.dataclass
-class Sample:
-    """Every `stride`-th draw of the first chains, in a bounded space. Results store its fields.
+class RungSums(Sums):
+    """A streaming family's sums. `table` has those of `Offsets.summed` for each span of time.
 
-    Sums cannot serve parameters that were not known when they were taken, and this can.
+    After the moments come the sums of s times each value.
     """
 
-    draws: Any = None  # `label`, `kept`, and `reduced` with its `matrix` and `features`.
-    stride: int = 1
+    offsets: Offsets
+    table: np.ndarray
 
-    def added(self, draws: dict[str, Any], done: int) -> "Sample":
-        """With these draws, which follow `done` others."""
-        draws = {name: draws[name] for name in ("label", "kept", "reduced")}
-        draws = jax.tree.map(lambda x: x[..., :_SAMPLE_CHAINS], draws)
-        count = len(draws["label"])
-        each = sum(leaf[0].nbytes for leaf in jax.tree.leaves(draws))
-        kept, stride = self.draws or jax.tree.map(lambda x: x[:0], draws), self.stride
-        while done + count > stride * max(_SAMPLE_BYTES // each, _FEWEST_SAMPLED):
-            kept, stride = jax.tree.map(lambda x: x[::2], kept), 2 * stride
-        new = jax.tree.map(lambda x: x[-done % stride :: stride], draws)
-        if stride == self.stride and not len(new["label"]):
-            return self
-        return Sample(jax.tree.map(lambda *parts: np.concatenate(parts), kept, new), stride)
+    @staticmethod
+    def shapes(size: int, num_chains: int, width: int) -> list[tuple[int, ...]]:
+        cells = tally.num_spans(num_chains), tally.num_groups(num_chains)
+        return [(*cells, size, size, tally.MOMENTS + width)]
+
+    @classmethod
+    def empty(cls, offsets: Offsets, num_chains: int, width: int, span: int) -> "RungSums":
+        table = np.zeros(cls.shapes(len(offsets.centres), num_chains, width)[0])
+        return cls(span, no_extent(width), offsets, table)
+
+    @property
+    def by_span(self) -> tuple[np.ndarray, ...]:
+        return (self.table,)

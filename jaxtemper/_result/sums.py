@@ -1,0 +1,134 @@
+"""What a streaming run on a ladder of temperatures has summed.
+
+The draws are counted in fine bins of the energy, apart for each span of time and group of chains.
+An observable is summed in the same bins, but over the whole run, which gives its average. Its error
+bar needs every span and group, and far less detail. So there it is summed on a node in every
+`stride` bins, each draw being shared between the two nodes beside it.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtemper._result import tally
+from jaxtemper._result.tally import MOMENTS, Grid
+
+_STRIDES, _MOST_NARROW = (8, 32), 128  # For up to so many values, and for more.
+
+
+@dataclasses.dataclass
+class Sums:
+    """What both forms share. Saved results store them by their fields.
+
+    Attributes:
+        span: The draws in a span of time.
+        extent: The lowest and the highest finite number that each value took, `(2, value)`.
+    """
+
+    span: int
+    extent: np.ndarray
+
+    @property
+    def by_span(self) -> tuple[np.ndarray, ...]:
+        raise NotImplementedError
+
+    def lengthen(self, span: int) -> None:
+        """Join the spans in pairs, until they have this length."""
+        while self.span < span:
+            for table in self.by_span:
+                if table[1:].any():
+                    table[:] = tally.halved(table)
+            self.span *= 2
+
+    def widen(self, extent: np.ndarray) -> None:
+        self.extent = np.stack(
+            [np.minimum(self.extent[0], extent[0]), np.maximum(self.extent[1], extent[1])]
+        )
+
+
+def no_extent(width: int) -> np.ndarray:
+    return np.repeat([[np.inf], [-np.inf]], width, axis=1)
+
+
+@dataclasses.dataclass
+class EnergySums(Sums):
+    """The sums for a ladder of temperatures.
+
+    Attributes:
+        grid: The bins.
+        counts: `(span, group, bin)`.
+        totals: `(bin, column)`: the energy less the grid's centre, its square, and the values.
+        nodes: The values, `(span, group, node, value)`.
+        stride: The bins from one node to the next.
+    """
+
+    grid: Grid
+    counts: np.ndarray
+    totals: np.ndarray
+    nodes: np.ndarray
+    stride: int
+
+    @staticmethod
+    def shapes(num_bins: int, num_chains: int, width: int) -> list[tuple[int, ...]]:
+        cells = tally.num_spans(num_chains), tally.num_groups(num_chains)
+        nodes = (num_bins + 1) // _stride(width) + 2
+        return [(*cells, num_bins + 1), (num_bins + 1, MOMENTS - 1 + width), (*cells, nodes, width)]
+
+    @classmethod
+    def empty(cls, grid: Grid, num_chains: int, width: int, span: int) -> "EnergySums":
+        counts, totals, nodes = map(np.zeros, cls.shapes(grid.size, num_chains, width))
+        return cls(span, no_extent(width), grid, counts, totals, nodes, _stride(width))
+
+    @property
+    def by_span(self) -> tuple[np.ndarray, ...]:
+        return self.counts, self.nodes
+
+    def on_nodes(self, values: np.ndarray, stride: int | None = None) -> np.ndarray:
+        """Sums in the bins, along the last axis, as sums on the nodes."""
+        stride = stride or self.stride
+        *others, size = values.shape
+        padded = np.zeros((*others, size // stride + 1, stride))
+        padded.reshape(*others, -1)[..., :size] = values
+        share, found = np.arange(stride) / stride, np.zeros((*others, size // stride + 2))
+        found[..., :-1] = padded @ (1 - share)
+        found[..., 1:] += padded @ share
+        return found
+
+    def weights_on_nodes(self, used: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Weights `(node, β)` whose straight lines are nearly those of the occupied bins.
+
+        Weights fall by powers of ten, so each is corrected by a factor and never by a sum.
+        """
+        node, share = used // self.stride, (used % self.stride / self.stride)[:, None]
+        counts, size = (
+            self.counts.sum(axis=(0, 1))[used, None],
+            self.counts.shape[2] // self.stride + 2,
+        )
+
+        def projected(values: Any) -> np.ndarray:
+            found = np.zeros((size, weights.shape[1]))
+            for side, part in enumerate((1 - share, share)):
+                np.add.at(found, node + side, counts * part * values)
+            return found
+
+        wanted, found = projected(weights), np.ones((size, weights.shape[1]))
+        for _ in range(4):
+            found *= wanted / (
+                projected((1 - share) * found[node] + share * found[node + 1]) + 1e-300
+            )
+        return found
+
+    def coarsened(self) -> "EnergySums":
+        """With the usual nodes, from those of an older format, which had one in every bin."""
+        if self.stride > 1:
+            return self
+        stride = _stride(width := self.nodes.shape[-1])
+        nodes = np.zeros((*self.counts.shape[:2], self.counts.shape[2] // stride + 2, width))
+        for cell in np.ndindex(*self.counts.shape[:2]):
+            nodes[cell] = self.on_nodes(self.nodes[cell][: self.counts.shape[2]].T, stride).T
+        return dataclasses.replace(self, nodes=nodes, stride=stride)
+
+
+def _stride(width: int) -> int:
+    return _STRIDES[width > _MOST_NARROW]
