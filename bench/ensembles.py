@@ -1,4 +1,4 @@
-"""Memory and time of large ensembles, of sweeps and of saves.
+"""Memory and time of large ensembles and of saves.
 
 Run with `python -m bench.ensembles`, or add `--small` to try the script. Linux or macOS.
 """
@@ -20,7 +20,6 @@ from typing import Any
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
@@ -29,8 +28,6 @@ from jaxtemper._storage.checkpoint import Checkpoint
 IS_SMALL = "--small" in sys.argv
 NUM_CHAINS, NUM_RUNGS = (160, 4) if IS_SMALL else (4096, 32)
 NUM_STEPS = 16
-SIDE = 2 if IS_SMALL else 8  # The sweep has SIDE² points.
-LOOP_POINTS = 2 if IS_SMALL else 6  # Each costs a compilation, so the loop's total is scaled up.
 SAVED_SECONDS = 2 if IS_SMALL else 35
 
 
@@ -83,36 +80,6 @@ def chains() -> list[tuple[str, str]]:
     return [(label, f"{few:.2f} s, {many:.2f} s ({many / few:.1f} ×)")]
 
 
-def well(x: jax.Array, height: float, tilt: float) -> jax.Array:
-    return height * (x[0] ** 2 - 1) ** 2 + tilt * x[0] + 0.5 * x[1] ** 2
-
-
-def sweeps() -> list[tuple[str, str]]:
-    heights, tilts = np.linspace(4, 10, SIDE), np.linspace(0.1, 0.8, SIDE)
-    settings: dict[str, Any] = {
-        "beta_min": 0.1,
-        "num_temperatures": 4,
-        "observables": {"right": lambda x: x[0] > 0},
-        "progress": False,
-    }
-    grid = {"height": heights, "tilt": tilts}
-    swept = timed(lambda: jt.sweep(0, well, jnp.zeros(2), grid=grid, **settings))
-
-    def one(height: float, tilt: float) -> None:
-        jt.sample(0, lambda x: well(x, height, tilt), jnp.zeros(2), **settings).expectation("right")
-
-    some = np.linspace(0, SIDE**2 - 1, LOOP_POINTS).round().astype(int)
-    each = [timed(functools.partial(one, heights[i // SIDE], tilts[i % SIDE])) for i in some]
-    looped = SIDE**2 * np.mean(each)
-    return [
-        (f"A sweep of {SIDE**2} points, with its compilation", f"{swept:.1f} s"),
-        (
-            f"A loop with a new closure each time, scaled up from {LOOP_POINTS} of the points",
-            f"{looped:.0f} s ({looped / swept:.1f} ×)",
-        ),
-    ]
-
-
 def saves() -> list[tuple[str, str]]:
     """One long run, ended by an interrupt as soon as it has run for long enough."""
     offer, spent, sent = Checkpoint.offer, [], []
@@ -152,7 +119,7 @@ def main() -> None:
         print(peak * (1 if sys.platform == "darwin" else 1024))
         return
     print("| Measure | Result |\n|---|---|")
-    for part in (memory, chains, sweeps, saves):
+    for part in (memory, chains, saves):
         for label, figure in part():
             print(f"| {label} | {figure} |", flush=True)
     print(f"\nJAX {jax.__version__}, {jax.devices()[0].device_kind}, {platform.machine()}")

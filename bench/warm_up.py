@@ -55,7 +55,9 @@ def main() -> None:
             shapes: set[str] = set()
 
             def counted(chains: Ensemble, shapes: set[str] = shapes) -> None:
-                shapes.add(str(jax.tree.map(np.shape, (chains.betas, chains.method))))
+                shapes.add(
+                    str(jax.tree.map(np.shape, (chains.runs[0].betas, chains.runs[0].method)))
+                )
                 compile_loop(chains)
 
             with mock.patch.object(Ensemble, "compile", counted), warnings.catch_warnings():

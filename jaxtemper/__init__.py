@@ -23,6 +23,7 @@ from jaxtemper._result.modes import Mode
 from jaxtemper._result.result import Result
 from jaxtemper._sample.sample import sample
 from jaxtemper._storage.load import load
+from jaxtemper._sweep.average import average
 from jaxtemper._sweep.sweep import sweep
 from jaxtemper._targets.family import Family
 from jaxtemper._targets.posterior import Posterior
@@ -45,6 +46,7 @@ __all__ = [
     "TemperingWarning",
     "TunedLadder",
     "TunedPath",
+    "average",
     "betas_from_kelvin",
     "from_numpyro",
     "from_openmm",

@@ -1,12 +1,14 @@
-"""`python -m jaxtemper [SYSTEM] [--plot FILE]`: a test system, with and without tempering."""
+"""`python -m jaxtemper`: a test system with and without tempering, or a check of the device."""
 
 import argparse
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxtemper import kernels, plots, systems
+from jaxtemper._check.report import report
 from jaxtemper._errors.faults import TemperingWarning, require
 from jaxtemper._methods.replica_exchange import replica_exchange
 from jaxtemper._result.estimate import Estimate
@@ -20,6 +22,10 @@ _NUM_SAMPLES = 1000
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parse(arguments)
+    if options.check:
+        if not report(options.chains):
+            sys.exit("Some answers were wrong on this device. Please report this table.")
+        return
     system = getattr(systems, options.system)()
     print(f"{system.name}: {system.observable_name} at β = {system.beta_max:.4g}\n", flush=True)
     with warnings.catch_warnings():
@@ -63,7 +69,19 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         help=f"one of {', '.join(_SYSTEMS)} (default: %(default)s)",
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="save an overview of the run")
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="check known answers on this device, and print them with timings as a table",
+    )
+    parser.add_argument(
+        "--chains", type=int, metavar="N", help="for --check (default: 64 on a CPU, else 4096)"
+    )
     options = parser.parse_args(arguments)
+    if options.chains is not None and not (options.check and options.chains >= 16):
+        parser.error("--chains goes with --check, and must be at least 16")
+    if options.check and options.plot is not None:
+        parser.error("--check makes no plot: leave out --plot")
     if options.plot is not None:
         # Refuse now what would otherwise fail after the run.
         try:

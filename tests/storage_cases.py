@@ -20,6 +20,7 @@ from jaxtemper._storage.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 START = {"u": 1.0, "v": jnp.zeros(1)}
+TILTS = [0.0, 0.25, 0.5, 0.75, 1.0]
 MALA = jt.replica_exchange(jt.kernels.mala())
 # 21 chains divide evenly among neither two processes nor four devices.
 SETTINGS = {"beta_min": 0.2, "num_temperatures": 3, "method": MALA, "num_chains": 21}
@@ -64,6 +65,13 @@ def run(key=0, target=potential, start=START, **changes):
 def sweep(grid, key=0, target=potential, **changes):
     settings = SETTINGS | {"num_warmup": 150, "num_samples": 200, "observables": OBSERVABLES}
     return jt.sweep(key, target, START, grid=grid, **(settings | changes))
+
+
+def paired_sweep(**changes):
+    """Five points, which divide evenly among neither two processes nor four devices."""
+    pairs = {"alike": lambda x, y: x["u"] * y["u"] > 0}
+    with quietly():
+        return sweep({"tilt": TILTS}, **{"pair_observables": pairs, "num_samples": 1000} | changes)
 
 
 def round_well(x):
@@ -127,6 +135,14 @@ def assert_same_bits(first, second):
     assert tree == other
     for a, b in zip(arrays, others, strict=True):
         assert a.tobytes() == b.tobytes()
+
+
+def assert_same_sums(first, second):
+    """Of the same draws, whose reports may have been cut in other places."""
+    found, expected = first._record.sums, second._record.sums
+    assert np.array_equal(found.counts, expected.counts) and found.span == expected.span
+    np.testing.assert_allclose(found.totals, expected.totals, 1e-6, 1e-6)
+    np.testing.assert_allclose(found.nodes, expected.nodes, 1e-4, 1e-4)
 
 
 def contents(folder):

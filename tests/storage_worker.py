@@ -15,6 +15,13 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+def die_together():
+    from jaxtemper._chains import processes
+
+    processes.gathered(0)
+    die()
+
+
 def killed_after_steps(folder, count):
     import storage_cases as cases
 
@@ -46,11 +53,28 @@ def both_runs(folder, name):
         options = {"observables": cases.OBSERVABLES, "checkpoint": folder / "checkpoint"}
         result = cases.run(num_samples=count, **options)
     result.save(folder / f"tuned-{name}")
+    pairs = {"alike": lambda x, y: x["u"] * y["u"] > 0}
+    cases.run(pair_observables=pairs, num_samples=1000).save(folder / f"pairs-{name}")
+    # The sweep is killed as it draws, and the next worker takes it up.
+    with cases.after_each_call(lambda steps: steps > 700 and die_together()):
+        cases.paired_sweep(checkpoint=folder / "sweep", checkpoint_every=400)
 
 
-def devices(folder):
+def resumed_sweep(folder, name):
+    import storage_cases as cases
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    with cases.after_each_call(lambda steps: None) as steps:
+        table = cases.paired_sweep(checkpoint=folder / "sweep", checkpoint_every=400)
+    assert 0 < sum(steps) <= 600
+    table.to_netcdf(folder / f"sweep-{name}", engine="scipy")
+
+
+def devices(folder, is_resumed=False):
     jax.config.update("jax_num_cpu_devices", 4)
     assert jax.local_device_count() == 4
+    if is_resumed:
+        return resumed_sweep(Path(folder), "0")
     from jaxtemper._chains import loop
 
     prepare, advance = loop.compiled({})
@@ -58,14 +82,15 @@ def devices(folder):
 
     def lower(*arguments):
         programs.append(advance.lower(*arguments))
+        with (Path(folder) / "programs").open("a") as file:
+            file.write(programs[-1].compile().as_text())
         return programs[-1]
 
     with mock.patch.object(loop, "compiled", lambda *_: (prepare, mock.Mock(lower=lower))):
         both_runs(Path(folder), "0")
-    (Path(folder) / "program").write_text(programs[0].compile().as_text())
 
 
-def process(folder, port, index):
+def process(folder, port, index, is_resumed=False):
     from jax._src.lib import _jax
 
     # JAX has no setting for where Gloo listens, and a test must stay on the loopback interface.
@@ -85,7 +110,7 @@ def process(folder, port, index):
     from jaxtemper._storage.folder import Folder
 
     folder = Path(folder)
-    both_runs(folder, index)
+    (resumed_sweep if is_resumed else both_runs)(folder, index)
     # A fault that only process 0 meets must stop the other too, and not leave it waiting.
     failing = mock.patch.object(Folder, "write", side_effect=OSError("disk full"))
     with failing, pytest.raises(OSError, match="Process 0" if int(index) else "disk full"):

@@ -3,12 +3,15 @@
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import jaxtemper as jt
 from jaxtemper.__main__ import main
+from jaxtemper._check.cases import CASES, Outcome
 
 plt.switch_backend("Agg")
 
@@ -45,6 +48,7 @@ def test_command_line_on_a_lattice_saves_a_plot(tmp_path, capsys):
     ("arguments", "message"),
     [
         (["triple_well"], "muller_brown"),
+        (["--chains", "64"], "with --check"),
         (["--plot", "run"], ".png"),
         (["--plot", "no/such/run.png"], "folder"),
     ],
@@ -55,3 +59,14 @@ def test_command_line_refuses_before_it_runs(arguments, message, capsys):
     printed = capsys.readouterr()
     assert message in printed.err
     assert not printed.out
+
+
+@pytest.mark.slow
+def test_the_check_of_a_device_passes_here_and_can_fail(capsys):
+    main(["--check", "--chains", "32"])
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
+    assert len(rows) == 1 + len(CASES) and all("| right" in row for row in rows[1:])
+    wrong = {"Wrong": lambda *_: Outcome(jt.Estimate(1.0, 0.1), 2.0, 1)}
+    with mock.patch.dict(CASES, wrong, clear=True), pytest.raises(SystemExit, match="wrong"):
+        main(["--check"])
+    assert "| 10.0 | FAILED |" in capsys.readouterr().out

@@ -29,6 +29,7 @@ LAYERS = [
     "_warmup _ladder_tuning",
     "_storage",
     "_sample",
+    "_check",
     "_sweep _path",
     "plots _bridges __main__",
     "__init__",

@@ -18,7 +18,7 @@ from jaxtemper._chains.chains import Chains
 from jaxtemper._chains.ensemble import BlockReport, Ensemble
 from jaxtemper._chains.tiles import Spread
 from jaxtemper._chains.together import Call
-from jaxtemper._xla import SCATTER_OPTIONS, indices, light_jit, num_bytes, part, static
+from jaxtemper._xla import indices, light_jit, num_bytes, part, scatter_jit, static
 
 MOST_ENDS = 256  # The chains whose coldest and hottest replica the host looks at.
 _TABLE_BYTES = 2**24  # Threads share a table, and take turns, where their own would need more.
@@ -141,8 +141,8 @@ class _Summed:
         tables = [tiles.zeros(shapes) for _ in range(tiles.num_tiles if is_by_run else count)]
         groups = list(map(tiles.placed, self._groups(form.groups)))
         given = (buffer, groups[0], np.zeros(3, np.int32), pace.length)
-        stage = _staged.lower(own[0], tables[0], *given, tiles.spread).compile()  # type: ignore[attr-defined]
-        fold = _folded.lower(own[0], tables[0], np.True_, tiles.spread).compile()  # type: ignore[attr-defined]
+        stage = _staged.lower(own[0], tables[0], *given, tiles.spread).compile()
+        fold = _folded.lower(own[0], tables[0], np.True_, tiles.spread).compile()
         return _Device(stage, fold, own, tables, groups, pace.room)
 
     def _groups(self, count: int) -> np.ndarray:
@@ -210,9 +210,7 @@ def _energies(carry: Any) -> Any:
     return carry.draws["energy"], carry.draws["label"], carry.draws.get("reduced", {}).get("matrix")
 
 
-@functools.partial(
-    jax.jit, static_argnums=(5, 6), donate_argnums=1, compiler_options=SCATTER_OPTIONS
-)
+@functools.partial(scatter_jit, static_argnums=(5, 6), donate_argnums=1)
 def _staged(
     own: Any, tables: Any, draws: Any, group: Array, block: Array, length: int, spread: Spread
 ) -> Any:

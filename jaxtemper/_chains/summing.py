@@ -97,17 +97,17 @@ class Bins:
         counts, totals = np.zeros(self.groups * bins, np.int32), np.zeros((bins, columns), dtype)
         nodes = np.zeros((self.groups * (bins // self.stride + 2), width), dtype)
         staged = counts, np.zeros((copies * bins, columns + width), dtype), nodes
-        return (counts, Carried(totals, totals), Carried(nodes, nodes)), staged
+        return (counts, Carried(totals, totals), nodes), staged
 
     def folded(self, sums: Any, staged: Any, is_first: Array) -> Any:
         (counts, totals, nodes), (bins, columns) = sums, sums[1].value.shape
         both = staged[1].reshape(-1, bins, staged[1].shape[1]).sum(axis=0)
-        # The columns of the moments have no second one.
+        # The moments have no second column. The nodes serve only error bars, and carry no error.
         rest = jnp.where(indices(columns) < MOMENTS - 1, 0, both[:, -columns:])
         return (
             jnp.where(is_first, 0, counts) + staged[0],
             totals.plus(is_first, both[:, :columns], rest),
-            nodes.plus(is_first, staged[2]),
+            jnp.where(is_first, 0, nodes) + staged[2],
         )
 
     def scattered(self, staged: Any, terms: _Terms) -> Any:
@@ -145,8 +145,7 @@ class Bins:
         totals[:, 2:] /= tables.unit
         into.totals[bins] += totals
         nodes = slice(used[0] // self.stride, used[-1] // self.stride + 2)
-        shaped = Carried(*(x.reshape(into.nodes.shape[1:]) for x in tables.sums[2]))
-        found = shaped.on_host((slice(None), nodes))
+        found = tables.sums[2].reshape(into.nodes.shape[1:])[:, nodes].astype(np.float64)
         if tables.centre.any():
             found += into.on_nodes(counts)[:, nodes, None] * tables.centre
         found /= tables.unit
@@ -275,7 +274,7 @@ def folded(own: Any, tables: Tables, is_first: Array) -> Tables:
 
 
 def _scales(first: Array, width: int) -> tuple[Array, Array, Array]:
-    """The centre, the unit and an empty extent, from one draw's values `(value, replica, chain)`."""
+    """The centre, the unit and an empty extent, from one draw `(value, replica, chain)`."""
     first = jnp.pad(
         jnp.where(jnp.isfinite(first), first, 0), ((0, width - len(first)), (0, 0), (0, 0))
     )

@@ -4,6 +4,7 @@ A run is a generator. Where its work would be cheaper in company it yields a `Ca
 answer. So a run is written for one point of a sweep, and a single run is a batch of one.
 """
 
+import collections
 import contextvars
 from collections.abc import Callable, Generator, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -58,13 +59,14 @@ def alone(run: Steps[_T]) -> _T:
 def in_step(runs: list[Steps[_T]], *, is_batch: bool = True) -> Iterator[tuple[int, _T]]:
     """Yield each run's index and value as it ends."""
     contexts = [contextvars.copy_context() for _ in runs]
-    ready: list[tuple[int, Any, Any]] = [(i, run.send, None) for i, run in enumerate(runs)]
+    ready: collections.deque[Any] = collections.deque((i, x.send, None) for i, x in enumerate(runs))
     waiting: dict[Any, dict[int, Call]] = {}
     try:
         while True:
-            for index, resume, answer in ready:
+            while ready:  # An answer is let go at once, since it may hold a device's buffer.
+                index = ready[0][0]
                 try:
-                    call = contexts[index].run(resume, answer)
+                    call = contexts[index].run(*ready.popleft()[1:])
                 except StopIteration as end:
                     yield index, end.value
                 else:
@@ -75,9 +77,10 @@ def in_step(runs: list[Steps[_T]], *, is_batch: bool = True) -> Iterator[tuple[i
             calls = dict(sorted(waiting.pop(first).items()))
             try:
                 answers = first[0]([call.argument for call in calls.values()])
-                ready = [(i, runs[i].send, x) for i, x in zip(calls, answers, strict=True)]
+                ready += [(i, runs[i].send, x) for i, x in zip(calls, answers, strict=True)]
+                del answers
             except Exception as error:
-                ready = [(i, runs[i].throw, SharedFailure() if is_batch else error) for i in calls]
+                ready += [(i, runs[i].throw, SharedFailure() if is_batch else error) for i in calls]
     finally:
         for context, run in zip(contexts, runs, strict=True):
             context.run(run.close)

@@ -63,7 +63,7 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
             warnings.simplefilter("ignore")
             arguments = (model, layout.from_rows(points[:, None]), terrain.digest)
             # Random numbers from a fixed key are other ones in float64.
-            if _draws(evaluate.trace(*arguments).jaxpr):  # type: ignore[attr-defined]
+            if _draws(evaluate.trace(*arguments).jaxpr):
                 return None
             fine = jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
     except Exception:  # Such as a loop whose carry is declared float32.

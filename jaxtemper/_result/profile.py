@@ -18,8 +18,14 @@ from jaxtemper._result.reweighting import arranged
 
 _LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in a barrier.
 _TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
-USUAL_BINS = 40
 NOT_FINITE = "The coordinate is NaN or infinite on some draws that count. Mend it."
+
+
+class _Count(int):
+    """A default that can be told from the same number when a caller passes it."""
+
+
+USUAL_BINS = _Count(40)
 
 
 def profile(record: Record, view: Any, cells: Any, columns: list[np.ndarray], bins: Any) -> Profile:
@@ -28,7 +34,7 @@ def profile(record: Record, view: Any, cells: Any, columns: list[np.ndarray], bi
         raise ValueError(NOT_FINITE)
     columns, weights = [values.ravel() for values in columns], view.per_draw()
     counts = weights > _LEAST_WEIGHT * weights.max()
-    pairs = zip(_for_each(USUAL_BINS if bins is None else bins, len(columns)), columns, strict=True)
+    pairs = zip(_for_each(bins, len(columns)), columns, strict=True)
     edges = [_edges(given, values[counts]) for given, values in pairs]
     place, is_inside = np.zeros(len(counts), np.intp), np.ones(len(counts), bool)
     for marks, values in zip(edges, columns, strict=True):

@@ -22,7 +22,7 @@ from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Modes
 from jaxtemper._result.observables import column_numbers, columns_in
 from jaxtemper._result.pool import Measured, Pool, joined, spread
-from jaxtemper._result.profile import given_edges, profile, summed_profile
+from jaxtemper._result.profile import USUAL_BINS, given_edges, profile, summed_profile
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import AtBetas, arranged
 from jaxtemper._result.tally import MANY_CHAINS, Tally
@@ -173,7 +173,7 @@ class Result:
     def free_energy_profile(
         self,
         coordinate: Callable[[Any], Any] | str,
-        bins: Any = None,
+        bins: Any = USUAL_BINS,
         beta: Any = None,
         *,
         at: Any = None,
@@ -204,7 +204,7 @@ class Result:
         if columns is not None:
             return profile(record, view, self._pool.cells, list(columns), bins)
         if name in (summed := record.profiles or {}):
-            edges = summed[name][1] if bins is None else given_edges(bins, size)
+            edges = summed[name][1] if bins is USUAL_BINS else given_edges(bins, size)
             if edges and all(map(np.array_equal, edges, summed[name][1])):
                 return summed_profile(record, view, self._pool.cells, str(name))
         columns = record.sample and record.sample.values(columns_in(numbers))

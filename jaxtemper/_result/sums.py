@@ -38,7 +38,7 @@ class Sums:
         while self.span < span:
             for table in self.by_span:
                 if table[1:].any():
-                    table[:] = tally.halved(table)
+                    table[...] = tally.halved(table)
             self.span *= 2
 
     def widen(self, extent: np.ndarray) -> None:
@@ -77,7 +77,10 @@ class EnergySums(Sums):
 
     @classmethod
     def empty(cls, grid: Grid, num_chains: int, width: int, span: int) -> "EnergySums":
-        counts, totals, nodes = map(np.zeros, cls.shapes(grid.size, num_chains, width))
+        *shapes, (spans, groups, size, _) = cls.shapes(grid.size, num_chains, width)
+        # Each node lies in one piece, so that those which no draw reaches take no memory.
+        nodes = np.moveaxis(np.zeros((size, spans, groups, width)), 0, 2)
+        counts, totals = map(np.zeros, shapes)
         return cls(span, no_extent(width), grid, counts, totals, nodes, _stride(width))
 
     @property

@@ -20,7 +20,7 @@ from jaxtemper._result import tally
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.record import Record
 from jaxtemper._sample.streaming import Sampler, Summer, profile_places
-from jaxtemper._xla import aligned_empty, chosen_devices
+from jaxtemper._xla import aligned_empty, is_on_cpu
 
 _TRACKED_CHAINS, _TRACKED_DRAWS = 8, 128  # The second is of each report of a streaming run.
 _PATH_LENGTH = 2000
@@ -55,7 +55,7 @@ class Collector:
         if is_saved and self._is_streaming:
             replicas = chains.num_replicas * chains.num_chains * (inputs.batch or (1,))[0]
             work = replicas * inputs.work * int(chains.method._kernel._evaluations)
-            most = _SAVED_WORK * (1 if chosen_devices()[0].platform == "cpu" else _ACCELERATION)
+            most = _SAVED_WORK * (1 if is_on_cpu() else _ACCELERATION)
             steps = 2 ** int(np.log2(np.clip(most / work, 16, _MOST_STEPS)))
         # The device counts the draws in 32 bits.
         self._most_draws = max(

@@ -32,7 +32,6 @@ from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
 from jaxtemper._warmup.blocks import OutOfTime
 from jaxtemper._warmup.metric import fit_of
-from jaxtemper._warmup.modes import is_bridged
 from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp
 from jaxtemper._xla import one_blas_thread
 
@@ -126,8 +125,8 @@ class Driver:
                 self._offer_save(is_needed=True)
             self.record = self._empty_record()
         check_memory(self.inputs, self.plan, len(self.record.betas))
-        chains, has_bridge = self.warmup.chains, is_bridged(self.warmup.stage, self.plan.method)
-        weigher = Weigher(self.warmup, self.plan, self.terrain) if has_bridge else None
+        chains = self.warmup.chains
+        weigher = Weigher(self.warmup, self.plan, self.terrain) if chains.keeps_ends else None
         self._drawn = yield from self.drawing.run(chains, self.record, self._offer_save, weigher)
         self._offer_save(is_needed=True)
 

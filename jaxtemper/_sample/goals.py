@@ -18,7 +18,7 @@ from jaxtemper._errors.faults import collected
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._result import alarms
 from jaxtemper._result.result import Result
-from jaxtemper._xla import Function, chosen_devices
+from jaxtemper._xla import Function, chosen_devices, is_on_cpu
 
 _BUILT_IN = ("log_evidence", "energy")
 _FEWEST_DRAWS, _MOST_DRAWS = 128, 2e9
@@ -93,7 +93,7 @@ def sized(plan: RunPlan, inputs: RunInputs, saved_chains: int | None) -> RunPlan
     if goals.chooses_chains:
         # Warm-up costs the same for every chain, so a costly target gets few.
         chains = next(count for most, count in _CPU_CHAINS if inputs.cost.operations < most)
-        chains = chains if chosen_devices()[0].platform == "cpu" else _ACCELERATOR_CHAINS
+        chains = chains if is_on_cpu() else _ACCELERATOR_CHAINS
         chains = saved_chains or max(chains, 8 * jax.process_count() * len(chosen_devices()))
     first = max(_FEWEST_DRAWS, min(_MARGIN * (goals.min_ess or 0) / chains, 8 * _FEWEST_DRAWS))
     first = _rounded(first, goals, plan.thin)

@@ -20,9 +20,9 @@ from jaxtemper._targets import FamilyModel, Layout, Model, as_position, example_
 from jaxtemper._xla import (
     Function,
     NoGradientError,
-    chosen_devices,
     cost_of,
     digest_of,
+    is_on_cpu,
     lanes_at_once,
     off_mesh,
     one_key,
@@ -103,7 +103,7 @@ def check_inputs(
         return check_inputs(key, target, start, plan, measures, modes, profiles, known)
     if measures.pair_observables and plan.num_chains < 2:
         raise ValueError("pair_observables need two chains or more. Raise num_chains.")
-    if chosen_devices()[0].platform == "cpu":
+    if is_on_cpu():
         model = dataclasses.replace(model, lanes_at_once=lanes_at_once(found["cost"]))
     return RunInputs(
         raw,

@@ -62,6 +62,8 @@ def _transformed(model: Model, held: Any, digest: str) -> Any:
 class Weigher:
     """Pairs some cold draws with draws of the fit, and sums their bridge.
 
+    A point of a sweep that has no fit asks for the same draws, to stay in step with those that do.
+
     Attributes:
         most_draws: Those that one report of a streaming run may have.
     """
@@ -70,7 +72,7 @@ class Weigher:
         self._reference, self._terrain = warmup.stage.reference, terrain
         self._key, self._chains = warmup.chains.inputs.key, min(plan.num_chains, MOST_ENDS)
         # A pair costs about as much as a step of a whole chain.
-        chains, has_prior = self._chains, self._reference.ends[1] == 0
+        chains, has_prior = self._chains, warmup.chains.betas[-1] == 0
         self._each, self.most_draws = min(chains, max(chains // 8, 8 if has_prior else 2)), 2**31
         if plan.goals is not None and "log_evidence" in dict(plan.goals.max_stderr):
             self._each, self.most_draws = chains, _USUAL_REPORT
@@ -84,7 +86,7 @@ class Weigher:
 
     def add_picked(self, record: Record, ends: np.ndarray, pick: Pick, done: int) -> None:
         row, chain = np.divmod(np.arange(len(ends) * self._chains), self._chains)
-        if len(ends):
+        if len(ends) and self._reference is not None:
             draw = done + pick.first + row * pick.stride
             self._add(record, ends[row, :, :, chain], draw, chain, done * self._chains)
 

@@ -32,6 +32,7 @@ from jaxtemper._warmup.ladder import first_ladder
 from jaxtemper._xla import (
     calls_python,
     chosen_devices,
+    is_on_cpu,
     num_bytes,
     num_cores,
     one_blas_thread,
@@ -116,7 +117,7 @@ def _most_points(point: Point, rungs: int, own: int) -> int:
     inputs, devices = point.inputs, len(chosen_devices()) * jax.process_count()
     plan = sized(point.plan, inputs, None)
     points, chains = (devices * x for x in _MOST_ON_ACCELERATOR)
-    if chosen_devices()[0].platform == "cpu":
+    if is_on_cpu():
         workers = max(devices, num_cores() * jax.process_count())
         if plan.num_chains > _MOST_CHAINS_ON_A_CORE:
             return 1

@@ -93,7 +93,7 @@ def _profile(result: Result, name: str, beta: Any, at: Any, leading: tuple[str, 
         given = checked_at(at, result.ladder)[0]
         places = [(None, rows_of(given, index)) for index in range(num_rungs(given))]
     centres, *found = zip(
-        *(result.free_energy_profile(name, None, b, at=a) for b, a in places), strict=True
+        *(result.free_energy_profile(name, beta=b, at=a) for b, a in places), strict=True
     )
     is_surface = isinstance(centres[0], tuple)
     dims = (f"{name}_bin_0", f"{name}_bin_1") if is_surface else (f"{name}_bin",)

@@ -32,11 +32,6 @@ def is_weighed(method: Any) -> bool:
     return method._is_ordered and method._kernel._is_exact
 
 
-def is_bridged(stage: Stage, method: Any) -> bool:
-    """Whether a run's draws are compared with a fit to its modes."""
-    return stage.reference is not None and is_weighed(method)
-
-
 def _form(plan: RunPlan, stage: Stage, inputs: RunInputs, size: int) -> jumps.Form | None:
     method = plan.method
     if not (isinstance(method, ReplicaExchange) and is_weighed(method)):
@@ -60,7 +55,10 @@ class Modes(Adapter):
 
     def __init__(self, window: Any) -> None:
         super().__init__(window)
-        number, is_on = window.number, is_bridged(window.stage, window.plan.method)
+        number, is_on = (
+            window.number,
+            window.chains.keeps_ends and window.stage.reference is not None,
+        )
         self._is_searching = (
             number >= _FIRST_SEARCH and (number - _FIRST_SEARCH) % _SEARCH_EVERY == 0
         )

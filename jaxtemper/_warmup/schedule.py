@@ -79,7 +79,7 @@ class WarmUp:
     def trial(self) -> Chains:
         """A copy of the first few chains, which runs the same program."""
         chains = self.chains
-        state = chains.state(8 * jax.process_count())
+        state = chains.state(None if self._inputs.batch else 8 * jax.process_count())
         return Chains(
             self._inputs, chains.method, chains.betas, state, 0, lambda _: False, *self._shapes
         )

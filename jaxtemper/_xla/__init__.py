@@ -4,7 +4,6 @@ from jaxtemper._xla.angles import angle_of
 from jaxtemper._xla.cost import Cost, cost_of, inner_programs
 from jaxtemper._xla.cpu import (
     CPU_OPTIONS,
-    SCATTER_OPTIONS,
     aligned_empty,
     lanes_at_once,
     light_jit,
@@ -12,6 +11,7 @@ from jaxtemper._xla.cpu import (
     num_cores,
     one_blas_thread,
     quick_jit,
+    scatter_jit,
     thread_pool,
     tiling,
 )
@@ -25,6 +25,7 @@ from jaxtemper._xla.settings import (
     callers_rules,
     chosen_devices,
     host_driven,
+    is_on_cpu,
     off_mesh,
     standard_promotion,
 )

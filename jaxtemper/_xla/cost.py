@@ -64,6 +64,6 @@ def _operations(eqn: Any) -> float:
         return _CALLBACK
     if name in ("cholesky", "lu", "eigh", "qr", "svd"):
         return result**1.5
-    if name.startswith(("reduce", "arg", "scatter", "triangular_solve")):
+    if name.startswith(("reduce", "short_reduction", "arg", "scatter", "triangular_solve")):
         return max(map(_size, eqn.invars))
     return 0 if name in _FREE else result

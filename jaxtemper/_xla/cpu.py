@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxtemper._xla.cost import Cost
+from jaxtemper._xla.settings import is_on_cpu
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -22,8 +23,6 @@ CPU_OPTIONS: dict[str, Any] = {
 # They compile in two thirds of the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _SERIAL = "cpu-parallel-task-assigner"
-# For a program of scatters, which the old emitters would turn into loops.
-SCATTER_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}
 _LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
 _BRIEF_FACTOR = 100  # On what is tiny, for a run of a few hundred steps.
 _MOST_ON_ONE_THREAD = 512
@@ -99,12 +98,29 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def quick_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def quick_jit(fn: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for a program that runs only a few times, so that compiling is its main cost."""
-    chosen = _OLD_EMITTERS | {"xla_backend_optimization_level": 0}
-    return jax.jit(fn, compiler_options=chosen, **options)
+    return _Jitted(fn, _OLD_EMITTERS | {"xla_backend_optimization_level": 0}, options)
 
 
-def light_jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def light_jit(fn: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for a program that runs some thousand times."""
-    return jax.jit(fn, compiler_options=CPU_OPTIONS | _OLD_EMITTERS, **options)
+    return _Jitted(fn, CPU_OPTIONS | _OLD_EMITTERS, options)
+
+
+def scatter_jit(fn: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for a tile's scatters, which the old emitters would turn into loops."""
+    return _Jitted(fn, CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}, options)
+
+
+class _Jitted:
+    """`jax.jit`, with options for the compiler that only a CPU gets."""
+
+    def __init__(self, fn: Callable[..., Any], on_cpu: dict[str, Any], options: Any) -> None:
+        self._forms = jax.jit(fn, **options), jax.jit(fn, compiler_options=on_cpu, **options)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self._forms[is_on_cpu()](*args, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._forms[is_on_cpu()], name)

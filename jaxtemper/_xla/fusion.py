@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 _LONGEST_UNROLLED, _MOST_IN_A_PRODUCT = 32, 1024
 _PLAIN: dict[Any, Any] = {lax.add: lax.reduce_sum, lax.max: lax.reduce_max, lax.min: lax.reduce_min}
@@ -47,16 +48,13 @@ def reduce_axis(
 ) -> Array:
     """Reduce one axis with `lax.add`, `lax.max` or `lax.min`.
 
-    A short axis is unrolled, because the CPU backend fuses and vectorises a chain of additions
-    but not a reduction.
+    On the CPU a short axis is unrolled, because that backend fuses and vectorises a chain of
+    additions but not a reduction.
     """
-    length = values.shape[axis]
-    if not 0 < length <= _LONGEST_UNROLLED:
-        return _PLAIN[combine](values, (axis % values.ndim,))
-    # The transpose of a split is one concatenation, where slices would give a padded copy each.
-    rows = lax.split(values, [1] * length, axis % values.ndim)
-    total = lax.squeeze(functools.reduce(combine, rows), (axis,))
-    return materialize(total) if length > 2 else total
+    axis = axis % values.ndim
+    if not 0 < values.shape[axis] <= _LONGEST_UNROLLED:
+        return _plain(values, combine=combine, axis=axis)
+    return short_reduction.bind(jnp.asarray(values), combine=combine, axis=axis)
 
 
 def sum_rows(values: Array) -> Array:
@@ -67,8 +65,57 @@ def sum_rows(values: Array) -> Array:
     is_long = _LONGEST_UNROLLED < len(values) <= _MOST_IN_A_PRODUCT
     if not (is_long and values.dtype in (jnp.float32, jnp.float64)):
         return reduce_axis(values)
-    ones = jnp.ones(len(values), values.dtype)
-    return jnp.tensordot(ones, values, 1, precision=lax.Precision.HIGHEST)
+    return short_reduction.bind(values, combine=lax.add, axis=0)
+
+
+def _plain(values: Array, *, combine: Any, axis: int) -> Array:
+    return _PLAIN[combine](values, (axis,))
+
+
+def _on_cpu(values: Array, *, combine: Any, axis: int) -> Array:
+    if (length := values.shape[axis]) > _LONGEST_UNROLLED:
+        ones = jnp.ones(length, values.dtype)
+        return jnp.tensordot(ones, values, (0, axis), precision=lax.Precision.HIGHEST)
+    total = lax.squeeze(functools.reduce(combine, lax.split(values, [1] * length, axis)), (axis,))
+    return materialize(total) if length > 2 else total
+
+
+def _reduced_type(aval: Any, *, combine: Any, axis: int) -> Any:
+    shape, spec = ((*x[:axis], *x[axis + 1 :]) for x in (aval.shape, tuple(aval.sharding.spec)))
+    return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec(*spec)))
+
+
+def _reduction_jvp(primals: Any, tangents: Any, *, combine: Any, axis: int) -> tuple[Array, Array]:
+    (values,), (tangent,) = primals, tangents
+    total = short_reduction.bind(values, combine=combine, axis=axis)
+    if combine is not lax.add:  # Tied extremes share it, as in JAX's own rule.
+        is_chosen = (values == jnp.expand_dims(total, axis)).astype(tangent.dtype)
+        tangent = tangent * (is_chosen / jnp.expand_dims(reduce_axis(is_chosen, axis=axis), axis))
+    return total, short_reduction.bind(tangent, combine=lax.add, axis=axis)
+
+
+def _reduction_transpose(cotangent: Any, values: Any, *, combine: Any, axis: int) -> list[Any]:
+    if type(cotangent) is ad.Zero:
+        return [None]
+    return [jnp.broadcast_to(jnp.expand_dims(cotangent, axis), values.aval.shape)]
+
+
+def _batched_reduction(args: Any, axes: Any, *, combine: Any, axis: int) -> tuple[Array, int]:
+    axis += axes[0] <= axis
+    return short_reduction.bind(*args, combine=combine, axis=axis), axes[0] - (axis < axes[0])
+
+
+# A primitive, so that the form is chosen when the platform is known, and not when it is traced.
+short_reduction = Primitive("short_reduction")
+short_reduction.def_impl(_plain)
+short_reduction.def_abstract_eval(_reduced_type)
+ad.primitive_jvps[short_reduction] = _reduction_jvp
+ad.primitive_transposes[short_reduction] = _reduction_transpose
+batching.primitive_batchers[short_reduction] = _batched_reduction
+mlir.register_lowering(short_reduction, mlir.lower_fun(_plain, multiple_results=False))
+mlir.register_lowering(
+    short_reduction, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu"
+)
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._xla.fusion import materialize
+from jaxtemper._xla.fusion import reduce_axis
 
 _MOST_COMPARED = 160
 _ROWS_AT_ONCE = 16
@@ -26,14 +26,24 @@ def take(tree: Any, index: Array, reach: int | None = None) -> Any:
 
 
 def _take(values: Array, index: Array, reach: int | None) -> Array:
+    is_near = reach is not None and reach <= _FARTHEST_SELECTED
+    if not (is_near and math.prod(values.shape[:-2]) >= _FEWEST_SELECTED):
+        return _gathered(values, index)
+    selected = functools.partial(_selected, reach)
+    return lax.platform_dependent(values, index, cpu=selected, default=_gathered)
+
+
+def _selected(reach: Any, values: Array, index: Array) -> Array:
+    """On the CPU a choice among a few rows vectorises, and a gather for each chain does not."""
+    shift, found, size = index - row_indices(index), values, values.shape[-2]
+    for far in (d for d in range(-reach, reach + 1) if 0 < abs(d) < size):
+        rows = values.at[..., np.clip(np.arange(size) + far, 0, size - 1), :]
+        found = jnp.where(shift == far, rows.get(mode="promise_in_bounds"), found)
+    return found
+
+
+def _gathered(values: Array, index: Array) -> Array:
     *leading, size, chains = values.shape
-    if reach is not None and reach <= _FARTHEST_SELECTED and math.prod(leading) >= _FEWEST_SELECTED:
-        # A choice among a few whole rows vectorises, and a gather for each chain does not.
-        shift, found = index - row_indices(index), values
-        for far in (d for d in range(-reach, reach + 1) if 0 < abs(d) < size):
-            rows = values.at[..., np.clip(np.arange(size) + far, 0, size - 1), :]
-            found = jnp.where(shift == far, rows.get(mode="promise_in_bounds"), found)
-        return found
     # Indexing one flat axis keeps the chains innermost; `take_along_axis` would transpose.
     block = jnp.arange(math.prod(leading), dtype=jnp.int32).reshape(*leading, 1, 1)
     flat = (block * size + index) * chains + jnp.arange(chains, dtype=jnp.int32)
@@ -86,7 +96,7 @@ def _over_replicas(term: Callable[[Array, Array], Array], first: Array, second: 
     head = size if size <= 2 * _ROWS_AT_ONCE else size % _ROWS_AT_ONCE or _ROWS_AT_ONCE
 
     def summed(first: Array, second: Array) -> Array:
-        return materialize(functools.reduce(lax.add, map(term, first, second)))
+        return reduce_axis(term(first[:, None], second[:, None]))
 
     total = summed(first[:head], second[:head])
     if head == size:

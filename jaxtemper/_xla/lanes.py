@@ -31,7 +31,7 @@ _ELEMENTWISE = frozenset(
 # These name their axes from the front, so an extra axis at the back changes nothing.
 _FRONT_AXES = frozenset(
     "argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and"  # noqa: SIM905
-    " reduce_or reduce_prod rev split squeeze stack unstack".split()
+    " reduce_or reduce_prod rev short_reduction split squeeze stack unstack".split()
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 

@@ -101,3 +101,8 @@ def chosen_devices() -> list[Any]:
     if default is None or isinstance(default, str):
         return jax.local_devices(backend=default)
     return _devices.get() or [default]
+
+
+def is_on_cpu() -> bool:
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default) == "cpu"

@@ -122,15 +122,18 @@ def band_sums(energy: Array, betas: Array, width: int) -> tuple[list[Array], Arr
     start = jnp.zeros_like(both[0][:1]) + (np.arange(len(source)) == 0)[:, None]
     last, history = lax.scan(extend, start, jnp.stack([*both, jnp.zeros_like(both[0])], axis=1))
     ahead, behind = history[..., :chains], history[::-1, :, chains:]
-    if width <= _WIDEST_UNROLLED:
+
+    def summed(ahead: Array, behind: Array) -> list[Array]:
+        return [jnp.sum(rows(ahead, s, 1) * rows(behind, t, 1), axis=1) for s, t in using]
+
+    def unrolled(ahead: Array, behind: Array) -> list[Array]:
         left, right = jnp.unstack(ahead, axis=1), jnp.unstack(behind, axis=1)
+        terms = ([left[s] * right[t] for s, t in zip(*ends, strict=True)] for ends in using)
+        return [functools.reduce(lax.add, each) for each in terms]
 
-    def paths(before: np.ndarray, after: np.ndarray) -> Array:
-        if width > _WIDEST_UNROLLED:
-            return jnp.sum(rows(ahead, before, 1) * rows(behind, after, 1), axis=1)
-        return functools.reduce(lax.add, map(lambda s, t: left[s] * right[t], before, after))
-
-    eta = materialize([entry * paths(*ends) for entry, ends in zip(entries, using, strict=True)])
+    on_cpu = unrolled if width <= _WIDEST_UNROLLED else summed
+    paths = lax.platform_dependent(ahead, behind, cpu=on_cpu, default=summed)
+    eta = materialize([entry * path for entry, path in zip(entries, paths, strict=True)])
     inverse = materialize(1 / sum(eta))
     eta = [diagonal * inverse for diagonal in eta]
     log_permanent = jnp.sum(jnp.log(ahead[:, 0]), axis=0) + jnp.log(last[0, :chains])

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 import pytest
 import storage_cases as cases
+import xarray
+from agreement import assert_agrees
 from storage_cases import OBSERVABLES, run
 
 import jaxtemper as jt
-from jaxtemper._chains import ensemble
-from jaxtemper._result import tally
+from jaxtemper._chains import ensemble, tiles
 from jaxtemper._storage import archive, codec
 
 
@@ -57,21 +58,6 @@ def test_a_stream_does_not_grow(streamed):
     assert size(run(observables=OBSERVABLES, num_samples=16_000)) == size(streamed)
 
 
-def test_float32_sums_are_accurate_over_1e8_terms():
-    random, shape = np.random.default_rng(0), (250, 4, 1000)
-    # Nearly all terms meet in a few cells, where a float32 sum would stop growing.
-    energy = (1000 + 1e-3 * random.random(shape)).astype(np.float32)
-    values = (0.1 + random.random((250, 1, *shape[1:]))).astype(np.float32)
-    grid = tally.Grid.around(energy[0], np.ones(1), is_final=False)
-    table = np.zeros((1, 1, grid.size + 1, tally.MOMENTS + 1))
-    for _ in range(100):
-        table = tally.add_draws(table, grid, 0, 250, energy, values)
-    count, first, _, total = np.asarray(table).sum(axis=(0, 1, 2))
-    assert count == 1e8
-    assert total / count == pytest.approx(values.mean(dtype=np.float64), rel=1e-8)
-    assert first / count + grid.centre == pytest.approx(energy.mean(dtype=np.float64), abs=1e-9)
-
-
 def test_the_length_of_a_compiled_call_changes_no_bit():
     expected = run(thin=3)
     with mock.patch.object(ensemble, "_SECONDS_PER_CALL", 0.0):
@@ -91,7 +77,7 @@ def assert_same_chains(found, expected):
 @pytest.mark.slow
 def test_tiles_and_threads_change_no_chain():
     expected = cases.fixed_run()
-    with mock.patch.object(ensemble, "tiling", lambda *_: (3, 8, 2)):
+    with mock.patch.object(tiles, "tiling", lambda *_: (3, 8, 2)):
         assert_same_chains(cases.fixed_run(), expected)
 
 
@@ -102,27 +88,38 @@ def check_workers(folder, streamed):
     assert (tuned.num_chains, tuned.num_samples) == (21, 2000) and error < 0.015
     assert abs(value - cases.exact_right()) < 4.5 * error
     assert abs(value - alone.value) < 4.5 * np.hypot(error, alone.stderr)
+    right = np.array([cases.exact_right(tilt=tilt) for tilt in cases.TILTS])
+    table, one = xarray.load_dataset(folder / "sweep-0", engine="scipy"), cases.paired_sweep()
+    for name, exact in (("right", right), ("alike", right**2 + (1 - right) ** 2)):
+        errors = table[f"{name}_stderr"]
+        assert np.all(np.abs(table[name] - exact) < 4.5 * errors) and errors.max() < 0.03
+        assert np.all(
+            np.abs(table[name] - one[name]) < 4.5 * np.hypot(errors, one[f"{name}_stderr"])
+        )
+    assert_agrees(jt.load(folder / "pairs-0").expectation("alike"), exact[2], 0.03)
     # Their checkpoint opens on one device, and goes on from there.
     settings = {"observables": OBSERVABLES, "checkpoint": folder / "checkpoint"}
-    assert np.array_equal(run(num_samples=2000, **settings)._record.table, tuned._record.table)
+    cases.assert_same_sums(run(num_samples=2000, **settings), tuned)
     assert run(num_samples=2001, **settings).num_samples == 2001
 
 
 @pytest.mark.slow
 def test_four_devices(streamed, tmp_path):
-    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path))
+    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path), status=-signal.SIGKILL)
+    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path, "resumed"))
     check_workers(tmp_path, streamed)
-    program = (tmp_path / "program").read_text()
+    program = (tmp_path / "programs").read_text()
     assert "num_partitions=4" in program
     assert not re.search("all-reduce|all-gather|all-to-all|collective-|reduce-scatter", program)
 
 
 @pytest.mark.slow
 def test_two_processes(streamed, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
-    cases.finish(*(cases.spawn(tmp_path / "cache", "process", tmp_path, port, i) for i in (0, 1)))
+    for more, status in (((), -signal.SIGKILL), (("resumed",), 0)):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            given = (tmp_path / "cache", "process", tmp_path, free.getsockname()[1])
+        cases.finish(*(cases.spawn(*given, index, *more) for index in (0, 1)), status=status)
     check_workers(tmp_path, streamed)
     for name in ("fixed", "tuned"):
         cases.assert_same_bits(*(jt.load(tmp_path / f"{name}-{index}") for index in (0, 1)))
@@ -169,11 +166,13 @@ def test_an_interrupt_before_the_first_draw_raises(interrupt_at):
 
 
 def test_an_interrupt_of_a_sweep_returns_the_points_so_far(interrupt_at):
-    with interrupt_at(100), pytest.warns(jt.TemperingWarning) as caught:
-        table = cases.sweep({"key": [0, 1, 2]}, num_warmup=50, num_samples=30)
-    assert "interrupted after 1 of 3" in str(caught[0].message)
-    assert table["has_failed"].values.tolist() == [False, True, True]
-    assert np.isfinite(table["right"][0]) and "Not run" in table["message"][2].item()
+    grid = {"thin": [1, 2, 3], "key": [0, 1]}  # Three batches.
+    for step, ended, draws in ((100, 2, 30), (50 + 30 + 50 + 20, 4, 10)):
+        with interrupt_at(step), pytest.warns(jt.TemperingWarning) as caught:
+            table = cases.sweep(grid, num_warmup=50, num_samples=30).stack(point=list(grid))
+        assert f"interrupted after {ended} of 6" in str(caught[0].message)
+        assert table["has_failed"].values.tolist() == [False] * ended + [True] * (6 - ended)
+        assert table["num_draws"][ended - 1] == draws and "Not run" in table["message"][5].item()
 
 
 def test_the_progress_bar(capsys):

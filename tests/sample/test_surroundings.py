@@ -82,7 +82,7 @@ from jaxtemper._chains.ensemble import Ensemble
 
 used, advance, devices = set(), Ensemble.advance, jax.devices()
 Ensemble.advance = lambda it, *a, **k: (
-    used.update(it._tiles[0].key.devices()), advance(it, *a, **k)
+    used.update(it.carries[0].key.devices()), advance(it, *a, **k)
 )[1]
 mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Explicit,), devices=devices[2:])
 for context, chosen in ((jax.default_device, devices[1]), (jax.set_mesh, mesh)):

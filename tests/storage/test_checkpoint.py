@@ -117,7 +117,7 @@ def test_extension_of_a_stream(tmp_path):
     for count in (1, 5, 70, 600):
         extended = run(checkpoint=tmp_path, observables=OBSERVABLES, num_samples=count)
     longer = run(observables=OBSERVABLES, num_samples=600)
-    np.testing.assert_allclose(extended._record.table, longer._record.table, 1e-12, 1e-12)
+    cases.assert_same_sums(extended, longer)
     np.testing.assert_array_equal(extended._record.batches.size, longer._record.batches.size)
 
 
@@ -127,7 +127,7 @@ def test_a_lower_goal_ends_an_unfinished_run_early(tmp_path):
         run(num_samples=2000, **settings)
     assert run(num_samples=400, **settings).num_samples == 400
     whole = run(num_samples=2000, observables=OBSERVABLES)
-    assert np.array_equal(run(num_samples=2000, **settings)._record.table, whole._record.table)
+    cases.assert_same_sums(run(num_samples=2000, **settings), whole)
 
 
 def test_a_run_is_not_wound_back(saved):

@@ -28,11 +28,9 @@ def assert_close(table, name, exact, cap):
 
 @pytest.mark.quick
 def test_a_grid_is_right_and_compiles_once():
-    with cases.quietly():
-        sweep({"height": [1.0], "tilt": [0.0]})
-        with mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
-            table = sweep(GRID, beta=[1.0, 0.6], num_samples=2000)
-    assert traced.call_count == 0
+    with cases.quietly(), mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
+        table = sweep(GRID, beta=[1.0, 0.6], num_samples=2000)
+    assert traced.call_count == 1
     assert table["right"].dims == ("height", "tilt", "beta_min", "beta")
     assert table["squares.v"].dims[-2:] == ("beta", "squares.v_dim_0")
     for height in (2, 3):

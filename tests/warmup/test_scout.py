@@ -113,7 +113,7 @@ def test_many_chains_warm_up_as_few_and_then_part(tmp_path):
     advance, counts = Ensemble.advance, []
 
     def counted(chains, num_draws, thin, *others, **options):
-        counts.extend([chains.num_chains] * (num_draws * thin))
+        counts.extend([chains.runs[0].num_chains] * (num_draws * thin))
         return advance(chains, num_draws, thin, *others, **options)
 
     options = {"num_chains": 1000, "num_warmup": None, "num_samples": 100}

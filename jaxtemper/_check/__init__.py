@@ -1,0 +1,1 @@
+"""`python -m jaxtemper --check`: known answers and timings on whatever device JAX finds."""

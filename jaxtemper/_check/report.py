@@ -1,0 +1,89 @@
+"""The table of the checks, in Markdown."""
+
+import platform
+import time
+from importlib import metadata
+
+import jax
+import numpy as np
+
+from jaxtemper._check.cases import CASES, Outcome
+from jaxtemper._errors.faults import collected
+from jaxtemper._result.estimate import Estimate
+from jaxtemper._result.pool import among
+from jaxtemper._xla import chosen_devices, is_on_cpu, num_cores
+
+_MOST_OFF = 4.5  # In standard errors. A sound run is so far off about once in 10,000.
+_HEAD = (
+    "Problem",
+    "Estimate",
+    "Known",
+    "Off by",
+    "Verdict",
+    "First call, s",
+    "Second, s",
+    "Evaluations / s",
+)
+
+
+def report(num_chains: int | None) -> bool:
+    """Print each row as it is found, and return whether all passed."""
+    num_chains, devices = num_chains or (64 if is_on_cpu() else 4096), chosen_devices()
+    print(
+        f"jaxtemper {metadata.version('jaxtemper')}, JAX {jax.__version__}, Python "
+        f"{platform.python_version()}; {len(devices)} × {devices[0].device_kind} and {num_cores()} "
+        f"cores; {jax.dtypes.canonicalize_dtype(float)}; {num_chains:,} chains.\n"
+    )
+    print(_line(_HEAD), "|---" * len(_HEAD) + "|", sep="\n", flush=True)
+    remarks, has_passed = list[str](), True
+    for name, case in CASES.items():
+        try:
+            with collected() as messages:
+                began, first = time.perf_counter(), case(0, num_chains)
+                middle, second = time.perf_counter(), case(1, num_chains)
+                seconds = middle - began, time.perf_counter() - middle
+        except ImportError as error:
+            cells, messages = ["", "", "", "not run", "", "", ""], [str(error)]
+        except Exception as error:  # On a new device, any error is a finding to report.
+            cells, messages = (
+                ["", "", "", "FAILED", "", "", ""],
+                [f"{type(error).__name__}: {error}"],
+            )
+        else:
+            cells = _cells(first, second, seconds, bool(messages))
+        has_passed &= "FAILED" not in cells
+        remarks += [f"- {name}: {message}" for message in messages]
+        print(_line((name, *cells)), flush=True)
+    print(
+        "\nEach problem ran on two keys, and the first call includes compilation. A row shows the "
+        "estimate that is furthest off, in its standard errors.",
+        *[""] * bool(remarks),
+        *remarks,
+        sep="\n",
+    )
+    return has_passed
+
+
+def _cells(
+    first: Outcome, second: Outcome, seconds: tuple[float, float], has_warned: bool
+) -> list[str]:
+    value, stderr, exact = (
+        np.append(a, b)
+        for a, b in zip(
+            (*first.estimate, first.exact), (*second.estimate, second.exact), strict=True
+        )
+    )
+    off = np.nan_to_num(np.abs(value - exact) / stderr, nan=np.inf)
+    worst, is_right = np.argmax(off), off.max() < among(_MOST_OFF, len(off))
+    return [
+        repr(Estimate(value[worst], stderr[worst])),
+        f"{exact[worst]:.6g}",
+        f"{off[worst]:.1f}",
+        ("right, but warned" if has_warned else "right") if is_right else "FAILED",
+        *(f"{x:.1f}" for x in seconds),
+        f"{second.num_evaluations / seconds[1]:.2g}",
+    ]
+
+
+def _line(cells: tuple[str, ...]) -> str:
+    return f"| {' | '.join(cells)} |"

@@ -1,0 +1,197 @@
+"""Points that run together, and their average."""
+
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import storage_cases as cases
+import xarray
+from scipy import special
+
+import jaxtemper as jt
+from jaxtemper._chains import Ensemble, loop
+from jaxtemper._check import glass
+from jaxtemper._sample import modes
+from jaxtemper._sweep import batches
+
+
+def errors(table, name, exact):
+    return (table[name].values - exact) / table[f"{name}_stderr"].values
+
+
+def glasses(count, size, **options):
+    couplings = glass.realisations(count, size)
+    table = jt.sweep(
+        0,
+        glass.energy,
+        jnp.ones(size),
+        grid={"couplings": couplings},
+        method=jt.replica_exchange(jt.kernels.custom(glass.heat_bath)),
+        pair_observables={"q2": glass.squared_overlap},
+        num_chains=8,
+        **{"beta_max": 2.0, "beta_min": 0.4, "num_temperatures": 5} | options,
+    )
+    return table, glass.enumerated(couplings, 2.0)
+
+
+@pytest.mark.parametrize(
+    ("count", "size"), [(48, 8), pytest.param(256, 16, marks=pytest.mark.slow)]
+)
+def test_spin_glasses_match_enumeration(count, size):
+    with cases.quietly(), mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
+        table, exact = glasses(count, size)
+        mean = jt.average(table, "couplings")
+    assert traced.call_count == 1 and table["is_trustworthy"].mean() > 0.95
+    assert len(np.unique(table["ladder"][:, 2])) == count
+    for name, known in zip(("energy", "q2"), exact, strict=True):
+        off = errors(table, name, known)
+        assert abs(np.sqrt(np.mean(off**2)) - 1) < (0.2 if count > 100 else 0.35)
+        assert abs(off.mean()) < 4 / np.sqrt(count) and table[f"{name}_stderr"].max() < 0.02
+        assert mean[f"{name}_stderr"] == pytest.approx(known.std() / np.sqrt(count), rel=0.06)
+
+
+def test_a_point_is_the_same_in_any_batch():
+    """With nothing to tune, and no chaos, it is so up to rounding."""
+    method = jt.replica_exchange(jt.kernels.mala(0.3))
+    options = {"method": method, "betas": [1, 0.5, 0.2], "beta_min": None, "num_temperatures": None}
+    # The third is ahead of the others by its warm-up, and the shorter ones end first.
+    grid = {"num_warmup": [0, 0, 7], "num_samples": [16, 9], "tilt": [0.0, 1.0]}
+    with cases.quietly():
+        together = cases.sweep(grid, **options)
+        with mock.patch.object(batches, "_most_points", return_value=1):
+            apart = cases.sweep(grid, **options)
+    for name in ("right", "squares.v", "energy_stderr", "round_trips", "acceptance_rate", "r_hat"):
+        np.testing.assert_allclose(together[name], apart[name], rtol=2e-3)
+    assert len(np.unique(together["energy"])) == 8
+
+
+def test_each_point_is_tuned_for_itself_and_meets_its_own_goal():
+    def well(x, width):
+        return jnp.sum((x / width / np.array([1, 30], np.float32)) ** 2) / 2
+
+    advance, sizes = Ensemble.advance, []
+
+    def counted(ensemble, *arguments, **options):
+        sizes.append(len(ensemble.runs))
+        return advance(ensemble, *arguments, **options)
+
+    widths = np.array([1e-4, 0.1, 1.0, 1.5])
+    options = {"betas": [1.0, 0.4], "max_stderr": {"square": 0.02}, "num_chains": 16}
+    with mock.patch.object(Ensemble, "advance", counted):
+        table = jt.sweep(
+            0,
+            well,
+            jnp.zeros(2),
+            grid={"width": widths},
+            observables={"square": lambda x: x[0] ** 2},
+            **options,
+        )
+    assert np.abs(errors(table, "square", widths**2)).max() < 4.5 and np.median(sizes) == 4
+    assert np.all(table["square_stderr"] < np.minimum(0.02, 0.06 * widths**2))
+    assert (
+        table["num_draws"][3] > 2 * table["num_draws"][0] and table["acceptance_rate"].min() > 0.6
+    )
+
+
+@pytest.mark.slow
+def test_a_survey_is_lent_only_where_no_mode_can_be_lost():
+    def potential(x, weight, tilt):
+        narrow = jnp.log(weight / 0.05**4) - jnp.sum((x - np.array([3, 0, 0, 0], "f")) ** 2) / 0.005
+        return -jnp.logaddexp(-jnp.sum(x**2) / 2 + tilt * x[1], narrow)
+
+    grid = {"weight": [0.0, 1.0], "tilt": np.linspace(0, 0.1, 4)}
+    options = {
+        "beta_min": 0.2,
+        "num_chains": 16,
+        "observables": {"narrow": lambda x: jnp.abs(x[0] - 3) < 0.3},
+    }
+    with mock.patch.object(modes, "searched", wraps=modes.searched) as searched, cases.quietly():
+        table = jt.sweep(0, potential, jnp.zeros(4), grid=grid, **options)
+    assert searched.call_count == 1 + 4
+    wide, inside = np.exp(grid["tilt"] ** 2 / 2), special.ndtr(3.3) - special.ndtr(2.7)
+    weight = np.array(grid["weight"])[:, None]
+    off = errors(table, "narrow", (weight + wide * inside) / (weight + wide))
+    assert np.abs(off).max() < 4.5 and table["narrow_stderr"].max() < 0.01
+
+
+def test_points_run_alone_if_their_batch_cannot():
+    advance = Ensemble.advance
+
+    def refusing(ensemble, *arguments, **options):
+        if len(ensemble.runs) > 1:
+            raise RuntimeError("RESOURCE_EXHAUSTED")
+        return advance(ensemble, *arguments, **options)
+
+    with mock.patch.object(Ensemble, "advance", refusing), cases.quietly():
+        table = cases.sweep({"tilt": [0.0, 0.5]}, num_samples=1000)
+    exact = [cases.exact_right(tilt=tilt) for tilt in (0, 0.5)]
+    assert np.abs(errors(table, "right", exact)).max() < 4.5
+
+
+@pytest.mark.quick
+def test_batches_fit_in_memory_and_share_what_is_common():
+    def sizes(data, own, limit):
+        target = jax.tree_util.Partial(lambda data, x, own: (x - data[0] - own[0]) ** 2, data)
+        with (
+            mock.patch("jaxtemper._sample.memory._host_limits", lambda: [(limit, "it has")]),
+            mock.patch.object(batches.Runner, "run", autospec=True) as run,
+            cases.quietly(),
+        ):
+            jt.sweep(0, target, 0.0, grid={"own": own}, betas=[1.0], num_chains=8)
+        return [len(batch) for batch in batches.batches_of(run.call_args.args[1])]
+
+    large, small = np.zeros(10**6, np.float32), np.arange(300.0)[:, None]
+    assert sizes(large, small, 1e10) == [100, 100, 100]
+    assert sizes(small[0], [large + i for i in range(12)], 6e8) == [4, 4, 4]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jt.infinite_swap(), jt.simulated_tempering()], ids=repr)
+def test_tuned_dynamics_and_profiles_in_a_batch(method):
+    options = {"observables": {"u": lambda x: x["u"]}, "profiles": {"u": [-4.0, 0.0, 4.0]}}
+    options |= {"method": method, "num_warmup": None, "num_samples": 2000, "beta": [1.0, 0.5]}
+    table = cases.sweep({"height": [1.0, 3.0, 6.0]}, **options)
+    exact = [[cases.exact_right(beta, height=h) for beta in (1, 0.5)] for h in (1, 3, 6)]
+    exact = -np.log(np.array(exact) / 4) / [1, 0.5]
+    assert np.abs(errors(table.sel(u_bin=2.0), "u_profile", exact)).max() < 4.5
+    assert table["u_profile_stderr"].max() < 0.05
+
+
+def made_up(values, stderr, shares_key=False, failed=()):
+    has_failed = np.isin(np.arange(values.shape[-1]), failed) & np.ones(values.shape, bool)
+    variables = {"a": np.where(has_failed, np.nan, values), "a_stderr": stderr + 0 * values}
+    variables |= {"has_failed": has_failed, "is_trustworthy": ~has_failed}
+    table = xarray.Dataset({name: (("trial", "draw"), x) for name, x in variables.items()})
+    table = table.assign_coords(draw=range(values.shape[-1]))
+    table["draw"].attrs |= {"shares_random_numbers": 1} if shares_key else {}
+    return table
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("disorder", "shares_key"), [(1.0, False), (0.0, False), (0.3, True)])
+def test_an_average_s_interval_covers(disorder, shares_key):
+    random = np.random.default_rng(0)
+    noise = random.standard_normal((4000, 1 if shares_key else 20))
+    values = 5 + disorder * random.standard_normal((4000, 20)) + 0.5 * noise
+    derived = {"square": lambda mean: mean["a"] ** 2}
+    found = jt.average(made_up(values, 0.5, shares_key), "draw", derived=derived)
+    for name, exact in (("a", 5), ("square", 25)):
+        assert 0.935 < np.mean(np.abs(errors(found, name, exact)) < 1.96) < 0.975
+    assert shares_key or abs(np.median(found["a_spread"]) - disorder) < 0.05
+
+
+@pytest.mark.quick
+def test_an_average_warns_of_what_it_lacks_and_refuses_what_it_cannot_do():
+    table = made_up(np.array([[1.0, 2.0, 9.0]]), 0.1, failed=[2])
+    with pytest.warns(jt.TemperingWarning, match="1 of 3 points failed"):
+        found = jt.average(table, "draw")
+    assert (found["a"], found["num_averaged"], found["is_trustworthy"]) == (1.5, 2, False)
+    for message, arguments in {
+        "one of the sweep's axes": (table, "seed"),
+        "two values or more": (table, "trial"),
+        "that jt.sweep returned": (table["a"], "draw"),
+    }.items():
+        with pytest.raises((ValueError, TypeError), match=message):
+            jt.average(*arguments)
