@@ -43,7 +43,7 @@ class Terrain:
         )
         self.batch = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // self.layout.size, 8, most)))
         self._count, self._rung = [0], 0
-        self.visited: list[np.ndarray] | None = None  # If a list, it gets the points of `height`.
+        self.visited: list[np.ndarray] | None = None  # If a list, it gets the points of `state`.
 
     def on_rung(self, rung: int) -> "Terrain":
         """A family is evaluated on its first rung, and by this copy on another."""
@@ -76,6 +76,8 @@ class Terrain:
 
     def state(self, points: np.ndarray, *, with_gradient: bool = False) -> State:
         """The energies at `points`; every array of the state ends in the axis of points."""
+        if self.visited is not None:
+            self.visited.append(np.array(points))
         with np.errstate(over="ignore", invalid="ignore"):
             return self._evaluated(self.layout.from_rows(points), with_gradient)
 
@@ -117,8 +119,6 @@ class Terrain:
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:
         """Minus the log density at `beta`. Where that is not finite it is +inf."""
-        if self.visited is not None:
-            self.visited.append(points)
         return height(self.state(points), beta)
 
     def slopes(self, points: np.ndarray, beta: float, width: np.ndarray) -> Slopes:

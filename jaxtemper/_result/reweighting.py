@@ -53,9 +53,14 @@ class AtBetas:
         tally, sums, (weights, masses) = self.pool.tally, self._record.sums, self._on_nodes
         total, cells = sums.totals[tally.used, MOMENTS - 1 + column], sums.nodes[..., column]
         cells = np.nan_to_num(cells[tally.spans], posinf=0, neginf=0) @ weights[: cells.shape[2]]
-        return self.pool.mean_of(total, self._weights, cells, masses), Extent(
-            *sums.extent[:, column]
-        )
+        extent = Extent(*sums.extent[:, column])
+        if extent.low >= 0 or extent.high <= 0:
+            # It may lie all at one energy, between two nodes. Then its exact average shows how far
+            # off their weight is.
+            exact = np.where(np.isfinite(total), total, 0) @ self._weights * masses.sum(axis=(0, 1))
+            rough = cells.sum(axis=(0, 1))
+            cells = cells * np.divide(exact, rough, out=np.ones(len(exact)), where=rough != 0)
+        return self.pool.mean_of(total, self._weights, cells, masses), extent
 
     @functools.cached_property
     def _on_nodes(self) -> tuple[np.ndarray, np.ndarray]:

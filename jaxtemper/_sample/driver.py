@@ -33,6 +33,7 @@ from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
 from jaxtemper._warmup.blocks import OutOfTime
 from jaxtemper._warmup.metric import fit_of
 from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp
+from jaxtemper._warmup.window import Guess
 from jaxtemper._xla import one_blas_thread
 
 _WARM_UP_SHARE = 0.7  # Of the time that is left once the run has been compiled.
@@ -81,8 +82,12 @@ class Driver:
     def warm_up(self) -> Steps[None]:
         """Start or resume the chains, and tune until they have settled or the time is up."""
         self._monitor.is_timed = False
+        given = self.inputs
         if not self._resume():
             self._start()
+        elif self._neighbours.is_replayed:
+            self._survey(given)
+            self.terrain.take_count()
         warmup, monitor, clock = self.warmup, self._monitor, self._monitor.clock
         yield meeting()
         yield Call(_compile, warmup.chains.kind, warmup.chains)
@@ -144,25 +149,26 @@ class Driver:
         notes, offset = self._last_checks()
         return notes + self.drawing.missed, offset, self.drawing.leg
 
-    def _start(self) -> None:
-        """Choose the first ladder, and check and launch the starting positions."""
-        inputs, plan, terrain, prior = self.inputs, self.plan, self.terrain, None
+    def _survey(self, inputs: RunInputs) -> tuple[Guess, list[str]]:
+        """Choose the first ladder and the starting positions, and check them."""
+        plan, is_late = self.plan, self._monitor.clock.is_late
         check_memory(
             inputs, plan, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas))
         )
-        if inputs.model.can_draw:
-            prior, self.notes = priors.try_draws(inputs)
-        guess, notes = self._neighbours.guess(
-            inputs, plan, terrain, prior, self._monitor.clock.is_late
-        )
-        self.notes += notes
+        prior, notes = priors.try_draws(inputs) if inputs.model.can_draw else (None, [])
+        guess, more = self._neighbours.guess(inputs, plan, self.terrain, prior, is_late)
+        return guess, notes + more
+
+    def _start(self) -> None:
+        (guess, self.notes), terrain = self._survey(self.inputs), self.terrain
         state, coordinates = terrain.replicas(guess.position), guess.inputs.coordinates
+        count = terrain.take_count()
         self._adopt(coordinates, is_plain=False)
         self.warmup.start(guess, state)
         if not self._neighbours.agrees_with_vmap(self.warmup, terrain, guess.scales[0]):
             self._adopt(coordinates, is_plain=True)
             self.warmup.start(guess, state)
-        self.warmup.stage.count(terrain.take_count())
+        self.warmup.stage.count(count)
 
     def _adopt(self, coordinates: Coordinates | None, is_plain: bool, **others: Any) -> None:
         """Begin anew with what was learned of the target."""

@@ -25,7 +25,7 @@ _NEAR, _NEAR_SHARE = 1.0, 0.25
 _FARTHEST = 30  # In kT of the hottest rung, and one more for each coordinate.
 _LEAST_NECK = 0.05  # Five times what the ladder needs, since the neighbour's may be narrower.
 _REMEMBERED, _CHECKED = 6, 2
-_MOST_VISITED, _MOST_NUMBERS, _AT_ONCE = 2**14, 2**19, 2**12
+_MOST_VISITED, _MOST_NUMBERS, _AT_ONCE = 2**15, 2**20, 2**12
 
 
 class _Places(NamedTuple):
@@ -54,9 +54,14 @@ class _Survey:
 
 
 class Neighbours:
-    """The last few surveys of a sweep."""
+    """The last few surveys of a batch.
 
-    def __init__(self, *, is_alone: bool = False) -> None:
+    If it `is_replayed`, some points are resumed and some are new. The first are then surveyed
+    again, so that the others borrow just what they would have.
+    """
+
+    def __init__(self, *, is_alone: bool = False, is_replayed: bool = False) -> None:
+        self.is_replayed = is_replayed
         self._is_alone, self._surveys = is_alone, list[_Survey]()
         self._realisations: dict[Any, list[Guess]] = {}
         self._verdicts: dict[Any, list[bool]] = {}
@@ -147,6 +152,7 @@ class Neighbours:
         verdicts = self._verdicts.setdefault(warmup.chains.kind, [])
         if len(verdicts) < _CHECKED:
             verdicts.append(starts.agrees_with_vmap(warmup.trial(), terrain, scale))
+            terrain.take_count()  # It is no part of this run's cost.
         return all(verdicts)
 
 

@@ -16,9 +16,12 @@ _ENTRIES = r"point-[0-9a-f]{16}"
 
 @contextlib.contextmanager
 def point_folders(path: Any, points: dict[Any, dict[str, Any]]) -> Iterator[dict[Any, Any]]:
-    """The checkpoint of each point `{axis: [label, value]}`, in the order in which to run them."""
+    """The checkpoint of each point `{axis: [label, value]}`, and whether it has been begun.
+
+    They are in the order in which to run them.
+    """
     if path is None:
-        yield dict.fromkeys(points)
+        yield dict.fromkeys(points, (None, False))
         return
     arguments = {"axes": sorted(next(iter(points.values())))}
     with Folder(path, FORMAT, VERSION, _ENTRIES, arguments) as folder:
@@ -27,7 +30,7 @@ def point_folders(path: Any, points: dict[Any, dict[str, Any]]) -> Iterator[dict
         names = {index: _entry(point) for index, point in points.items()}
         # Saved points go first, so that another run's folder is refused before it is added to.
         order = sorted(points, key=lambda index: names[index] not in saved)
-        yield {index: folder.path / names[index] for index in order}
+        yield {index: (folder.path / names[index], names[index] in saved) for index in order}
 
 
 def _entry(point: dict[str, Any]) -> str:

@@ -52,6 +52,7 @@ class Point(NamedTuple):
     inputs: RunInputs
     plan: RunPlan
     folder: Any
+    is_saved: bool
     messages: list[str]
 
 
@@ -139,7 +140,6 @@ class Runner:
         self, monitor: Monitor, every: int | None, measure: Callable[[Result], Variables]
     ) -> None:
         self._monitor, self._every, self._measure = monitor, every, measure
-        self._neighbours = Neighbours()
         self.summaries: dict[tuple[int, ...], PointSummary] = {}
         self.errors: list[Exception] = []
 
@@ -165,10 +165,13 @@ class Runner:
             if done and monitor.clock.is_late():
                 break
             if batch[0].inputs.batch is None:
-                alone(self._steps(batch[0]))
+                alone(self._steps(batch[0], None))
             else:
+                neighbours = Neighbours(is_replayed=not all(point.is_saved for point in batch))
                 with one_blas_thread(batch[0].inputs.model.layout.size):
-                    collections.deque(in_step(list(map(self._steps, batch))), 0)
+                    collections.deque(
+                        in_step([self._steps(point, neighbours) for point in batch]), 0
+                    )
             # Alone, a point that a shared call failed for either runs or shows its own error.
             again = [point for point in batch if point.place not in self.summaries]
             for point in reversed(again):
@@ -177,7 +180,7 @@ class Runner:
                 )
             done += len(batch) - len(again)
 
-    def _steps(self, point: Point) -> Steps[None]:
+    def _steps(self, point: Point, neighbours: Neighbours | None) -> Steps[None]:
         if self._monitor.is_interrupted:
             raise KeyboardInterrupt
         with (
@@ -186,7 +189,7 @@ class Runner:
             collected() as messages,
         ):
             messages += point.messages
-            given = (self._monitor, point.folder, self._every, self._neighbours)
+            given = (self._monitor, point.folder, self._every, neighbours)
             with Driver(point.inputs, point.plan, *given) as driver:
                 yield from driver.warm_up()
                 yield from driver.draw()

@@ -122,7 +122,7 @@ def sweep(
     runner = Runner(monitor, every, functools.partial(dataset.measure, beta=beta, at=at))
     disorder, known, points = [axis.name for axis in axes if axis.is_disorder], dict[Any, Any](), []
     with point_folders(checkpoint, places) as folders, monitor:
-        for index, folder in folders.items():
+        for index, (folder, is_saved) in folders.items():
             key, bound, plan = calls.pop(index)
             with runner.failing_alone(index), collected() as messages:
                 inputs, plan = check_inputs(
@@ -130,7 +130,14 @@ def sweep(
                 )
                 salt = salt_of([places[index][name][1] for name in disorder])
                 points.append(
-                    Point(index, dataclasses.replace(inputs, salt=salt), plan, folder, messages)
+                    Point(
+                        index,
+                        dataclasses.replace(inputs, salt=salt),
+                        plan,
+                        folder,
+                        is_saved,
+                        messages,
+                    )
                 )
         try:
             runner.run(points)

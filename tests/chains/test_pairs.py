@@ -26,7 +26,7 @@ def well(x):
     "name", [x if i < 2 else pytest.param(x, marks=pytest.mark.slow) for i, x in enumerate(METHODS)]
 )
 def test_pairs_are_independent_draws_at_one_temperature(name):
-    options = {"betas": BETAS, "method": METHODS[name], "num_chains": 65, "num_samples": 3000}
+    options = {"betas": BETAS, "method": METHODS[name], "num_chains": 65, "num_samples": 5000}
     result, betas = (
         jt.sample(0, well, jnp.zeros(2), pair_observables=PAIRS, **options),
         np.array([1, 0.8, 0.35]),

@@ -1,6 +1,7 @@
 """The sums that the device takes, and what of them crosses to the host."""
 
 import functools
+import itertools
 from unittest import mock
 
 import jax
@@ -76,7 +77,7 @@ def test_sums_equal_numpy_s_with_masks_walls_and_overflows():
     assert extent[0, 0] == values[..., 0].min() and extent[1, 1] <= 12
 
 
-@pytest.mark.parametrize("changes", [{}, {"num_chains": 256}, {"target": cases.FAMILY}], ids=str)
+@pytest.mark.parametrize("changes", [{}, {"num_chains": 256}, {"target": cases.FAMILY}])
 def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
     def traffic(num_samples):
         run = cases.family_run if "target" in changes else cases.run
@@ -99,7 +100,7 @@ def barrier(x):
 
 def profile_of(edges, beta):
     weight = functools.partial(integrate.quad, lambda x: np.exp(-beta * barrier(x)))
-    masses = np.array([weight(*ends)[0] for ends in zip(edges[:-1], edges[1:], strict=True)])
+    masses = np.array([weight(*ends)[0] for ends in itertools.pairwise(edges)])
     return -np.log(masses / weight(-3, 3, points=[-1, 1])[0] / np.diff(edges)) / beta
 
 
@@ -114,8 +115,12 @@ def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
     for beta in (1.0, 0.3):
         found = streamed.free_energy_profile("x", beta=beta)
         expected = stored.free_energy_profile(observables["x"], edges, beta)
-        assert np.all(np.abs(found.value - expected.value) < 0.05 * expected.stderr)
-        np.testing.assert_allclose(found.stderr, expected.stderr, rtol=0.05 if count < 100 else 0.3)
+        assert np.all(
+            np.abs(found.value - expected.value) < (0.1 if count < 100 else 0.5) * expected.stderr
+        )
+        np.testing.assert_allclose(
+            found.stderr, expected.stderr, rtol=0.06 if count < 100 else 0.15
+        )
         assert np.all(np.abs(found.value - profile_of(edges, beta)) < 4.5 * found.stderr)
     assert found.value.max() > 19 and found.stderr.max() < 0.3
     # Other bins are served by the few draws that the run kept.

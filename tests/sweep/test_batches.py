@@ -98,19 +98,19 @@ def test_each_point_is_tuned_for_itself_and_meets_its_own_goal():
 @pytest.mark.slow
 def test_a_survey_is_lent_only_where_no_mode_can_be_lost():
     def potential(x, weight, tilt):
-        narrow = jnp.log(weight / 0.05**4) - jnp.sum((x - np.array([3, 0, 0, 0], "f")) ** 2) / 0.005
+        narrow = jnp.log(weight / 0.15**4) - jnp.sum((x - np.array([3, 0, 0, 0], "f")) ** 2) / 0.045
         return -jnp.logaddexp(-jnp.sum(x**2) / 2 + tilt * x[1], narrow)
 
     grid = {"weight": [0.0, 1.0], "tilt": np.linspace(0, 0.1, 4)}
     options = {
         "beta_min": 0.2,
         "num_chains": 16,
-        "observables": {"narrow": lambda x: jnp.abs(x[0] - 3) < 0.3},
+        "observables": {"narrow": lambda x: jnp.abs(x[0] - 3) < 0.9},
     }
     with mock.patch.object(modes, "searched", wraps=modes.searched) as searched, cases.quietly():
         table = jt.sweep(0, potential, jnp.zeros(4), grid=grid, **options)
     assert searched.call_count == 1 + 4
-    wide, inside = np.exp(grid["tilt"] ** 2 / 2), special.ndtr(3.3) - special.ndtr(2.7)
+    wide, inside = np.exp(grid["tilt"] ** 2 / 2), special.ndtr(3.9) - special.ndtr(2.1)
     weight = np.array(grid["weight"])[:, None]
     off = errors(table, "narrow", (weight + wide * inside) / (weight + wide))
     assert np.abs(off).max() < 4.5 and table["narrow_stderr"].max() < 0.01
@@ -140,7 +140,7 @@ def test_batches_fit_in_memory_and_share_what_is_common():
             cases.quietly(),
         ):
             jt.sweep(0, target, 0.0, grid={"own": own}, betas=[1.0], num_chains=8)
-        return [len(batch) for batch in batches.batches_of(run.call_args.args[1])]
+            return [len(batch) for batch in batches.batches_of(run.call_args.args[1])]
 
     large, small = np.zeros(10**6, np.float32), np.arange(300.0)[:, None]
     assert sizes(large, small, 1e10) == [100, 100, 100]
@@ -151,7 +151,7 @@ def test_batches_fit_in_memory_and_share_what_is_common():
 @pytest.mark.parametrize("method", [jt.infinite_swap(), jt.simulated_tempering()], ids=repr)
 def test_tuned_dynamics_and_profiles_in_a_batch(method):
     options = {"observables": {"u": lambda x: x["u"]}, "profiles": {"u": [-4.0, 0.0, 4.0]}}
-    options |= {"method": method, "num_warmup": None, "num_samples": 2000, "beta": [1.0, 0.5]}
+    options |= {"method": method, "num_warmup": None, "num_samples": 6000, "beta": [1.0, 0.5]}
     table = cases.sweep({"height": [1.0, 3.0, 6.0]}, **options)
     exact = [[cases.exact_right(beta, height=h) for beta in (1, 0.5)] for h in (1, 3, 6)]
     exact = -np.log(np.array(exact) / 4) / [1, 0.5]

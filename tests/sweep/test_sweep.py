@@ -63,7 +63,8 @@ def test_a_point_is_the_run_of_sample_and_keeps_its_warnings():
         result = cases.run(observables=cases.OBSERVABLES, num_samples=count)
         point = table.sel(num_samples=count)
         with cases.quietly():
-            assert (point["right"], point["right_stderr"]) == result.expectation("right")
+            found = point["right"], point["right_stderr"]
+            np.testing.assert_allclose(found, result.expectation("right"), rtol=1e-5)
         assert all(text in point["message"].item() for text in result.diagnostics.warnings)
     assert not table["is_trustworthy"][0] and not table["has_failed"].any()
 
@@ -113,7 +114,8 @@ def test_a_sweep_resumes_and_grows(tmp_path):
         resumed, steps = count_steps(grid)
         assert steps == 350 and resumed.identical(sweep(grid))
         grown, steps = count_steps({"tilt": [0.3, 0.5, 0.1]}, num_samples=300)
-        assert steps == 450 + 2 * 100 and np.all(grown["num_draws"] == 300)
+        # The new point warms up, and is joined by the others on its way.
+        assert steps <= 450 + 100 and np.all(grown["num_draws"] == 300)
     before = cases.contents(tmp_path)
     with pytest.raises(ValueError, match="another run: its key"):
         count_steps({"tilt": [0.7, 0.5]}, key=1)
