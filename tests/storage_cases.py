@@ -67,9 +67,19 @@ def sweep(grid, key=0, target=potential, **changes):
     return jt.sweep(key, target, START, grid=grid, **(settings | changes))
 
 
+def is_alike(x, y):
+    return x["u"] * y["u"] > 0
+
+
+def paired_run(**changes):
+    """A stream with a pair observable and a profile."""
+    measures = {"observables": OBSERVABLES, "pair_observables": {"alike": is_alike}}
+    return run(**measures, profiles={"right": [-0.5, 0.5, 1.5]}, **changes)
+
+
 def paired_sweep(**changes):
     """Five points, which divide evenly among neither two processes nor four devices."""
-    pairs = {"alike": lambda x, y: x["u"] * y["u"] > 0}
+    pairs = {"alike": is_alike}
     with quietly():
         return sweep({"tilt": TILTS}, **{"pair_observables": pairs, "num_samples": 1000} | changes)
 

@@ -53,7 +53,7 @@ def both_runs(folder, name):
         options = {"observables": cases.OBSERVABLES, "checkpoint": folder / "checkpoint"}
         result = cases.run(num_samples=count, **options)
     result.save(folder / f"tuned-{name}")
-    pairs = {"alike": lambda x, y: x["u"] * y["u"] > 0}
+    pairs = {"alike": cases.is_alike}
     cases.run(pair_observables=pairs, num_samples=1000).save(folder / f"pairs-{name}")
     # The sweep is killed as it draws, and the next worker takes it up.
     with cases.after_each_call(lambda steps: steps > 700 and die_together()):

@@ -29,8 +29,8 @@ LAYERS = [
     "_warmup _ladder_tuning",
     "_storage",
     "_sample",
-    "_check",
     "_sweep _path",
+    "_check",
     "plots _bridges __main__",
     "__init__",
 ]

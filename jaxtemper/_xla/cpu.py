@@ -29,10 +29,13 @@ _MOST_ON_ONE_THREAD = 512
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
 
 
-def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, Any]:
+def loop_options(
+    cost: Cost, work: float, workers: int, *, is_brief: bool, is_narrow: bool = False
+) -> dict[str, Any]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
-    is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
+    # In a batch of runs whose chains are too few to fill a vector, they are no slower.
+    is_tiny = is_narrow or work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
     # Where each core has a tile, cutting a kernel into tasks only makes them wait for each other.
     skipped = [_SERIAL] * (workers > 1)
     # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.
@@ -82,7 +85,7 @@ def tiling(
         return 1, each * len(devices), 1
     workers = max(1, min(num_cores(), each, each * size // 16)) if len(devices) == 1 else 1
     # A tile should fill the vector loops, and beyond that stay in the cache.
-    wanted = max(1, int(np.clip(2**13 // numbers_per_chain, 32, 512)) // size)
+    wanted = max(1, int(np.clip(2**13 // numbers_per_chain, 32, 256 if chains else 512)) // size)
     tiles = workers * max(1, round(each / wanted / workers))
     width = math.ceil(each / tiles)
     width = width if width < 16 or chains else 8 * math.ceil(width / 8)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._result.estimate import Estimate
+from jaxtemper._result.profile import USUAL_BINS
 from jaxtemper._result.result import Result
 from jaxtemper.plots._axes import (
     axes,
@@ -72,8 +73,8 @@ def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -
 
 def free_energy_profile(
     result: Result,
-    coordinate: Callable[[Any], Any],
-    bins: Any = 40,
+    coordinate: Callable[[Any], Any] | str,
+    bins: Any = USUAL_BINS,
     beta: Any = None,
     *,
     label: str | None = None,
@@ -86,7 +87,10 @@ def free_energy_profile(
     """
     check(result)
     centres, value, stderr = result.free_energy_profile(coordinate, bins, beta, at=at)
-    name = plain(getattr(coordinate, "__name__", "<lambda>").replace("<lambda>", "coordinate"))
+    name = (
+        coordinate if isinstance(coordinate, str) else getattr(coordinate, "__name__", "<lambda>")
+    )
+    name = plain(name.replace("<lambda>", "coordinate"))
     if value.ndim == 2:
         ax, height = axes(ax), np.ma.masked_invalid(value.T)
         thermal = 1 / float(result._record.betas[0] if beta is None else beta)

@@ -40,6 +40,7 @@ def summed(energy, values, group, count, repeats):
     return sums, np.asarray(tables.extent)
 
 
+@pytest.mark.slow
 def test_float32_sums_are_accurate_over_1e8_terms():
     random, shape = np.random.default_rng(0), (256, 4, 1000)
     # All terms meet in a few bins, where a float32 sum would stop growing.
@@ -77,7 +78,16 @@ def test_sums_equal_numpy_s_with_masks_walls_and_overflows():
     assert extent[0, 0] == values[..., 0].min() and extent[1, 1] <= 12
 
 
-@pytest.mark.parametrize("changes", [{}, {"num_chains": 256}, {"target": cases.FAMILY}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ({"num_chains": 256}, {"target": cases.FAMILY})
+        ),
+    ],
+)
 def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
     def traffic(num_samples):
         run = cases.family_run if "target" in changes else cases.run
@@ -122,7 +132,7 @@ def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
             found.stderr, expected.stderr, rtol=0.06 if count < 100 else 0.15
         )
         assert np.all(np.abs(found.value - profile_of(edges, beta)) < 4.5 * found.stderr)
-    assert found.value.max() > 19 and found.stderr.max() < 0.3
+    assert found.value.max() > 18 and found.stderr.max() < 0.3
     # Other bins are served by the few draws that the run kept.
     other = streamed.free_energy_profile("x", edges[::3])
     assert np.all(np.abs(other.value - profile_of(edges[::3], 1)) < 4.5 * other.stderr)

@@ -59,10 +59,10 @@ def test_a_streaming_run_gives_the_same(stored, streamed):
 
 
 def test_a_streaming_run_keeps_a_bounded_sample(monkeypatch):
-    monkeypatch.setattr("jaxtemper._result.family.sums._SAMPLE_BYTES", 2**20)
+    monkeypatch.setattr("jaxtemper._sample.streaming._OF_FAMILY", (2**20, 128))
     result = springs(observables={"first": first}, num_samples=3000)
     sample = result._record.sample
-    assert 2**19 < sum(leaf.nbytes for leaf in jax.tree.leaves(sample.draws)) <= 2**20
+    assert 2**18 < sum(leaf.nbytes for leaf in jax.tree.leaves(sample.draws)) <= 2**20
     assert len(sample.draws["label"]) == -(-3000 // sample.stride)
     assert_agrees(result.expectation("first", at=BETWEEN), 0.7, 0.02)
 

@@ -24,6 +24,7 @@ def harmonic(x):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("integrator", [baoab, euler_maruyama, leimkuhler_matthews])
+@pytest.mark.slow
 def test_a_mass_is_a_change_of_variables(integrator):
     mass, start = np.array([4.0, 0.25]), np.array([[1.0, 0.5, 0.0], [0.3, -1.0, 2.0]])
     root = np.sqrt(mass)[:, None]

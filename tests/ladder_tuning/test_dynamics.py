@@ -127,6 +127,7 @@ def test_chaos_is_reported():
         tune(ripple=1.0, step_size=0.1)
 
 
+@pytest.mark.slow
 def test_an_unstable_step_is_refused():
     with pytest.raises(jt.SamplingError, match=r"step_size=2\.5"):
         tune(step_size=2.5)

@@ -105,7 +105,7 @@ def test_a_stream_of_format_1_goes_on_and_takes_the_present_format(tmp_path):
     assert (
         abs(table["right"].item() - cases.exact_right()) < 4.5 * table["right_stderr"].item() < 0.06
     )
-    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 6
+    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 7
 
 
 @pytest.mark.slow
@@ -134,3 +134,16 @@ def test_resuming_takes_about_the_memory_of_the_draws(tmp_path):
     finally:
         tracemalloc.stop()
     assert size < peak + max(largest) < 1.4 * size
+
+
+def test_a_stored_stream_with_pairs_and_a_profile_goes_on(tmp_path):
+    fixture = Path(__file__).parents[1] / "fixtures" / "v7.7.1"
+    folder, right = shutil.copytree(fixture / "pairs", tmp_path / "pairs"), cases.exact_right()
+    with cases.quietly():
+        assert jt.load(folder).expectation("alike") == jt.load(fixture / "pairs.npz").expectation(
+            "alike"
+        )
+    result = cases.paired_run(checkpoint=folder, num_samples=2000)
+    assert_agrees(result.expectation("alike"), right**2 + (1 - right) ** 2, 0.02)
+    _, value, stderr = result.free_energy_profile("right")
+    assert_agrees(jt.Estimate(value, stderr), -np.log([1 - right, right]), 0.05)

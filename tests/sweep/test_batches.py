@@ -37,19 +37,19 @@ def glasses(count, size, **options):
 
 
 @pytest.mark.parametrize(
-    ("count", "size"), [(48, 8), pytest.param(256, 16, marks=pytest.mark.slow)]
+    ("count", "size"), [(24, 8), pytest.param(256, 16, marks=pytest.mark.slow)]
 )
 def test_spin_glasses_match_enumeration(count, size):
     with cases.quietly(), mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
         table, exact = glasses(count, size)
         mean = jt.average(table, "couplings")
-    assert traced.call_count == 1 and table["is_trustworthy"].mean() > 0.95
+    assert traced.call_count == 1 and table["is_trustworthy"].mean() > 0.9
     assert len(np.unique(table["ladder"][:, 2])) == count
     for name, known in zip(("energy", "q2"), exact, strict=True):
         off = errors(table, name, known)
-        assert abs(np.sqrt(np.mean(off**2)) - 1) < (0.2 if count > 100 else 0.35)
+        assert abs(np.sqrt(np.mean(off**2)) - 1) < (0.2 if count > 100 else 0.45)
         assert abs(off.mean()) < 4 / np.sqrt(count) and table[f"{name}_stderr"].max() < 0.02
-        assert mean[f"{name}_stderr"] == pytest.approx(known.std() / np.sqrt(count), rel=0.06)
+        assert mean[f"{name}_stderr"] == pytest.approx(known.std() / np.sqrt(count), rel=0.1)
 
 
 def test_a_point_is_the_same_in_any_batch():

@@ -160,6 +160,7 @@ def test_a_second_process_compiles_nothing_with_a_persistent_cache(tmp_path):
 
 
 @pytest.mark.parametrize("pooling", [0.0, 1.0])
+@pytest.mark.slow
 def test_many_groups_are_not_led_into_the_neck(pooling):
     y = np.random.default_rng(0).normal(0, 2**0.5, 120)
 
