@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import storage_cases as cases
-from agreement import heard
+from agreement import assert_agrees, heard
 from jax.tree_util import Partial
 from storage_cases import OBSERVABLES, assert_same_bits, run
 
