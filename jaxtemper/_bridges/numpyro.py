@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxtemper._bridges.numpyro_export import Sites
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
@@ -61,7 +62,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
         Partial(_sample_prior, call) if can_draw else None,
         transform=Partial(_constrain, call),
     )
-    posterior._recipe = from_numpyro, model, args, kwargs
+    posterior._recipe, posterior._sites = (from_numpyro, model, args, kwargs), Sites(call)
     return posterior
 
 

@@ -65,6 +65,16 @@ class ModelCall:
             notes[kind][latent] = site["value"]
         return sites, notes
 
+    @standard_promotion
+    def replayed(self, draw: Any) -> dict[str, Any]:
+        """The model's sites, with these constrained values for the latent ones."""
+        from numpyro import handlers
+
+        model = jax.tree.map(jnp.asarray, self.bound).original
+        model = handlers.seed(model, 0, hide_types=["sample", "plate", "control_flow"])
+        latent = {name: jnp.asarray(draw[name]) for name in dict(self.shapes)}
+        return handlers.trace(handlers.substitute(model, latent)).get_trace()
+
 
 def note(kind: str, site: Any, value: Any) -> None:
     """Record a value in the trace, which is the only way out of the body of a `scan`."""

@@ -51,6 +51,7 @@ class RunInputs:
     watched: Any = None  # The shapes of their values.
     coordinates: Coordinates | None = None  # The probes in their place, once they are chosen.
     probes_observables: bool = True  # Checkpoints of format 1 have no probes of them.
+    keeps_stats: bool = True  # Of each stored draw. Checkpoints before format 7 have none.
     modes: Any = None  # Places that the user knows of, `(coordinate, place)`.
     has_normalised_prior: bool = False
     is_brief: bool = False  # Its goals call for a few hundred steps, so compiling is most of it.
@@ -111,7 +112,11 @@ class RunInputs:
     @functools.cached_property
     def draw_shapes(self) -> dict[str, Any]:
         """The shapes and types of one replica in one draw."""
-        return self._drawn(self.kept, self.observables is not None, self.reduced)
+        shapes = self._drawn(self.kept, self.observables is not None, self.reduced)
+        if self.observables is None and self.keeps_stats:
+            prior = shapes["energy"] if self.model.is_posterior else None
+            shapes["stats"] = {"move": jax.ShapeDtypeStruct((), np.float16), "prior_energy": prior}
+        return shapes
 
     @functools.cached_property
     def pair_shapes(self) -> dict[str, Any] | None:

@@ -27,7 +27,7 @@ from jaxtemper._xla import (
 
 # The fields with an entry for each replica.
 _REPORTED = (*Info._fields[:6], "weights_error", "num_evaluations")
-TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat")
+TOTALS = (*_REPORTED, "is_capped", "round_trips", "fault_rung", "heat", "last_move")
 
 
 class Setup(NamedTuple):
@@ -60,7 +60,7 @@ class Carry(NamedTuple):
 class Sums(NamedTuple):
     """What adds up over a report. It begins as zeros, and every array has the chains last."""
 
-    totals: Any  # A row for each name in TOTALS.
+    totals: Any  # A row for each name in TOTALS. `fault_rung` and `last_move` are no sums.
     # The probes at the first draw; the sum and the norm of their changes since. So float32 keeps
     # their variance, which a sum of squares would also lose in very large or small units.
     probes: Any
@@ -97,10 +97,16 @@ def _draw(setup: Setup, state: State) -> dict[str, Any]:
     return drawn
 
 
-def _as_drawn(setup: Setup, state: State) -> State:
+def _as_drawn(setup: Setup, tree: Any, rung: Array) -> Any:
     if setup.method._is_ordered or not setup.method._draws_in_order(setup.model):
-        return state
-    return materialize(place(state, state.rung))
+        return tree
+    return materialize(place(tree, rung))
+
+
+def _outcome(info: Info, like: Array) -> Array:
+    """A move's acceptance rate, or -1 if it blew up."""
+    rate = jnp.ones_like(like) if info.acceptance_rate is None else info.acceptance_rate
+    return rate if info.is_divergent is None else jnp.where(info.is_divergent, -1, rate)
 
 
 def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
@@ -168,6 +174,7 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
             coldest, hottest = state.rung == 0, state.rung == last
             faulty = info.is_invalid | info.is_divergent | info.hit_wall
             totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
+        totals["last_move"] = _outcome(info, state.energy)
         totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
         if readings is not None:
             given = (method, stream, setup.model, state, setup.betas)
@@ -182,8 +189,10 @@ def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry,
         end = origin + (slot + 1) * thin
         loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
         # A draw that this call does not finish counts for nothing, and is written again later.
-        state = _as_drawn(setup, loop[0])
+        state, move = _as_drawn(setup, (loop[0], loop[2][-1]), loop[0].rung)
         drawn = _draw(setup, state)
+        if "stats" in carry.draws:
+            drawn["stats"] = {"move": move.astype(jnp.float16), "prior_energy": state.prior_energy}
         values = materialize(_probes(setup, state, drawn))
         base = jnp.where(slot == first, values, base)
         change = jnp.where(end <= stop, values - base, 0)

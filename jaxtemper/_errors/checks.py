@@ -46,7 +46,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: Any, kind: Any, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be something like {example}, but got {value!r}.")
 

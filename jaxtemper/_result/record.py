@@ -50,6 +50,9 @@ class Record:
     gauge: Gauge | None = None  # Of an integrator's bias.
     ladder: Any = None  # A family's rungs. Its `betas` are all 1.
     reduced: Any = None  # Its stored draws' `matrix`, and their `features` if it has any.
+    # For each stored draw: its `prior_energy`, and as `move` the acceptance rate of the last move
+    # on its rung or of its replica, or -1 if that blew up.
+    stats: Any = None
     sample: Any = None  # The few draws that a streaming run keeps.
     pair_sums: Any = None
     pair_observables: dict[str, Any] | None = None  # As `observables`, for those sums.
@@ -69,6 +72,7 @@ class Record:
             "label": self.label,
             "position": self.position,
             "reduced": self.reduced,
+            "stats": self.stats,
         }
 
     def rung_name(self, rung: int) -> str:
@@ -88,7 +92,9 @@ class Record:
 
     def of_pairs(self) -> "Record":
         """The run of the doubled system, whose chains are the pairs."""
-        empty = dict.fromkeys(("energy", "label", "position", "reduced", "sample", "weighing"))
+        empty = dict.fromkeys(
+            ("energy", "label", "position", "reduced", "stats", "sample", "weighing")
+        )
         return dataclasses.replace(
             self,
             sums=self.pair_sums,

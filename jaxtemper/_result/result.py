@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,10 +12,10 @@ from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
-from jaxtemper._result import judgement, modes, stored, summary
+from jaxtemper._result import arviz, headlines, judgement, modes, stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
-from jaxtemper._result.export import reduced_energies, to_arviz
+from jaxtemper._result.export import reduced_energies
 from jaxtemper._result.family.pool import FamilyPool
 from jaxtemper._result.family.reweighting import AtRungs
 from jaxtemper._result.judgement import Extent
@@ -48,7 +48,7 @@ class Result:
         self, record: Record, method: Method | None, write: Callable[..., None], target: Any
     ) -> None:
         self._record, self.method, self._write = record, method, write
-        self._family = target if isinstance(target, Family) else None
+        self._target, self._family = target, target if isinstance(target, Family) else None
 
     @property
     def betas(self) -> np.ndarray:
@@ -225,11 +225,7 @@ class Result:
         Simulated tempering shares its time among the rungs, so it gives `num_samples / rungs`.
         Those are resampled from all chains together, since one may have spent little time here.
         """
-        self._require_draws("draws()")
-        view = self._view(beta, at)
-        if view.shape:
-            raise ValueError("draws() takes one beta, or one rung, at a time.")
-        return stored.draws_at(self._record, view.rungs()[0])
+        return stored.draws_at(self._record, self._rung("draws()", beta, at), self._record.position)
 
     @host_driven
     def reduced_energies(self) -> tuple[np.ndarray, np.ndarray]:
@@ -241,19 +237,48 @@ class Result:
         self._require_draws("reduced_energies()")
         return reduced_energies(self._record)
 
-    def to_arviz(self, beta: Any = None, *, at: Any = None) -> Any:
-        """The draws at one rung for ArviZ, with named variables and the axes `(chain, draw)`."""
-        return to_arviz(self.draws(beta, at=at))
+    @host_driven
+    def to_arviz(
+        self,
+        beta: Any = None,
+        *,
+        at: Any = None,
+        log_likelihood: bool | Callable[[Any], Any] | None = None,
+        dims: Mapping[str, Any] | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """The draws at one rung for ArviZ: an `InferenceData`, or from ArviZ 1 on a `DataTree`.
+
+        It has `posterior` and `sample_stats`. A NumPyro model adds `observed_data` and
+        `log_likelihood`, and its plates name the axes.
+
+        Args:
+            beta: The rung.
+            at: The rung of a family.
+            log_likelihood: A function from one draw to the log likelihood of each datum, or to a
+                dict of such arrays; or whether to take a NumPyro model's. By default that is taken
+                at β = 1, if it needs under 1 GB.
+            dims: `{variable: the names of its axes}`.
+            coords: `{axis: its labels}`.
+        """
+        rung = self._rung("to_arviz()", beta, at)
+        return arviz.exported(self._record, rung, self._target, log_likelihood, dims, coords)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file, which `jt.load` opens without the target."""
         self._write(self._record, path)
 
     def __repr__(self) -> str:
-        return summary.text(self._record, self._pool, self.diagnostics)
+        return summary.text(self._record, self._pool, self.diagnostics, self._headlines)
 
     def _repr_html_(self) -> str:
-        return summary.html(self._record, self._pool, self.diagnostics)
+        return summary.html(self._record, self._pool, self.diagnostics, self._headlines)
+
+    @functools.cached_property
+    @host_driven
+    def _headlines(self) -> list[list[str]]:
+        pairs = self._pairs._view(None) if self._record.pair_observables else None
+        return headlines.table(self._record, self._pool.cells, self._view, pairs)
 
     @functools.cached_property
     def _pool(self) -> Any:
@@ -280,6 +305,12 @@ class Result:
         if self._record.ladder is None:
             return AtBetas(self._record, self._pool, beta, at)
         return AtRungs(self._record, self._pool, self._family, beta, at)
+
+    def _rung(self, caller: str, beta: Any, at: Any) -> int:
+        self._require_draws(caller)
+        if (view := self._view(beta, at)).shape:
+            raise ValueError(f"{caller} takes one beta, or one rung, at a time.")
+        return view.rungs()[0]
 
     @property
     def _names(self) -> str:

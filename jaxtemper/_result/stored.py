@@ -158,8 +158,8 @@ def _eta_column(weights: Weights, betas: Array, rung: Any, has_labels: Any, draw
     return lax.map(column, draws)
 
 
-def draws_at(record: Record, rung: int) -> Any:
-    """Unweighted draws `(chain, draw, ...)`. Where a choice is random, its seed is fixed."""
+def draws_at(record: Record, rung: int, arrays: Any) -> Any:
+    """Unweighted draws of stored arrays, `(chain, draw, ...)`. Any random choice repeats."""
     chain, draw = np.ogrid[: record.num_chains, : record.num_samples]
     random = np.random.default_rng(0)
     replica: Any = rung
@@ -184,4 +184,4 @@ def draws_at(record: Record, rung: int) -> Any:
     elif not record.is_ordered:
         replica = np.argmax(record.label == rung, axis=1).T
     place = (draw, replica, chain)
-    return jax.tree.map(lambda x: np.moveaxis(x, (-2, -1), (1, 2))[place], record.position)
+    return jax.tree.map(lambda x: np.moveaxis(x, (-2, -1), (1, 2))[place], arrays)

@@ -1,7 +1,7 @@
-"""A result in words, for a terminal and for a notebook."""
+"""A result in words, for a terminal and for a notebook. The verdict comes first."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
 
 import jax
@@ -16,39 +16,54 @@ from jaxtemper._result.record import Record
 
 _MOST_ROWS = 16
 
+Table = list[list[str]]
 
-def text(record: Record, pool: Pool, found: Diagnostics) -> str:
-    facts = _facts(record, found)
-    width = max(len(name) for name, _ in facts)
-    table = _rungs(record, pool, found)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [f"{name:<{width}}  {value}" for name, value in facts]
-    lines += ["", *("  ".join(map(str.rjust, row, widths)).rstrip() for row in table), ""]
-    if len(listed := modes.listed(record)) > 1:
-        lines += [repr(modes.Modes(listed[:_MOST_ROWS])), ""]
-    lines.append(textwrap.fill(_verdict(record, found), 96))
+
+def text(record: Record, pool: Pool, found: Diagnostics, estimates: Table) -> str:
+    lines = [textwrap.fill(_verdict(record, found), 96)]
     lines += [textwrap.fill(f"- {w}", 96, subsequent_indent="  ") for w in found.warnings]
-    return "\n".join(lines)
+    parts = ["\n".join(lines)]
+    if len(listed := modes.listed(record)) > 1:
+        parts.append(repr(modes.Modes(listed[:_MOST_ROWS])))
+    parts += [_aligned(estimates, str.ljust), _aligned(_rungs(record, pool, found), str.rjust)]
+    return "\n\n".join([*parts, _aligned(list(map(list, _facts(record, found))), str.ljust)])
 
 
-def html(record: Record, pool: Pool, found: Diagnostics) -> str:
-    def row(cells: list[str] | tuple[str, ...], tag: str, align: str) -> str:
-        inner = "".join(f'<{tag} style="text-align:{align}">{escape(c)}</{tag}>' for c in cells)
-        return f"<tr>{inner}</tr>"
+def _aligned(table: Table, justify: Callable[[str, int], str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in table)
 
-    head, *body = _rungs(record, pool, found)
-    listed = modes.listed(record)
-    table = f"<details open><summary>Modes</summary>{listed._repr_html_()}</details>"
-    table = table if len(listed) > 1 else ""
-    colour = "#2e8540" if found.is_trustworthy else "#d9822b"
+
+def html(record: Record, pool: Pool, found: Diagnostics, estimates: Table) -> str:
+    """It sets no colour of text or ground, so that it suits a dark theme too."""
+    colour, listed = "#2e8540" if found.is_trustworthy else "#d9822b", modes.listed(record)
+    reasons = "".join(f"<li>{escape(w)}</li>" for w in found.warnings)
+    sections = {
+        "Modes": len(listed) > 1 and _html(modes.Modes(listed[:_MOST_ROWS])._table(), "left"),
+        f"Estimates at {record.rung_name(0)}": _html(estimates, "left"),
+        "Ladder": _html(_rungs(record, pool, found), "right"),
+        "Run": _html(list(map(list, _facts(record, found))), "left", has_head=False),
+    }
     return (
-        f'<div><div style="border-left:4px solid {colour};padding:2px 10px">'
-        f"<b>{escape(_verdict(record, found))}</b>"
-        f"<ul>{''.join(f'<li>{escape(w)}</li>' for w in found.warnings)}</ul></div>"
-        f"<table>{''.join(row(fact, 'td', 'left') for fact in _facts(record, found))}</table>"
-        f"<details open><summary>Ladder</summary><table>{row(head, 'th', 'right')}"
-        f"{''.join(row(cells, 'td', 'right') for cells in body)}</table></details>{table}</div>"
+        f'<div><div style="border-left:4px solid {colour};padding:4px 10px">'
+        f"<b>{escape(_verdict(record, found))}</b>{reasons and f'<ul>{reasons}</ul>'}</div>"
+        + "".join(
+            f"<details{' open' * (title != 'Run')}><summary>{escape(title)}</summary>{table}"
+            "</details>"
+            for title, table in sections.items()
+            if table
+        )
+        + "</div>"
     )
+
+
+def _html(table: Table, align: str, *, has_head: bool = True) -> str:
+    rows: list[str] = []
+    for row in table:
+        tag = "th" if has_head and not rows else "td"
+        cells = "".join(f'<{tag} style="text-align:{align}">{escape(c)}</{tag}>' for c in row)
+        rows.append(f"<tr>{cells}</tr>")
+    return f"<table>{''.join(rows)}</table>"
 
 
 def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:

@@ -163,6 +163,7 @@ class Collector:
         so_far = jax.tree.map(lambda x: x[: record.num_samples], self._store)
         record.energy, record.label = so_far["energy"], so_far["label"]
         record.position, record.reduced = so_far["kept"], so_far.get("reduced")
+        record.stats = so_far.get("stats")
 
     def _add_totals(self, blocks: BlockReport) -> None:
         totals, size = self.record.totals, len(self.record.betas)

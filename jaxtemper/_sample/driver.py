@@ -203,7 +203,8 @@ class Driver:
         return {
             "notes": self.notes,
             **self.drawing.facts(),
-            "learned": learned | {"probes_observables": inputs.probes_observables},
+            "learned": learned
+            | {name: getattr(inputs, name) for name in ("probes_observables", "keeps_stats")},
             "closing": self.record and self._closing(),
         }
 

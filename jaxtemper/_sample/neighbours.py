@@ -84,6 +84,9 @@ class Neighbours:
             guess = starts.first_guess(inputs, plan, terrain, prior, is_late)
         else:
             own = dataclasses.replace(inputs, coordinates=lender.guess.inputs.coordinates)
+            if not _has_no_free_motion(lender.guess):  # It may be a slow one here, and not free.
+                point = lender.walked.points[:, np.argmin(lender.walked.heights)]
+                own = starts.surroundings(inputs, terrain, point, lender.guess.betas)[0]
             guess = lender.guess._replace(inputs=own)
             if lender.searched and lender.searched.are_alike_in(_wide(terrain), guess.betas):
                 return guess._replace(is_vouched_for=True), []
@@ -133,8 +136,7 @@ class Neighbours:
         return None
 
     def _remember(self, request: list[Any], guess: Guess, terrain: Terrain, visited: Any) -> None:
-        # What a symmetry hides from the probes may be a slow motion where it is slightly broken.
-        if guess.is_endless or not _has_no_free_motion(guess):
+        if guess.is_endless:
             return
         beta = guess.betas[0]
         points = guess.position.reshape(terrain.layout.size, -1).astype(np.float64)

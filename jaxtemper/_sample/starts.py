@@ -64,7 +64,7 @@ def first_guess(
         raise _unreachable(plan, int(np.argmin(is_finite)))
     check_gradients(state, layout)
     if like is None:
-        inputs, scales = _surroundings(inputs, terrain, point, betas)
+        inputs, scales = surroundings(inputs, terrain, point, betas)
     else:
         inputs, scales = (
             dataclasses.replace(inputs, coordinates=like.inputs.coordinates),
@@ -110,7 +110,7 @@ def _unreachable(plan: RunPlan, rung: int) -> ValueError:
     )
 
 
-def _surroundings(
+def surroundings(
     inputs: RunInputs, terrain: Terrain, point: np.ndarray, betas: np.ndarray
 ) -> tuple[RunInputs, np.ndarray]:
     """The inputs with their probes, and the widths `(rung, coordinate)` at `point`."""

@@ -30,6 +30,7 @@ from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._mixture import Mixture
 
 FORMAT, VERSION = "jaxtemper checkpoint", 7
+TREES = ("position", "reduced", "stats")  # The draws after the energy and the label.
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 _OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
 CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank, *_OF_MODES)
@@ -118,12 +119,9 @@ class Checkpoint:
         if record is not None:
             # In place of each leaf of the draws, its number among them.
             numbers = itertools.count()
-            forms = jax.tree.map(
-                lambda _: np.array(next(numbers)), (record.position, record.reduced)
-            )
-            record = dataclasses.replace(
-                record, energy=None, label=None, position=forms[0], reduced=forms[1]
-            )
+            trees = {name: record.draws[name] for name in TREES}
+            forms = jax.tree.map(lambda _: np.array(next(numbers)), trees)
+            record = dataclasses.replace(record, energy=None, label=None, **forms)
         return {
             "step": chains.step,
             "betas": chains.betas,
@@ -228,6 +226,7 @@ def last_state(folder: Folder) -> dict[str, Any]:
         size = sum(leaf[..., 0, 0].size for leaf in saved["chains"]["position"])
         learned = {"coordinates": Coordinates.plain(size), "is_plain": False}
         saved |= {"learned": learned | {"probes_observables": False}, "closing": None}
+    saved["learned"].setdefault("keeps_stats", False)
     return saved
 
 

@@ -14,7 +14,7 @@ from jaxtemper._result.result import Result
 from jaxtemper._storage import archive, checkpoint, sweeps
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import IDENTITY, REMEDY, Folder
-from jaxtemper._targets import Family
+from jaxtemper._targets import Family, Posterior
 from jaxtemper._xla import aligned_empty
 
 _UNCHECKED = (
@@ -33,13 +33,14 @@ def load(path: str | os.PathLike[str], *, target: Any = None) -> Result:
 
     Args:
         path: The file or the folder.
-        target: The run's `Family`. Only estimates at parameters off its ladder need it.
+        target: The run's `Family`, for estimates off its ladder; or its NumPyro posterior, for the
+            data and the log likelihood in `to_arviz`.
 
     Raises:
         ValueError: If it is damaged, is neither of the two, has a newer format or has no draws.
     """
     if target is not None:
-        checks.instance("target", target, Family, "the run's jt.Family")
+        checks.instance("target", target, Family | Posterior, "the run's jt.Family or posterior")
     path = Path(path).expanduser()
     if not path.is_dir():
         return archive.result_of(archive.read(path), None, target)
@@ -82,8 +83,8 @@ def _record(folder: Folder) -> Record:
             checkpoint.fill(folder, segments, arrays)
         record.energy, record.label, *leaves = arrays
     if saved["closing"] is not None:
-        forms = record.position, record.reduced
-        record.position, record.reduced = jax.tree.map(lambda number: leaves[number], forms)
+        for name in checkpoint.TREES:
+            setattr(record, name, jax.tree.map(lambda n: leaves[n], getattr(record, name)))
         return record.closed(*saved["closing"])
     _name_format_1(record, leaves, arguments, saved["functions"]["values"])
     return record.closed([_UNCHECKED], 0.0, saved["horizon"])

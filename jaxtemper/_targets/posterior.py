@@ -43,6 +43,7 @@ class Posterior:
     # For a posterior made from another library's model: the maker, and the model with its
     # arguments, from which a sweep makes it anew.
     _recipe: Any = None
+    _sites: Any = None  # And what ArviZ needs of that model.
 
     def __init__(
         self,

@@ -215,3 +215,16 @@ def test_error_bar_of_one_chain_allows_for_correlation_between_batches():
         found = pool.mean_energy(pool.weights(LADDER[:1])[0])
         scores.append(found.value[0] / found.stderr[0])
     assert 0.9 < np.mean(np.abs(scores) < 1.96) < 0.99
+
+
+def test_a_result_shows_its_verdict_modes_estimates_and_ladder_in_that_order():
+    well = jt.systems.double_well()
+    result = jt.sample(0, well.potential, well.initial_position, beta_min=0.05)
+    mean = repr(result.expectation(lambda x: x[0]))
+    for shown in (repr(result), result._repr_html_()):
+        places = [shown.index(x) for x in ("No check failed", "weight", mean, "overlap with next")]
+        assert places == sorted(places) and "in doubt" not in shown
+    # The other coordinates are free, and have no average.
+    free = jt.sample(0, lambda x: x[0] ** 2, jnp.zeros(12), betas=[1.0], num_samples=300)
+    rows = [line for line in repr(free).splitlines() if line.startswith(("x[", "..."))]
+    assert ["in doubt" in row for row in rows] == [False] + [True] * 9 + [False]

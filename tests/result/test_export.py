@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtemper as jt
-from jaxtemper._result.export import to_arviz
+from jaxtemper._result.arviz import container
 
 NAME = "<b>$x^$&"
 
@@ -44,6 +44,10 @@ def test_arviz_names():
     for draws in ({"draw": values}, {"a.b": values, "a": {"b": values}}):
         with pytest.raises(ValueError, match="Rename"):
             to_arviz(draws)
+
+
+def to_arviz(draws):
+    return container({"posterior": draws}, {})
 
 
 def quiet_summary(data):

@@ -1,0 +1,79 @@
+"""What ArviZ needs of a NumPyro model: its data, its plates, and the terms of its likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers
+from jaxtemper._result.stored import precision_of
+
+
+class Sites(NamedTuple):
+    """A draw is a dict of the sites' constrained values."""
+
+    call: ModelCall
+
+    @property
+    def terms(self) -> Partial:
+        """From a draw to the observed sites' log densities, their sum and that of their sizes."""
+        return Partial(_terms, self.call)
+
+    def described(self, draw: Any) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]]]:
+        """The observed values, and for each site the plates that its axes belong to."""
+        with precision_of(draw):
+            sites = self.call.replayed(draw)
+        data = {
+            name: np.asarray(site["value"])
+            for name, site in _observed(sites).items()
+            if _has_data(site)
+        }
+        return data, {name: _plates(site, sites) for name, site in sites.items() if _is_named(site)}
+
+
+def _observed(sites: Any) -> dict[str, Any]:
+    return {name: x for name, x in sites.items() if x["type"] == "sample" and not is_latent(x)}
+
+
+def _has_data(site: Any) -> bool:
+    """A factor has none."""
+    from numpyro.distributions import Unit
+
+    return not any(isinstance(layer, Unit) for layer in layers(site["fn"]))
+
+
+def _is_named(site: Any) -> bool:
+    return site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
+
+
+def _terms(call: ModelCall, draw: Any) -> Any:
+    sites, terms = call.replayed(draw), {}
+    for name, site in _observed(sites).items():
+        density = distribution_of(site, sites).log_prob(site["value"])
+        terms[name] = density if site["scale"] is None else site["scale"] * density
+    sums = [sum(jnp.sum(fn(x)) for x in terms.values()) for fn in (jnp.asarray, jnp.abs)]
+    # Beside data, a factor is a penalty, which cross-validation has no use for.
+    of_data = {name: x for name, x in terms.items() if _has_data(sites[name])}
+    return of_data or terms, jax.tree.map(jnp.asarray, sums)
+
+
+def _plates(site: Any, sites: Any) -> list[str | None]:
+    """A plate counts its place from the last axis that is no part of one event."""
+    shape, frames = jnp.shape(site["value"]), site.get("cond_indep_stack") or []
+    if site["type"] == "sample":
+        count = len(shape) - len(site["fn"].event_shape)
+    else:  # Its events are not known, so the plates are taken to come first.
+        count = min(len(shape), max((-frame.dim for frame in frames), default=0))
+    names: list[str | None] = [None] * max(count, 0)
+    for frame in frames:
+        is_plate = sites.get(frame.name, {}).get("type") == "plate"
+        if (
+            is_plate
+            and frame.dim is not None
+            and -frame.dim <= count
+            and shape[count + frame.dim] == frame.size
+        ):
+            names[frame.dim] = frame.name if frame.name not in ("chain", "draw") else None
+    return names
