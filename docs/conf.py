@@ -13,7 +13,9 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 
 def _keep_bars(app, what, name, value, options, lines):
     """In a formula such as |x|², reStructuredText would take the bars for markup."""
-    lines[:] = [x if x.lstrip().startswith((">>>", "...")) or "`" in x else x.replace("|", r"\|") for x in lines]
+    lines[:] = [
+        x if x.lstrip().startswith((">>>", "...")) else x.replace("|", r"\|") for x in lines
+    ]
 
 
 def setup(app):

@@ -109,6 +109,7 @@ def _is_float(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
+@functools.lru_cache(maxsize=8)
 def _draws(program: Any) -> bool:
     for eqn in getattr(program, "jaxpr", program).eqns:
         inner = inner_programs(eqn)

@@ -106,16 +106,17 @@ class Terrain:
         count, parts = jax.tree.leaves(held)[0].shape[-1], []
         if model.is_family:
             rung = np.broadcast_to(self._rung if rung is None else rung, count).astype(np.int32)
-        given = held, rung if model.is_family else None
+        leaves, structure = jax.tree.flatten((held, rung if model.is_family else None))
         for first in range(0, count, self.batch):
             some = np.minimum(np.arange(first, first + self.batch), count - 1)
-            points, rungs = jax.tree.map(lambda x, some=some: x[..., None, some], given)
+            points, rungs = jax.tree.unflatten(structure, [x[..., None, some] for x in leaves])
             state = evaluate(model, points, self.digest, rungs)
-            parts.append(
-                state if with_gradient else state._replace(gradient=None, prior_gradient=None)
-            )
+            state = state if with_gradient else state._replace(gradient=None, prior_gradient=None)
+            found, form = jax.tree.flatten(state)
+            parts.append(found)
             self._count[0] += self.batch
-        return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., 0, :count], *parts)
+        joined = (np.concatenate(x, -1)[..., 0, :count] for x in zip(*parts, strict=True))
+        return jax.tree.unflatten(form, joined)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:
         """Minus the log density at `beta`. Where that is not finite it is +inf."""

@@ -30,9 +30,9 @@ class Batches:
 
     def joined(self) -> "Batches":
         """All batches as one."""
-        weights = self.size / self.size.sum()
-        mean = np.tensordot(weights, self.mean, 1)
-        squares = self.squares.sum(0) + np.tensordot(self.size, (self.mean - mean) ** 2, 1)
+        size = self.size[:, None, None]
+        mean = (size / self.size.sum() * self.mean).sum(0)
+        squares = (self.squares + size * (self.mean - mean) ** 2).sum(0)
         return Batches(self.size.sum(keepdims=True), mean[None], squares[None])
 
     def extended(self, new: "Batches", *, into_last: bool = False) -> "Batches":

@@ -1,5 +1,6 @@
 """Numbers with error bars."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -70,8 +71,13 @@ def standard_error(influence: np.ndarray) -> np.ndarray:
     count = len(influence)
     if count < 2:
         return np.full(influence.shape[1:], np.inf)
-    widening = special.stdtrit(count - 1, 0.975) / special.ndtri(0.975)
-    return widening * np.sqrt(count * np.var(influence, axis=0, ddof=1))
+    offsets = influence - influence.sum(axis=0) / count
+    return _widening(count) * np.sqrt((offsets * offsets).sum(axis=0) * (count / (count - 1)))
+
+
+@functools.cache
+def _widening(count: int) -> float:
+    return float(special.stdtrit(count - 1, 0.975) / special.ndtri(0.975))
 
 
 def serial_factor(offsets: np.ndarray, allowance: float = 0.0) -> np.ndarray:

@@ -103,8 +103,9 @@ class Pool:
         round_trips: float = np.inf,
     ) -> None:
         self.tally, self.betas = tally, betas
+        self.moments: dict[bytes, tuple[Measured, Measured]] = {}  # The last that were asked for.
         self.cells = tally.counts.shape[:2]  # The spans of time, and the groups of chains.
-        self._is_slow = is_slow(round_trips, self.cells)
+        self._is_slow, self._sizes = is_slow(round_trips, self.cells), tally.counts.sum(axis=2)
         self.counts = tally.counts.sum(axis=(0, 1))
         if log_weights is None:
             free = free_energies(betas, tally.energy, self.counts)
@@ -167,8 +168,11 @@ class Pool:
     @functools.cached_property
     def rung_energies(self) -> tuple[Measured, Measured]:
         """The mean and the variance of the energy on each rung."""
-        weights = self.weights(self.betas)[0]
-        return self.mean_energy(weights), self.energy_variance(weights)
+        return self.mean_energy(self._on_rungs), self.energy_variance(self._on_rungs)
+
+    @functools.cached_property
+    def _on_rungs(self) -> np.ndarray:
+        return self.weights(self.betas)[0]
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         """The sums `(span, group)` of one value on every stored draw."""
@@ -189,7 +193,7 @@ class Pool:
     @functools.cached_property
     def histograms(self) -> np.ndarray:
         """The probability `(bin, rung)` of each bin at each rung."""
-        return self.counts[:, None] * self.weights(self.betas)[0]
+        return self.counts[:, None] * self._on_rungs
 
     @functools.cached_property
     def overlap(self) -> np.ndarray:
@@ -232,7 +236,7 @@ class Pool:
     def _found(self, value: np.ndarray, direct: np.ndarray, by_bin: np.ndarray) -> Measured:
         """Add to each group's `direct` influence the one that passes through the f_k."""
         influence = direct - self._shifts @ (self.shares.T @ by_bin)
-        return spread(value, influence, self.tally.counts.sum(axis=2), self._is_slow)
+        return spread(value, influence, self._sizes, self._is_slow)
 
 
 def has_drifted(drift: np.ndarray) -> bool:

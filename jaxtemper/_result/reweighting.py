@@ -70,7 +70,12 @@ class AtBetas:
         return weights, sums.on_nodes(sums.counts[tally.spans]) @ weights
 
     def energy_moments(self) -> tuple[Measured, Measured]:
-        return self.pool.mean_energy(self._weights), self.pool.energy_variance(self._weights)
+        weights = self._weights
+        if (key := self.betas.tobytes()) not in self.pool.moments:
+            self.pool.moments = {
+                key: (self.pool.mean_energy(weights), self.pool.energy_variance(weights))
+            }
+        return self.pool.moments[key]
 
     def per_draw(self) -> np.ndarray:
         """The weight of every stored draw, at the first β."""

@@ -47,7 +47,7 @@ def check_frozen(terrain: Terrain, state: State, beta: float) -> list[str]:
         pull = pull if state.prior_gradient is None else pull + state.prior_gradient
         with np.errstate(all="ignore"):
             axes = axes[~(spread * pull.reshape(rows.shape)[:, used].std(axis=1) > 0.1)]
-    for point in rows[:, is_cold].T[:4]:
+    for point in rows[:, is_cold].T[: 4 * bool(axes.size)]:
         axes = axes[spread[axes] < _FROZEN * widths(terrain, point, beta, axes).width]
     if not axes.size:
         return []

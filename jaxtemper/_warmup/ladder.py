@@ -6,13 +6,13 @@ Rungs are interpolated in log(β + offset), which is exact for a harmonic well.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import special
 
-from jaxtemper._chains import RunPlan
+from jaxtemper._chains import RunPlan, Steps, stacked
 from jaxtemper._methods.infinite_swap import InfiniteSwap
 from jaxtemper._warmup.pilot import has_pilot, holds_rungs
 from jaxtemper._warmup.scout import Station
@@ -35,12 +35,19 @@ _FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.5, 1.7
 
 
 class Ladder(Adapter):
-    def final(self) -> bool:
-        window, plan, old_size = self.window, self.window.plan, len(self.window.betas)
+    def measure(self) -> Steps[None]:
+        window, plan = self.window, self.window.plan
         is_own_turn = window.stage.is_pilot or not has_pilot(plan)
-        if window.is_last or not (plan.moves_rungs and is_own_turn and old_size > 2):
+        self._found = None
+        if plan.moves_rungs and is_own_turn and len(window.betas) > 2 and not window.is_last:
+            energy = window.energy
+            (rejection,) = yield from stacked(_rejection, window.betas, energy)
+            self._found = survey(window.betas, energy, rejection)
+
+    def final(self) -> bool:
+        window, found, old_size = self.window, self._found, len(self.window.betas)
+        if found is None:
             return True
-        found = survey(window.betas, window.energy)
         window.betas, where = found.respaced(self._size(found))
         self.settings.interpolate(where)
         if len(where) == old_size:
@@ -145,16 +152,21 @@ def prior_offset(energy: np.ndarray, beta_max: float) -> float:
     return 1 / np.clip(spread(energy), 1 / beta_max, 1e30 / beta_max)
 
 
-def survey(betas: np.ndarray, energy: np.ndarray) -> Survey:
+def _rejection(betas: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray]:
+    """The rate at which each gap would refuse a swap. Both may begin with an axis of runs."""
+    # A replica with no likelihood is refused on any ladder, so it says nothing about this one.
+    energy, is_finite = energy.astype(np.float64), np.isfinite(energy)
+    rise = np.diff(np.where(is_finite, energy, 0), axis=-2) * is_finite[..., 1:, :]
+    rejection = -np.expm1(np.minimum(np.diff(betas)[..., None] * rise, 0)).sum(-1)
+    return (rejection / np.maximum(is_finite[..., 1:, :].sum(-1), 1),)
+
+
+def survey(betas: np.ndarray, energy: np.ndarray, rejection: Any = None) -> Survey:
     """Measure a ladder from energies `(rung, draw)` in which each column is one set of replicas."""
     energy = energy.astype(np.float64)
+    rejection = _rejection(betas, energy)[0] if rejection is None else rejection
     offset = prior_offset(energy[-1], betas[0]) if betas[-1] == 0 else 0.0
     widths = -np.diff(np.log(betas + offset))
-    # A replica with no likelihood is refused on any ladder, so it says nothing about this one.
-    counted = np.isfinite(energy[1:])
-    rise = np.where(counted, np.diff(np.where(np.isfinite(energy), energy, 0), axis=0), 0)
-    rejection = -np.expm1(np.minimum(np.diff(betas)[:, None] * rise, 0)).sum(1)
-    rejection /= np.maximum(counted.sum(1), 1)
     gaps = 2 * special.erfinv(np.minimum(rejection, _MOST_REJECTION))
     if (is_blind := rejection > _MOST_REJECTION).any():
         density = np.array([spread(row) for row in energy]) * (betas + offset)

@@ -38,8 +38,8 @@ class Settings:
         if self.scale is not None:
             self.scale = (between if self.frame is None else in_proportion)(self.scale, where)
         nearest = where.round().astype(int)
-        self.frame = jax.tree.map(lambda x: x[nearest], self.frame)
-        self.mixture = jax.tree.map(lambda x: x[:, nearest], self.mixture)
+        self.frame = self.frame and jax.tree.map(lambda x: x[nearest], self.frame)
+        self.mixture = self.mixture and jax.tree.map(lambda x: x[:, nearest], self.mixture)
 
 
 def between(values: np.ndarray, where: np.ndarray) -> np.ndarray:

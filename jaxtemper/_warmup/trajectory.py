@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._chains import RunInputs, RunPlan
+from jaxtemper._chains import BlockReport, RunInputs, RunPlan, Steps, stacked
 from jaxtemper._warmup.inertia import lasting_leaps
 from jaxtemper._warmup.metric import fits_of
 from jaxtemper._warmup.stage import Stage
@@ -33,11 +33,29 @@ def _fewest(inputs: RunInputs) -> int:
     return _FEWEST_COSTLY if is_costly else _FEWEST
 
 
+def _excess(steps: np.ndarray, totals: np.ndarray, is_tuned: bool) -> tuple[np.ndarray]:
+    """For each run, how much longer its colder trajectories should be than accuracy lets them."""
+    blocks = BlockReport(0, steps.ravel(), 0, np.concatenate(totals), np.zeros(0), np.zeros(0))
+    accuracy, length = step_signals(blocks, Hmc(), False)
+    excess = (length - accuracy * is_tuned).reshape(*steps.shape, -1)
+    return (excess[..., is_cold(excess.shape[-1])].mean(axis=(1, 2)),)
+
+
 class Trajectory(Adapter):
     @staticmethod
     def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
         if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None:
             stage.settings.num_leapfrog_steps = max(3, _fewest(guess.inputs))
+
+    def measure(self) -> Steps[None]:
+        if self.settings.num_leapfrog_steps is not None:
+            blocks, late = self.window.seen.blocks, slice(self.window.seen.first_late, None)
+            (self._excess,) = yield from stacked(
+                _excess,
+                blocks.num_steps[late],
+                blocks.totals[late],
+                is_tuned=self.settings.step_size is not None,
+            )
 
     def final(self) -> bool:
         window, settings, old = self.window, self.settings, self.settings.num_leapfrog_steps
@@ -51,12 +69,9 @@ class Trajectory(Adapter):
             return self._follow_slowest()
         if stage.slow_leaps:
             return True
-        accuracy, length = step_signals(window.seen.blocks, self.kernel, False)
-        excess = length if settings.step_size is None else length - accuracy
-        excess = excess[window.seen.first_late :].mean(axis=0)
-        change = np.clip(1.5 * excess[is_cold(len(excess))].mean(), *_LOG_CHANGE)
+        change = min(max(1.5 * self._excess, _LOG_CHANGE[0]), _LOG_CHANGE[1])
         fewest = _fewest(window.chains.inputs)
-        settings.num_leapfrog_steps = int(np.clip(round(old * math.exp(change)), fewest, _MOST))
+        settings.num_leapfrog_steps = min(max(round(old * math.exp(change)), fewest), _MOST)
         ratio = settings.num_leapfrog_steps / old
         if settings.step_size is not None and ratio < 1:
             settings.step_size = settings.step_size / ratio**0.5
