@@ -46,13 +46,13 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
     checks.function("model", model, "that calls numpyro.sample")
     try:
         call = ModelCall.traced(model, args, kwargs)
-        shapes, can_draw = _survey(call)
+        shapes, can_draw, is_own = _survey(call)
     except Exception:
         # The model may need the values, as np.unique does. Any other fault is raised again below.
         shapes = None
     if shapes is None:
         call = ModelCall.fixed(model, args, kwargs)
-        shapes, can_draw = _survey(call)
+        shapes, can_draw, is_own = _survey(call)
     call = ModelCall(call.bound, shapes)
     if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
         _check_boundaries(call)
@@ -63,12 +63,29 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
         transform=Partial(_constrain, call),
     )
     posterior._recipe, posterior._sites = (from_numpyro, model, args, kwargs), Sites(call)
+    posterior._is_normalised = can_draw and is_own
     return posterior
 
 
-def _survey(call: ModelCall) -> tuple[Any, bool]:
-    """The latent sites' names and shapes, and whether running the model draws from its prior."""
-    is_plain: list[bool] = []
+def _is_numpyro_s(part: Any) -> bool:
+    """A user's distribution or transform may lack a constant, which the evidence needs."""
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
+
+    if isinstance(part, list | tuple):
+        return all(map(_is_numpyro_s, part))
+    if not isinstance(part, Distribution | Transform):
+        return True
+    inner = [value for name, value in vars(part).items() if name != "_inv"]
+    return type(part).__module__.startswith("numpyro.") and _is_numpyro_s(inner)
+
+
+def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
+    """The latent sites' names and shapes, and two facts about the prior.
+
+    They are whether running the model draws from it, and whether it is all of NumPyro's own making.
+    """
+    is_plain, is_own = list[bool](), list[bool]()
 
     def origin(site: Any, bijection: Any) -> Array:
         return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
@@ -79,6 +96,7 @@ def _survey(call: ModelCall) -> tuple[Any, bool]:
             if is_latent(site):
                 masks = [getattr(d, "_mask", True) for d in layers(distribution_of(site, sites))]
                 scale = 1 if site["scale"] is None else site["scale"]
+                is_own.append(_is_numpyro_s(site["fn"]))
                 is_plain.extend(mask is True for mask in masks)
                 is_plain.append(isinstance(scale, int | float) and scale == 1)
         if not is_plain:
@@ -95,7 +113,7 @@ def _survey(call: ModelCall) -> tuple[Any, bool]:
         jax.eval_shape(lambda call: _sample_prior(call, jax.random.key(0)), call)
     except NotImplementedError:
         is_plain.append(False)
-    return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain)
+    return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain), all(is_own)
 
 
 def _run_at(call: ModelCall, position: Any, look: Any = None) -> tuple[Any, Any]:

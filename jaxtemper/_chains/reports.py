@@ -136,7 +136,7 @@ class _Summed:
             numbers if tiles.is_on_cpu else -(-numbers // _WIDER),
         )
         dtype = jnp.result_type(buffer["kept"], buffer["energy"])
-        shapes = summing.table_shapes(form, width, dtype, pace, devices)
+        shapes = summing.table_shapes(form, width, dtype, pace, replicas, devices)
         count = np.clip(_TABLE_BYTES // num_bytes(shapes), 1, tiles.workers)
         tables = [tiles.zeros(shapes) for _ in range(tiles.num_tiles if is_by_run else count)]
         groups = list(map(tiles.placed, self._groups(form.groups)))

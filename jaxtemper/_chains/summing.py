@@ -48,7 +48,7 @@ class Tables(NamedTuple):
 
     sums: Any
     staged: Any  # The terms since the last folding into the `sums`.
-    centre: Any  # Of each value, and the `unit` that it is multiplied by before that.
+    centre: Any  # Of each value for each replica, and the `unit` that it is multiplied by first.
     unit: Any
     extent: Any  # Its lowest and highest finite value.
 
@@ -62,7 +62,7 @@ class _Terms(NamedTuple):
     group: Array  # Or a negative number, for what does not count.
     copy: Array
     values: Array
-    centred: Array
+    centre: Array
     quantum: Array  # Multiples of it add up exactly.
 
 
@@ -122,7 +122,7 @@ class Bins:
         exact = jnp.floor(terms.values / terms.quantum + 0.5) * terms.quantum
         row = jnp.concatenate([within, within**2, exact, terms.values - exact], axis=1)
         share = (bins % self.stride / self.stride).astype(totals.dtype)[:, None, None]
-        finite = jnp.where(jnp.isfinite(terms.centred), terms.centred, 0)[:, None]
+        finite = jnp.where(jnp.isfinite(terms.values), terms.values - terms.centre[0], 0)[:, None]
         node = terms.group * (len(nodes) // self.groups) + bins // self.stride
         node = jnp.where(terms.group < 0, len(nodes), node)[:, None]
         both = jnp.where(indices(2, 1) == 0, 1 - share, share) * finite
@@ -146,8 +146,8 @@ class Bins:
         into.totals[bins] += totals
         nodes = slice(used[0] // self.stride, used[-1] // self.stride + 2)
         found = tables.sums[2].reshape(into.nodes.shape[1:])[:, nodes].astype(np.float64)
-        if tables.centre.any():
-            found += into.on_nodes(counts)[:, nodes, None] * tables.centre
+        if tables.centre[0].any():
+            found += into.on_nodes(counts)[:, nodes, None] * tables.centre[0]
         found /= tables.unit
         into.nodes[span, :, nodes] += found
 
@@ -175,16 +175,24 @@ class Shares:
 
     def scattered(self, staged: Array, terms: _Terms) -> Array:
         logs = self.log_weights - terms.matrix
-        shares = jnp.exp(jnp.maximum(logs - logs.max(axis=1, keepdims=True), LEAST_LOG_SHARE))
+        logs = materialize(logs - logs.max(axis=1, keepdims=True))
+        shares = jnp.exp(jnp.maximum(logs, LEAST_LOG_SHARE))
         shares = materialize(shares / shares.sum(axis=1, keepdims=True))[..., None]
         energy = jnp.clip(terms.matrix - self.centres, -FARTHEST, FARTHEST)[..., None]
-        columns = [shares, shares * energy, shares * energy**2, shares * terms.centred[:, None]]
+        # A value may be huge where a rung has no share, as a hard core's energy is.
+        values = shares * (terms.values[:, None] - self._of_rungs(terms.centre))
+        values = jnp.where(logs[..., None] > LEAST_LOG_SHARE, values, 0)
+        columns = [shares, shares * energy, shares * energy**2, values]
         row = jnp.concatenate(columns, axis=2).reshape(len(shares), -1)
         return _scattered(staged, terms.group * len(self.centres) + terms.rung, terms, row)
 
+    def _of_rungs(self, centre: Any) -> Any:
+        """Each rung has its own, since another's would drown an average that is tiny here."""
+        return centre * (len(centre) == len(self.centres))
+
     def unload(self, tables: Tables, into: RungSums, span: int) -> None:
         found = tables.sums.on_host().reshape(into.table.shape[1:])
-        found[..., MOMENTS:] += found[..., :1] * tables.centre
+        found[..., MOMENTS:] += found[..., :1] * self._of_rungs(tables.centre)
         found[..., MOMENTS:] /= tables.unit
         into.table[span] += found
 
@@ -219,12 +227,14 @@ class Pace(NamedTuple):
         return cls(length, copies, copies * _TERMS_AT_ONCE // each)
 
 
-def table_shapes(form: Any, width: int, dtype: Any, pace: Pace, devices: int) -> Tables:
+def table_shapes(
+    form: Any, width: int, dtype: Any, pace: Pace, replicas: int, devices: int
+) -> Tables:
     """The devices' tables lie side by side in the last axis."""
     row, (sums, staged) = np.zeros(width, dtype), form.empty(width, dtype, pace.copies)
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], x.shape[-1] * devices), x.dtype),
-        Tables(sums, staged, row, row, np.stack([row, row])),
+        Tables(sums, staged, np.stack([row] * replicas), row, np.stack([row, row])),
     )
 
 
@@ -258,7 +268,7 @@ def staged(length: int, own: Any, tiled: Any, block: Array) -> Tables:
             group=groups,
             copy=((before + index * length) * each + indices(len(groups))) // _TERMS_AT_ONCE,
             values=unit * values,
-            centred=unit * values - centre,
+            centre=centre,
             quantum=materialize(_power_below(largest) * (_TERMS_AT_ONCE / 2**info.nmant)),
         )
         return form.scattered(carry[0], terms), jnp.stack([low, high])
@@ -279,7 +289,7 @@ def _scales(first: Array, width: int) -> tuple[Array, Array, Array]:
         jnp.where(jnp.isfinite(first), first, 0), ((0, width - len(first)), (0, 0), (0, 0))
     )
     unit = jnp.where(jnp.abs(first).max(axis=(1, 2)) > _HUGE, _SMALL_UNIT, 1).astype(first.dtype)
-    low, high = unit * first[:, 0].min(axis=1), unit * first[:, 0].max(axis=1)
+    low, high = unit * first.min(axis=2).T, unit * first.max(axis=2).T
     centre = jnp.where(jnp.abs(low) > _OFFSET * (high - low), (low + high) / 2, 0)
     return centre, unit, jnp.array([[jnp.inf], [-jnp.inf]], first.dtype)
 

@@ -102,6 +102,7 @@ class Record:
             pair_observables=None,
             profiles=self.pair_profiles,
             num_chains=self.num_chains // 2,
+            totals=self.totals | {"round_trips": self.totals["round_trips"] / 2},
             log_weights=None if self.log_weights is None else 2 * self.log_weights,
             **empty,  # type: ignore[arg-type]
         )

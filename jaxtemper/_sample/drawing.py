@@ -74,11 +74,13 @@ class Drawing:
         monitor, collector = self._monitor, self._collector
         pursuit = goals.Pursuit(wanted, monitor.clock)
         room = most_draws(self._chains.inputs, self._plan, len(collector.record.betas))
-        while not monitor.is_interrupted:
+        while collector.is_done or not monitor.is_interrupted:
             result = archive.result_of(collector.finished(), None, self._chains.model.target)
             length = pursuit.next_length(result, self.pace, room)
             self.leg = length or collector.record.num_samples
             if length is None:
+                break
+            if monitor.is_interrupted:  # At the very end of a leg. The result will say so.
                 break
             self.horizon = max(self.horizon, length)
             collector.aim(length, self.horizon)

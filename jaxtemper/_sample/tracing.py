@@ -112,7 +112,7 @@ def check_inputs(
         kernel=None if model.layout.is_smooth else plan.method._kernel,
         is_brief=plan.goals is not None and plan.goals.are_modest,
         modes=_checked_modes(modes, model.layout, plan),
-        has_normalised_prior=model.can_draw and target._recipe is not None,
+        has_normalised_prior=model.can_draw and target._is_normalised,
         profiles=_checked_profiles(profiles, (found["columns"] or {}) | found["paired"]),
         **measures._asdict(),
         **found,

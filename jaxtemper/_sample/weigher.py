@@ -70,7 +70,8 @@ class Weigher:
 
     def __init__(self, warmup: WarmUp, plan: RunPlan, terrain: Terrain) -> None:
         self._reference, self._terrain = warmup.stage.reference, terrain
-        self._key, self._chains = warmup.chains.inputs.key, min(plan.num_chains, MOST_ENDS)
+        inputs, self._chains = warmup.chains.inputs, min(plan.num_chains, MOST_ENDS)
+        self._key = inputs.chain_keys(1)[:, 0] if inputs.salt else inputs.key
         # A pair costs about as much as a step of a whole chain.
         chains, has_prior = self._chains, warmup.chains.betas[-1] == 0
         self._each, self.most_draws = min(chains, max(chains // 8, 8 if has_prior else 2)), 2**31

@@ -64,9 +64,15 @@ def average(
         variance = np.maximum(widening**2 * scatter[name], noise[name]) / count + common[name] ** 2
         found[name], found[f"{name}_stderr"] = means[name], np.sqrt(variance)
         found[f"{name}_spread"] = np.sqrt(np.maximum(scatter[name] - noise[name], 0))
+    rest = ((count * means - values) / others).where(has_run, means)
+    # One at a time, so that a function may sum or take a maximum over all that it is given.
+    left_out = [rest.isel({over: i}, drop=True) for i in range(table.sizes[over] * bool(derived))]
     for name, fn in (derived or {}).items():
-        found[name], without = fn(means), fn((count * means - values) / others)
-        variance = widening**2 * others * mean((without - mean(without)) ** 2)
+        found[name] = fn(means)
+        without = xarray.concat(list(map(fn, left_out)), table[over])
+        factor = widening**2 * others / count
+        factor = factor.max([dim for dim in factor.dims if dim not in without.dims])
+        variance = factor * without.sizes[over] * without.var(over, skipna=False)
         if table[over].attrs.get(SHARES_KEY):
             shifted = (fn(means.assign({n: means[n] + common[n]})) for n in names)
             variance = variance + sum(abs(x - found[name]) for x in shifted) ** 2

@@ -43,7 +43,8 @@ class Posterior:
     # For a posterior made from another library's model: the maker, and the model with its
     # arguments, from which a sweep makes it anew.
     _recipe: Any = None
-    _sites: Any = None  # And what ArviZ needs of that model.
+    _sites: Any = None  # What ArviZ needs of that model.
+    _is_normalised = False  # Whether that library vouches for the prior's constant.
 
     def __init__(
         self,

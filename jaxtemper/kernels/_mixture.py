@@ -135,7 +135,7 @@ def step(
         state, info, here = _suited_move(mixture, kernel, stream, model, state, betas, *more)
     position = materialize(mixture.draw(which, own.normal(Purpose.NOISE, state.position)))
     correction = here - _shares(mixture.terms(position))[1]
-    is_prior = (betas == 0) & model.can_draw
+    is_prior = (betas == 0) & (indices(len(betas), 1) == len(betas) - 1) & model.can_draw
     if model.can_draw:  # Here, so that the target is compiled once less.
         drawn = each_replica(model.draw)(stream.keys(Purpose.PRIOR, 1))
         position = jnp.where(is_prior, drawn, position)

@@ -241,3 +241,17 @@ def test_a_prior_that_lacks_its_constant_does_not_shift_the_evidence():
     posterior = jt.from_numpyro(model, 1.0)
     result = jt.sample(0, posterior, posterior.sample_prior, max_stderr={"log_evidence": 0.005})
     assert_agrees(result.log_evidence(), -0.4 - 0.5 * np.log(2.5 * np.pi), 0.005)
+
+
+@pytest.mark.slow
+def test_a_user_s_prior_may_lack_a_small_constant():
+    class Loose(dist.Normal):
+        def log_prob(self, value):
+            return super().log_prob(value) + 0.03
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", Loose(0.0, 1.0)), 0.5), obs=1.0)
+
+    posterior = jt.from_numpyro(model)
+    evidence = jt.sample(0, posterior, posterior.sample_prior).log_evidence()
+    assert_agrees(evidence, jax.scipy.stats.norm.logpdf(1.0, 0, 1.25**0.5), 0.003)

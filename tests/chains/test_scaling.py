@@ -158,6 +158,13 @@ def test_an_interrupt_returns_the_draws_so_far_and_saves_them(interrupt_at, tmp_
     assert not any("interrupted" in text for text in resumed.diagnostics.warnings)
 
 
+def test_an_interrupt_at_the_end_of_a_leg_is_no_goal_met(interrupt_at):
+    with interrupt_at(150 + 128):
+        result = run(num_samples=None, max_stderr={"energy": 1e-3})
+    assert result.num_samples == 128
+    assert any("interrupted after 128 of" in text for text in result.diagnostics.warnings)
+
+
 def test_an_interrupt_before_the_first_draw_raises(interrupt_at):
     for step in (20, 155):
         with interrupt_at(step) as steps, pytest.raises(KeyboardInterrupt):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import storage_cases as cases
 from agreement import assert_agrees
-from scipy import integrate
+from scipy import integrate, special
 
 import jaxtemper as jt
 from jaxtemper._chains import summing, tiles
@@ -26,7 +26,7 @@ def summed(energy, values, group, count, repeats):
     sums = EnergySums.empty(Grid.around(energy[0], np.ones(1), is_final=False), chains, width, 1)
     form = summing.device_form(sums, np.float32)
     pace = summing.Pace.of(rows, replicas * chains, replicas * chains * (2 + width))
-    shapes = summing.table_shapes(form, width, np.float32, pace, 1)
+    shapes = summing.table_shapes(form, width, np.float32, pace, replicas, 1)
     tables = jax.tree.map(
         lambda x: jnp.ones(x.shape, x.dtype), shapes
     )  # As a last report left them.
@@ -183,3 +183,12 @@ def test_an_observable_of_a_thousand_entries_is_small_and_right():
         np.all(np.abs(value - np.exp(-(waves**2) / 2)) < 4.5 * stderr + 1e-7)
         and stderr.max() < 0.01
     )
+
+
+def test_a_family_s_average_is_not_drowned_by_other_rungs():
+    observables = {"right": lambda x: x > 0, "core": lambda x: jnp.where(x < -7, 1e30, x)}
+    family, ladder = jt.Family(lambda x, mean: (x - mean) ** 2 / 2), np.linspace(8, -8, 13)
+    result = jt.sample(0, family, 8.0, ladder=ladder, observables=observables, num_chains=32)
+    value, stderr = result.expectation("right", at=-8.0)
+    assert_agrees(jt.Estimate(value, stderr), special.ndtr(-8), 5e-17)
+    assert_agrees(result.expectation("core"), 8, 0.02)

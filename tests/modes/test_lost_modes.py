@@ -13,6 +13,7 @@ from scipy import special, stats
 import jaxtemper as jt
 from bench import narrow
 from jaxtemper._storage import archive
+from jaxtemper.kernels._mixture import Mixture
 
 SMALL = {"num_chains": 32, "num_samples": 600}
 TWO = narrow.two_widths(10)
@@ -210,3 +211,22 @@ def test_hints_that_cannot_be_used_are_a_warning():
 def test_bad_arguments_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         jt.sample(0, lambda x: jnp.sum(x**2), np.zeros(2), beta_min=0.5, **options)
+
+
+@pytest.mark.slow
+def test_two_rungs_at_the_prior_do_not_share_a_draw():
+    posterior = jt.Posterior(
+        lambda x: -jnp.sum(x**2) / 2,
+        lambda x: -4 * jnp.sum((x - 1) ** 2),
+        lambda k: jax.random.normal(k, (1,)),
+    )
+    ones = np.ones((1, 3, 1), np.float32)
+    mixture = Mixture(ones, ones, ones, np.array([[0.0] * 3, [1.0] * 3]), 0 * ones[..., 0])
+    method = dataclasses.replace(jt.replica_exchange(jt.kernels.mala(0.4)), _mixture=mixture)
+    keys, betas = jax.random.split(jax.random.key(0), 2048), np.array([1.0, 0, 0])
+    state = method.init(keys, posterior, jnp.ones(1), betas)
+    cold = jt.run(
+        keys, method, posterior, state, betas, 400, observe=lambda s, _: s.position[0, 0]
+    )[1]
+    squares = np.mean((np.asarray(cold)[:, 50:] - 8 / 9) ** 2, axis=1)
+    assert_agrees(jt.Estimate(squares.mean(), squares.std() / 2048**0.5), 1 / 9, 0.001)

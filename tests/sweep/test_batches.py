@@ -13,6 +13,7 @@ from scipy import special
 import jaxtemper as jt
 from jaxtemper._chains import Ensemble, loop
 from jaxtemper._check import glass
+from jaxtemper._modes import bridge
 from jaxtemper._sample import modes
 from jaxtemper._sweep import batches
 
@@ -195,3 +196,21 @@ def test_an_average_warns_of_what_it_lacks_and_refuses_what_it_cannot_do():
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             jt.average(*arguments)
+
+
+@pytest.mark.quick
+def test_a_derived_quantity_may_reduce_over_other_axes():
+    values = np.random.default_rng(0).normal(size=(3, 12))
+    found = jt.average(made_up(values, 0.01), "draw", derived={"total": lambda x: x["a"].sum()})
+    widened = special.stdtrit(11, 0.975) / 1.96 * values.sum(axis=0).std(ddof=1) / 12**0.5
+    assert found["total_stderr"].item() == pytest.approx(widened, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_realisations_share_no_numbers_in_their_bridges():
+    posterior = jt.Posterior(
+        lambda x: -(x**2) / 2, lambda x, data: -jnp.sum((data - x) ** 2), jax.random.normal
+    )
+    with mock.patch.object(bridge, "uniforms", wraps=bridge.uniforms) as drawn:
+        jt.sweep(0, posterior, 0.0, grid={"data": np.eye(3)}, num_temperatures=4, num_chains=16)
+    assert len({tuple(call.args[0]) for call in drawn.call_args_list}) == 3
