@@ -120,7 +120,7 @@ def _outcome(result: Result, name: str, exact: float | None) -> str:
         remarks.append(f"off by {size}")
     if not result.diagnostics.is_trustworthy or any(w.category is TemperingWarning for w in caught):
         remarks.append("failed a check")
-    return f"{estimate!r:<22}{'; '.join(remarks)}".rstrip()
+    return f"{estimate!r:<21} {'; '.join(remarks)}".rstrip()
 
 
 if __name__ == "__main__":

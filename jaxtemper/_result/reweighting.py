@@ -60,7 +60,9 @@ class AtBetas:
             exact = np.where(np.isfinite(total), total, 0) @ self._weights * masses.sum(axis=(0, 1))
             rough = cells.sum(axis=(0, 1))
             cells = cells * np.divide(exact, rough, out=np.ones(len(exact)), where=rough != 0)
-        return self.pool.mean_of(total, self._weights, cells, masses), extent
+        found = self.pool.mean_of(total, self._weights, cells, masses)
+        # A value that never changed has no scatter but that of rounding.
+        return found._replace(stderr=found.stderr * (extent.low < extent.high)), extent
 
     @functools.cached_property
     def _on_nodes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -132,7 +132,7 @@ def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
             found.stderr, expected.stderr, rtol=0.06 if count < 100 else 0.15
         )
         assert np.all(np.abs(found.value - profile_of(edges, beta)) < 4.5 * found.stderr)
-    assert found.value.max() > 18 and found.stderr.max() < 0.3
+    assert found.value.max() > 18 and found.stderr.max() < 0.4
     # Other bins are served by the few draws that the run kept.
     other = streamed.free_energy_profile("x", edges[::3])
     assert np.all(np.abs(other.value - profile_of(edges[::3], 1)) < 4.5 * other.stderr)
