@@ -77,11 +77,7 @@ class Ensemble:
         replicas = first.num_replicas * first.room * (inputs.batch.size if inputs.batch else 1)
         self._work = first.num_replicas * first.room * len(runs) * inputs.work
         options = loop_options(
-            inputs.cost,
-            replicas * inputs.work,
-            tiles.most_workers,
-            is_brief=inputs.is_brief,
-            is_narrow=inputs.is_narrow(first.room),
+            inputs.cost, replicas * inputs.work, tiles.most_workers, is_brief=inputs.is_brief
         )
         prepare, self._advance = loop.compiled(options if tiles.is_on_cpu else {})
         ends = first.keeps_ends * 8 * first.model.layout.size / first.num_replicas

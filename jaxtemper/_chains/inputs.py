@@ -66,12 +66,9 @@ class RunInputs:
     def pair_columns(self) -> dict[str, Any] | None:
         return column_numbers(self.paired) if self.pair_observables else None
 
-    def is_narrow(self, num_chains: int) -> bool:
-        return self.batch is not None and num_chains < _FEWEST_IN_A_VECTOR
-
     def loop_model(self, num_chains: int) -> Model:
         """In a batch, the few chains of a run are evaluated as one row with all its replicas."""
-        if not self.is_narrow(num_chains) or self.model.lanes_at_once:
+        if self.batch is None or num_chains >= _FEWEST_IN_A_VECTOR or self.model.lanes_at_once:
             return self.model
         return dataclasses.replace(self.model, lanes_at_once=2**30)
 

@@ -18,7 +18,7 @@ from jaxtemper._chains.chains import Chains
 from jaxtemper._chains.ensemble import BlockReport, Ensemble
 from jaxtemper._chains.tiles import Spread
 from jaxtemper._chains.together import Call
-from jaxtemper._xla import indices, light_jit, num_bytes, part, scatter_jit, static
+from jaxtemper._xla import indices, light_jit, num_bytes, part, scatter_jit, static, unstacked
 
 MOST_ENDS = 256  # The chains whose coldest and hottest replica the host looks at.
 _TABLE_BYTES = 2**24  # Threads share a table, and take turns, where their own would need more.
@@ -253,10 +253,7 @@ class _Picked:
         found = {
             n: join([rows[n] for rows in self._rows], pick.chains) for n, pick in picks.items()
         }
-        leaves, structure = jax.tree.flatten(found)
-        return [
-            jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(len(self._picks))
-        ]
+        return unstacked(found, len(self._picks))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtemper._xla import chosen_devices, thread_pool, tiling
+from jaxtemper._xla import chosen_devices, thread_pool, tiling, unstacked
 
 _THREADED_BYTES = 2**20  # A smaller copy takes less time than waking another thread does.
 
@@ -185,10 +185,9 @@ class Tiles:
 
     def by_device(self, tiles: list[Any]) -> list[list[Any]]:
         """For each run, every device's copy of arrays, which lie side by side in the last axis."""
-        structure = jax.tree.structure(tiles[0])
         if self.spread.is_by_run:
-            runs = zip(*jax.tree.leaves(self.join(tiles)), strict=True)
-            return [[jax.tree.unflatten(structure, leaves)] for leaves in runs]
+            return [[own] for own in unstacked(self.join(tiles), self.count)]
+        structure = jax.tree.structure(tiles[0])
         found, count = list[Any](), self.num_devices * jax.process_count()
         for tile in tiles:
             whole = _gathered(list(map(to_host, jax.tree.leaves(tile))), -1)

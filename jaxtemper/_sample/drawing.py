@@ -48,18 +48,20 @@ class Drawing:
     def run(
         self, chains: Chains, record: Record, offer_save: Callable[[], None], weigher: Any
     ) -> Steps[Record]:
-        """Fill `record`, and return it as a result needs it."""
+        """Fill `record`, and return it as a result needs it.
+
+        `offer_save` is not kept: a cycle through it would hold the devices' buffers after the run.
+        """
         monitor, plan = self._monitor, self._plan
-        self._chains, self._offer_save = chains, offer_save
-        is_saved = self._checkpoint is not None
+        self._chains, is_saved = chains, self._checkpoint is not None
         self._collector = collector = Collector(chains, record, plan, weigher, is_saved)
         collector.aim(self.leg, self.horizon)
         if self._checkpoint is not None:
             self._checkpoint.read_draws(record)
         monitor.begin("sampling", chains.step - record.num_warmup, None, has_draws=True)
-        yield from self._draw_leg()
+        yield from self._draw_leg(offer_save)
         if plan.goals is not None:
-            yield from self._pursue(plan.goals)
+            yield from self._pursue(plan.goals, offer_save)
         elif not (collector.is_done or monitor.is_interrupted):
             self.leg = record.num_samples
             more = goals.duration((plan.num_samples - record.num_samples) * self.pace)
@@ -70,7 +72,7 @@ class Drawing:
             )
         return collector.finished()
 
-    def _pursue(self, wanted: Goals) -> Steps[None]:
+    def _pursue(self, wanted: Goals, offer_save: Callable[[], None]) -> Steps[None]:
         monitor, collector = self._monitor, self._collector
         pursuit = goals.Pursuit(wanted, monitor.clock)
         room = most_draws(self._chains.inputs, self._plan, len(collector.record.betas))
@@ -84,10 +86,10 @@ class Drawing:
                 break
             self.horizon = max(self.horizon, length)
             collector.aim(length, self.horizon)
-            yield from self._draw_leg()
+            yield from self._draw_leg(offer_save)
         self.missed += pursuit.notes
 
-    def _draw_leg(self) -> Steps[None]:
+    def _draw_leg(self, offer_save: Callable[[], None]) -> Steps[None]:
         collector, monitor, checkpoint = self._collector, self._monitor, self._checkpoint
         record, began, first = collector.record, time.monotonic(), collector.record.num_samples
         fewest = -(-_FEWEST_STEPS // record.thin)
@@ -108,6 +110,6 @@ class Drawing:
             if monitor.is_interrupted:
                 break
             if not collector.is_done:
-                self._offer_save()
+                offer_save()
         if made := record.num_samples - first:
             self.pace = monitor.clock.agreed(time.monotonic() - began + 0.01) / made

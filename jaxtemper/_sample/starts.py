@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxtemper._chains import (
+    CHECK,
     Chains,
     Coordinates,
     Ensemble,
@@ -35,7 +36,7 @@ from jaxtemper._xla import is_same, lanes_agree
 
 _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
 _NUM_TRIED = 8  # Chains.
-_UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is first taken to rule.
+UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is first taken to rule.
 
 
 def first_guess(
@@ -50,7 +51,7 @@ def first_guess(
 
     `prior` holds draws of it. The probes and the widths may be taken from a run that is `like` it.
     """
-    layout, offset = terrain.layout, _UNKNOWN_OFFSET
+    layout, offset = terrain.layout, UNKNOWN_OFFSET
     if prior is not None:
         drawn = terrain.state(prior)
         offset = ladder.prior_offset(drawn.energy, 1.0)
@@ -235,7 +236,7 @@ def check_gradients(state: State, layout: Layout) -> None:
 
 
 def agrees_with_vmap(trial: Chains, terrain: Terrain, scale: np.ndarray) -> bool:
-    """Whether the loop, through `lanes`, finds the plain energies, gradients and kept values.
+    """Whether the loop, through `lanes`, finds the plain energies, gradients, moves and values.
 
     The chains of `trial` take a few steps for this.
     """
@@ -261,6 +262,11 @@ def agrees_with_vmap(trial: Chains, terrain: Terrain, scale: np.ndarray) -> bool
     others = jax.tree.map(lambda x: x[..., ::-1], some)
     if inputs.pair_observables and not lanes_agree(pair, [some, others], inputs.digest):
         return False
+    shape = state.energy[:2, :4].shape
+    keys = inputs.keys(CHECK, np.arange(np.prod(shape)).reshape(shape))
+    moves = [kernel for kernel in trial.method._kernel._parts if kernel._is_users]
+    if moves and not lanes_agree(Partial(_moved, moves, model), [some, keys], inputs.digest):
+        return False
     plain = jax.tree.map(
         lambda x: x.reshape(*x.shape[:-2], -1),
         terrain.replicas(state.position, rung)._replace(position=None),
@@ -274,3 +280,7 @@ def agrees_with_vmap(trial: Chains, terrain: Terrain, scale: np.ndarray) -> bool
         for name, floor in floors.items()
         if (expected := getattr(plain, name)) is not None
     )
+
+
+def _moved(kernels: list[Any], model: Any, given: Any) -> Any:
+    return [kernel._user_calls(model, *given) for kernel in kernels]

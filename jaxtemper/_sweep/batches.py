@@ -26,6 +26,7 @@ from jaxtemper._sample.driver import Driver
 from jaxtemper._sample.goals import sized
 from jaxtemper._sample.memory import most_runs
 from jaxtemper._sample.neighbours import Neighbours
+from jaxtemper._sample.starts import UNKNOWN_OFFSET
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._sweep.dataset import PointSummary, Variables
 from jaxtemper._warmup.ladder import first_ladder
@@ -75,7 +76,7 @@ def batches_of(points: list[Point]) -> list[list[Point]]:
     for group in groups.values():
         shared = _shared(group)
         own = num_bytes([x for x in jax.tree.leaves(_arrays(group[0])) if id(x) not in shared])
-        rungs = len(first_ladder(group[0].plan, 1e-3, group[0].inputs.model.layout.size))
+        rungs = len(first_ladder(group[0].plan, UNKNOWN_OFFSET, group[0].inputs.model.layout.size))
         count = -(-len(group) // _most_points(group[0], rungs, own))
         size = -(-len(group) // count)
         if size > 1:
@@ -133,7 +134,7 @@ class Runner:
 
     Attributes:
         summaries: Those of the points that have ended.
-        errors: Those of the points that failed.
+        first_error: That of the first point that failed.
     """
 
     def __init__(
@@ -141,7 +142,7 @@ class Runner:
     ) -> None:
         self._monitor, self._every, self._measure = monitor, every, measure
         self.summaries: dict[tuple[int, ...], PointSummary] = {}
-        self.errors: list[Exception] = []
+        self.first_error: Exception | None = None
 
     @contextlib.contextmanager
     def failing_alone(self, index: tuple[int, ...]) -> Iterator[None]:
@@ -152,7 +153,7 @@ class Runner:
             raise
         except Exception as error:
             self.summaries[index] = PointSummary({}, [f"{type(error).__name__}: {error}"])
-            self.errors = self.errors or [error]
+            self.first_error = self.first_error or error
 
     def run(self, points: list[Point]) -> None:
         """Until all have ended, or the time is up, or the user interrupts."""

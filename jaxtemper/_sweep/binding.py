@@ -99,12 +99,14 @@ def move_names(method: Method | None) -> set[str]:
 
 
 def bound_method(method: Any, values: dict[str, Any]) -> Any:
-    def rebound(kernel: Any) -> Any:
-        if isinstance(kernel, Cycle):
-            return dataclasses.replace(kernel, kernels=tuple(map(rebound, kernel.kernels)))
-        moves = {n: Function.of(bound(fn, values, _PASSED[n])) for n, fn in _moves(kernel).items()}
-        return dataclasses.replace(kernel, **moves)
-
     if not isinstance(method, ReplicaExchange):
         return method
-    return dataclasses.replace(method, kernel=rebound(method.kernel))
+    return dataclasses.replace(method, kernel=_bound_kernel(method.kernel, values))
+
+
+def _bound_kernel(kernel: Any, values: dict[str, Any]) -> Any:
+    if isinstance(kernel, Cycle):
+        kernels = tuple(_bound_kernel(part, values) for part in kernel.kernels)
+        return dataclasses.replace(kernel, kernels=kernels)
+    moves = {n: Function.of(bound(fn, values, _PASSED[n])) for n, fn in _moves(kernel).items()}
+    return dataclasses.replace(kernel, **moves)

@@ -144,11 +144,9 @@ def sweep(
         except KeyboardInterrupt:
             if not runner.summaries:
                 raise
-    if runner.errors and not any(point.variables for point in runner.summaries.values()):
-        runner.errors[0].add_note(
-            "No point of the sweep succeeded. This is the error of the first."
-        )
-        raise runner.errors[0]
+    if runner.first_error and not any(point.variables for point in runner.summaries.values()):
+        runner.first_error.add_note("No point of the sweep succeeded. This is the first error.")
+        raise runner.first_error
     _report(places, runner.summaries, monitor.clock.is_late())
     return dataset.assemble(xarray, axes, runner.summaries, beta)
 

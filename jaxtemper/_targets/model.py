@@ -147,6 +147,11 @@ class Model:
         """A user's function on many configurations, whose axes come last."""
         return (plain_map if self.is_plain else lanes)(fn, num_axes)
 
+    def in_one_row(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+        """`mapped` for a user's move, whose small kernels vectorise only over a long row."""
+        mapped = in_pieces(lambda args: self.mapped(fn, 1)(*args), 2**30)
+        return lambda *args: mapped(args)
+
     def redraw(self, stream: Stream, state: State, mask: Array) -> tuple[State, Info]:
         """Give the replica under `mask`, at most one in a chain, a fresh draw from the prior."""
         fresh = self.evaluate(state, each_replica(self.draw)(stream.keys(Purpose.PRIOR, 1)))

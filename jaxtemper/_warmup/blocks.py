@@ -11,6 +11,7 @@ from jaxtemper._chains import MOST_ENDS, BlockReport, Call, Ensemble, Steps, sta
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.tally import MANY_CHAINS
 from jaxtemper._warmup.window import Seen, Steering, Window
+from jaxtemper._xla import unstacked
 
 _MOST_DRAWS = 8  # In a block. More would cost copies, and show little more.
 _STATE_CHAINS = 64
@@ -72,12 +73,8 @@ def _serve(arguments: list[Any]) -> list[Seen]:
     if steering is not None:
         steering.close()
     kept = _joined(draws, np.concatenate), _joined(states, np.stack), _joined(ends, np.concatenate)
-    leaves, structure = jax.tree.flatten(kept)
-    own = (jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(len(windows)))
-    return [
-        Seen(x, y[0], first_late, *y[1:])
-        for x, y in zip(BlockReport.by_run(blocks), own, strict=True)
-    ]
+    pairs = zip(BlockReport.by_run(blocks), unstacked(kept, len(windows)), strict=True)
+    return [Seen(x, y[0], first_late, *y[1:]) for x, y in pairs]
 
 
 def _joined(trees: Any, join: Callable[..., np.ndarray]) -> Any:

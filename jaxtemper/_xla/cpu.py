@@ -29,13 +29,10 @@ _MOST_ON_ONE_THREAD = 512
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
 
 
-def loop_options(
-    cost: Cost, work: float, workers: int, *, is_brief: bool, is_narrow: bool = False
-) -> dict[str, Any]:
+def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, Any]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
-    # In a batch of runs whose chains are too few to fill a vector, they are no slower.
-    is_tiny = is_narrow or work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
+    is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
     # Where each core has a tile, cutting a kernel into tasks only makes them wait for each other.
     skipped = [_SERIAL] * (workers > 1)
     # Work on the data alone is shared by dozens of replicas, so only much of it needs hoisting.

@@ -118,6 +118,19 @@ mlir.register_lowering(
 )
 
 
+@jax.custom_batching.custom_vmap
+def longest(count: Array) -> Array:
+    """`count`, or under `vmap` the largest in the batch.
+
+    A loop whose length varies over a batch selects its whole state in each round, and that does not
+    vectorise. One of this length can make its spare rounds change nothing.
+    """
+    return count
+
+
+longest.def_vmap(lambda _, is_batched, count: (longest(count.max(0)), False))
+
+
 @jax.custom_jvp
 def blend(mask: Array, new: Array, old: Array) -> Array:
     """`jnp.where` for a mask that many rows share. In place, only this form vectorises."""

@@ -93,6 +93,12 @@ def shapes_of(tree: Any) -> Any:
     return structure, kinds
 
 
+def unstacked(tree: Any, count: int) -> list[Any]:
+    """One tree for each of so many places on the first axis."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(count)]
+
+
 def num_bytes(tree: Any) -> int:
     """Of the arrays in a tree, or of those that its shapes stand for."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))

@@ -58,7 +58,7 @@ class Stream(NamedTuple):
     def words(self, purpose: Purpose, index: Any) -> tuple[Array, Array]:
         """Two random 32-bit words for each entry of `index`, shaped `(*index.shape, chains)`."""
         low = jnp.asarray(index).astype(jnp.uint32)[..., None] + np.uint32(purpose << _INDEX_BITS)
-        return _traced_once(*self.key, jnp.asarray(self.step).astype(jnp.uint32), low)
+        return threefry_once(*self.key, jnp.asarray(self.step).astype(jnp.uint32), low)
 
     def uniform(self, purpose: Purpose, index: Any, dtype: Any) -> Array:
         """One uniform number in (0, 1) for each entry of `index`."""
@@ -139,7 +139,7 @@ def threefry(key0: Any, key1: Any, high: Any, low: Any) -> tuple[Any, Any]:
     return high, low
 
 
-_traced_once = jax.jit(threefry)
+threefry_once = jax.jit(threefry)
 
 
 def _to_uniform(high: Array, low: Array, dtype: Any) -> Array:

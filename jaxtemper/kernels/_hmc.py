@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Model, State, force, rise
-from jaxtemper._xla import Purpose, Stream, indices, materialize, part, reduce_axis, static
+from jaxtemper._xla import Purpose, Stream, indices, longest, materialize, part, reduce_axis, static
 from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
@@ -68,21 +69,25 @@ def _trajectory(
     # A random step breaks resonances. Its small values free a replica from a stiff region.
     step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
 
-    def kick(momentum: Array, at: State, fraction: float) -> Array:
+    def kick(momentum: Array, at: State, fraction: Any) -> Array:
         # Any force that depends on the position alone keeps the move exact, so where the
         # gradient is not finite it may be zero.
         push = force(at, betas)
         return momentum + (fraction * step) * metric.pull(jnp.where(jnp.isfinite(push), push, 0))
 
-    def leap(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    is_traced = isinstance(count, jax.core.Tracer)
+
+    def leap(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, momentum = carry
-        position = materialize(position + step * metric.push(momentum))
-        return position, kick(momentum, model.evaluate(state, position, stored=False), 1.0)
+        share = jnp.where(index < count, 1.0, 0.0) if is_traced else 1.0
+        position = materialize(position + (share * step) * metric.push(momentum))
+        return position, kick(momentum, model.evaluate(state, position, stored=False), share)
 
     drawn = stream.normal(Purpose.NOISE, state.position)
     position, momentum = state.position, kick(drawn, state, 0.5)
     if not (isinstance(count, int) and count == 1):
-        position, momentum = lax.fori_loop(1, count, leap, (position, momentum))
+        end = longest(count) if is_traced else count
+        position, momentum = lax.fori_loop(1, end, leap, (position, momentum))
     new = model.evaluate(state, position + step * metric.push(momentum))
     momentum = materialize(kick(momentum, new, 0.5))
 

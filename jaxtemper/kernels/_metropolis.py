@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
-from jaxtemper._xla import Function, Purpose, Stream, each_replica, indices, part, static, wrap_key
+from jaxtemper._xla import Function, Purpose, Stream, indices, part, static, wrap_key
 from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
@@ -53,7 +53,7 @@ class Metropolis(Kernel):
         return self._user_calls(model, held, key)
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        propose = each_replica(lambda held, key: self._user_calls(model, held, key))
+        propose = model.in_one_row(lambda held, key: self._user_calls(model, held, key))
         position, correction = propose(state.position, stream.keys(Purpose.PROPOSE, len(betas)))
         moved, info = accept(stream, model.evaluate(state, position), state, betas, correction)
         return moved, info._replace(is_invalid=info.is_invalid | jnp.isnan(correction))
@@ -78,7 +78,7 @@ class Custom(Kernel):
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         keys = stream.keys(Purpose.PROPOSE, len(betas))
-        step = each_replica(lambda *args: self._user_calls(model, *args))
+        step = model.in_one_row(lambda *args: self._user_calls(model, *args))
         position = step(state.position, keys, model.held_rungs(state, betas))
         return keep_if_valid(model.evaluate(state, position), state, betas)
 

@@ -124,6 +124,16 @@ def test_shard_map_may_split_the_ladders_and_share_the_keys(name):
     assert state.energy.shape == (8, 3)
 
 
+def test_trajectories_of_unlike_lengths_under_vmap_are_those_of_each_alone():
+    def final(count):
+        method = jt.replica_exchange(jt.kernels.hmc(0.3, count))
+        return short_run(KEYS, method, BETAS)[0].position
+
+    counts = np.array([1, 5, 2])
+    alone = jax.tree.map(lambda *x: np.stack(x), *map(jit(final), counts))
+    chex.assert_trees_all_close(jit(jax.vmap(final))(counts), alone, atol=1e-4)
+
+
 def test_run_is_a_loop_over_step():
     method, key = METHODS["even_odd"], KEYS[0]
     start = jit(lambda: method.init(key, potential, position(), BETAS))()

@@ -72,7 +72,7 @@ def test_the_advice_for_numpy_code_works():
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["potential", "observables", "expectation"])
 def test_a_fault_in_lanes_is_not_trusted(where):
-    from jaxtemper._xla.lanes import _REDUCTIONS
+    from jaxtemper._xla.rules import _REDUCTIONS
 
     def total(x):
         return jnp.sum(x**2)
@@ -85,6 +85,19 @@ def test_a_fault_in_lanes_is_not_trusted(where):
         result = jt.sample(0, potential, np.zeros(2), **PAIR | options)
         quantity = {"potential": square, "observables": "total", "expectation": total}[where]
         assert_agrees(result.expectation(quantity), 1.0 if where == "potential" else 2.0, 0.05)
+
+
+@pytest.mark.slow
+def test_a_fault_in_the_lanes_of_a_move_is_not_trusted():
+    from jaxtemper._xla.rules import _REDUCTIONS
+
+    def gibbs(key, x, beta):
+        return jnp.sum(jax.random.normal(key, (4,))) / jnp.sqrt(4 * beta)
+
+    method = jt.replica_exchange(jt.kernels.custom(gibbs))
+    with mock.patch.dict(_REDUCTIONS, reduce_sum=lax.max):
+        result = jt.sample(0, lambda x: x**2 / 2, 0.0, method=method, **PAIR)
+    assert_agrees(result.expectation(jnp.square), 1.0, 0.05)
 
 
 def cut_likelihood(edge, beyond, x):

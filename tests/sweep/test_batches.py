@@ -1,5 +1,6 @@
 """Points that run together, and their average."""
 
+import gc
 from unittest import mock
 
 import jax
@@ -214,3 +215,15 @@ def test_realisations_share_no_numbers_in_their_bridges():
     with mock.patch.object(bridge, "uniforms", wraps=bridge.uniforms) as drawn:
         jt.sweep(0, posterior, 0.0, grid={"data": np.eye(3)}, num_temperatures=4, num_chains=16)
     assert len({tuple(call.args[0]) for call in drawn.call_args_list}) == 3
+
+
+def test_a_batch_that_has_ended_is_freed_without_the_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(isinstance(x, Ensemble) for x in gc.get_objects())
+        with cases.quietly(), mock.patch.object(batches, "_most_points", return_value=2):
+            glasses(4, 4, num_warmup=20, num_samples=20)
+        assert sum(isinstance(x, Ensemble) for x in gc.get_objects()) == before
+    finally:
+        gc.enable()

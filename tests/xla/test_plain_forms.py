@@ -1,5 +1,7 @@
 """The forms written for XLA's sake, each against the obvious form."""
 
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jaxtemper._xla import angle_of, cost_of, in_pieces
 from jaxtemper._xla.fusion import blend, materialize, reduce_axis, sum_rows
 from jaxtemper._xla.indexing import take
 from jaxtemper._xla.lanes import lanes
-from jaxtemper._xla.streams import Purpose, Stream, indices, threefry
+from jaxtemper._xla.streams import Purpose, Stream, indices, threefry, wrap_key
 
 pytestmark = pytest.mark.quick
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
@@ -53,6 +55,43 @@ def test_lanes_is_vmap_with_the_batch_last(name):
     x = jax.random.normal(jax.random.key(0), (6, 3, 6))
     expected = jax.jit(jax.vmap(jax.vmap(fn, -1, -1), -1, -1))(x)
     chex.assert_trees_all_close(jax.jit(lanes(fn))(x), expected, rtol=2e-5, atol=2e-5)
+
+
+def flip_at_random(key, x):
+    first, second = jax.random.split(key)
+    site = jax.random.randint(first, (), -8, 8)  # Some lie beyond the array.
+    return x.at[site].set(jax.random.normal(second))
+
+
+def sweep_past_the_end(key, x):
+    noise = jax.random.logistic(key, (2, 3))
+
+    def drawn(site, x):
+        field = jnp.asarray(MATRIX)[site % 6] @ x.ravel() / 9
+        return x.at[site // 3, site % 3].set(noise[site % 2, 1] + field)
+
+    return lax.fori_loop(0, 8, drawn, x.reshape(2, 3)).ravel()
+
+
+def carried_late(key, x):
+    """The state of this loop takes three rounds to depend on `x` throughout."""
+
+    def step(state, row):
+        return (state[0] + 1, row[0] * row[1], state[1], state[2]), (state[0], state[3])
+
+    start, noise = (0, 1.0, 2.0, 3.0), jax.random.uniform(key, x.shape)
+    _, (count, late) = lax.scan(step, start, (jnp.roll(x, 1) + noise, MATRIX[0]), reverse=True)
+    return late * count
+
+
+@pytest.mark.parametrize("move", [flip_at_random, sweep_past_the_end, carried_late])
+def test_lanes_gives_a_move_the_random_numbers_of_vmap(move):
+    random, fn = np.random.default_rng(0), lambda key, x: move(wrap_key(key), x)
+    given = random.integers(0, 2**32, (2, 40), np.uint32), random.random((6, 40), np.float32)
+    fast = jax.jit(lanes(fn, 1)).trace(*given)
+    assert not re.search("random_bits|random_split|scatter", str(fast.jaxpr))
+    expected = jax.jit(jax.vmap(fn, -1, -1))(*given)
+    np.testing.assert_allclose(fast.lower().compile()(*given), expected, rtol=1e-5, atol=1e-5)
 
 
 def test_lanes_keeps_a_custom_derivative():
