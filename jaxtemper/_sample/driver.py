@@ -21,7 +21,7 @@ from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
-from jaxtemper._sample import goals, priors, states
+from jaxtemper._sample import goals, islands, priors, states
 from jaxtemper._sample.collector import empty_record
 from jaxtemper._sample.drawing import Drawing
 from jaxtemper._sample.memory import check_memory
@@ -214,6 +214,10 @@ class Driver:
         if model.is_posterior and not model.can_draw and chains.betas[-1] == 0:
             inside = states.coldest_points(chains.state(1), model.layout)[:, 0]
             is_proper = priors.is_proper(self.inputs, self.terrain, inside)
+            if is_proper and model.layout.is_smooth:
+                state = chains.state(256)
+                hot = state.position[:, state.rung == len(chains.betas) - 1]
+                notes += filter(None, [islands.lost_mode(self.terrain, hot)])
         if not is_proper:
             notes.append(
                 "The prior does not fall off in some direction, so it cannot be normalised and "
