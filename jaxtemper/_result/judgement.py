@@ -61,8 +61,8 @@ def doubt(
             f"mixes too slowly: its effective sample size is only {sizes.min():.0f}. "
             + longer(record, 10)
         )
-    is_unseen = ((low == high) & np.isin(low, (0, 1))).ravel()
-    if is_unseen.all() and (size := record.batches.effective_size().min()) < _ENOUGH_TO_RULE_OUT:
+    is_unseen = (low == high).all()
+    if is_unseen and (size := record.batches.effective_size().min()) < _ENOUGH_TO_RULE_OUT:
         return 0, (
             f"never changed, but in {size:.0f} effective draws an event of probability "
             f"{min(1, 3 / max(size, 1)):.1g} may well not show. {longer(record, 10)}"

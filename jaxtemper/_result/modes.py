@@ -16,6 +16,7 @@ _MOST_APART, _DOUBTFUL = 4.5, 3.75  # In standard errors.
 _LEAST_GAP = 0.01  # In log Z, or in units of kT. Rounding alone may give a smaller one.
 _LEAST_WEIGHT = 1e-3  # A lighter mode that is lost gets no warning.
 _RELAXATIONS = 3  # Of a mode's weight, which warm-up must have lasted.
+_FEWEST_VISITS = 10
 _SHOWN_NUMBERS = 4
 _REACHED = {True: "yes", False: "no", None: "not known"}
 
@@ -111,7 +112,12 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
     if is_lost.any() or (is_off.any() and not weighing.has_jumps):
         value, stderr = expected, weighing.expected_error
     else:
-        value, stderr = np.clip(weight.value, 0, 1), np.hypot(weight.stderr, is_off * excess.value)
+        full, shift = weighing.weights(is_full=True)
+        # A mode that the draws hardly visit shows no scatter, and not how fast it is left.
+        is_rare = weighing.flows.occupancy.sum((0, 1)) < _FEWEST_VISITS
+        doubt = is_rare * np.hypot(full.value - expected, weighing.expected_error)
+        value = np.clip(full.value, 0, 1)
+        stderr = np.sqrt(full.stderr**2 + (is_off * shift.value) ** 2 + doubt**2)
     return _Balance(value, stderr, weight.value - excess.value, is_off, is_lost)
 
 

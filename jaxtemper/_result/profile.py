@@ -44,6 +44,26 @@ def profile(record: Record, view: Any, cells: Any, columns: list[np.ndarray], bi
     return _of_masses(record, found, cells, edges, view.betas[0])
 
 
+def is_summed(record: Record, name: str, bins: Any, size: int) -> bool:
+    """Whether the run has summed just these bins of an observable of so many numbers."""
+    if name not in (summed := record.profiles or {}):
+        return False
+    edges = summed[name][1] if bins is USUAL_BINS else given_edges(bins, size)
+    return edges is not None and all(map(np.array_equal, edges, summed[name][1]))
+
+
+def sampled_columns(record: Record, name: str) -> list[np.ndarray]:
+    """An observable on the few draws that a streaming run keeps."""
+    assert record.observables is not None
+    columns = record.sample and record.sample.values(columns_in(record.observables[name]))
+    if columns is None:
+        raise ValueError(
+            f"This run kept no draws of {name!r}. Run again with profiles={{{name!r}: edges}}, "
+            "and leave bins out here."
+        )
+    return columns
+
+
 def summed_profile(record: Record, view: Any, cells: Any, name: str) -> Profile:
     """That of an observable whose bins the run has summed."""
     assert record.profiles is not None and record.observables is not None

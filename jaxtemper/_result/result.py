@@ -9,27 +9,28 @@ import jax
 import numpy as np
 
 from jaxtemper._errors import checks
-from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
-from jaxtemper._result import arviz, headlines, judgement, modes, stored, summary
+from jaxtemper._result import arviz, averages, headlines, modes, stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import reduced_energies
 from jaxtemper._result.family.pool import FamilyPool
 from jaxtemper._result.family.reweighting import AtRungs
-from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Modes
-from jaxtemper._result.observables import column_numbers, columns_in
-from jaxtemper._result.pool import Measured, Pool, joined, spread
-from jaxtemper._result.profile import USUAL_BINS, given_edges, profile, summed_profile
+from jaxtemper._result.pool import Pool
+from jaxtemper._result.profile import (
+    USUAL_BINS,
+    is_summed,
+    profile,
+    sampled_columns,
+    summed_profile,
+)
 from jaxtemper._result.record import Record
 from jaxtemper._result.reweighting import AtBetas, arranged
-from jaxtemper._result.tally import MANY_CHAINS, Tally
-from jaxtemper._targets import Family, entry_name
+from jaxtemper._result.tally import Tally
+from jaxtemper._targets import Family
 from jaxtemper._xla import host_driven
-
-_Columns = list[tuple[Measured, Extent]]
 
 
 class Result:
@@ -47,8 +48,7 @@ class Result:
     def __init__(
         self, record: Record, method: Method | None, write: Callable[..., None], target: Any
     ) -> None:
-        self._record, self.method, self._write = record, method, write
-        self._target, self._family = target, target if isinstance(target, Family) else None
+        self._record, self.method, self._write, self._target = record, method, write, target
 
     @property
     def betas(self) -> np.ndarray:
@@ -123,19 +123,18 @@ class Result:
             return self._pairs.expectation(function_or_name, beta, estimator=estimator, at=at)
         view = self._view(beta, at)
         if estimator == "eta":
-            numbers, pairs = self._eta_columns(function_or_name, view)
+            self._require_draws('estimator="eta"')
+            source = (
+                None if name == "energy" else functools.partial(self._columns, function_or_name)
+            )
+            found = averages.by_eta(record, self._pool, view, source)
         elif name in (record.observables or ()):
-            numbers, pairs = self._streamed_columns(str(name), view)
+            found = averages.of_sums(record, view, str(name))
         elif name == "energy":
             return arranged([view.energy_moments()[0]], 0, view.shape)
         else:
-            numbers, pairs = self._stored_columns(function_or_name, view)
-        found, extents = (list(side) for side in zip(*pairs, strict=True))
-        verdict = judgement.doubt(record, found, extents, self._pool.cells)
-        # Outside the ladder, and for a NaN, another warning has the better remedy.
-        if verdict is not None and view.is_inside and not np.isnan([x.value for x in found]).any():
-            warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
-        return arranged(found, numbers, view.shape)
+            found = averages.of_draws(record, view, *self._columns(function_or_name))
+        return averages.judged(record, self._pool, view, name, found)
 
     @host_driven
     def heat_capacity(self, beta: Any = None, *, at: Any = None) -> Estimate:
@@ -203,19 +202,11 @@ class Result:
             )
         if columns is not None:
             return profile(record, view, self._pool.cells, list(columns), bins)
-        if name in (summed := record.profiles or {}):
-            edges = summed[name][1] if bins is USUAL_BINS else given_edges(bins, size)
-            if edges and all(map(np.array_equal, edges, summed[name][1])):
-                return summed_profile(record, view, self._pool.cells, str(name))
-        columns = record.sample and record.sample.values(columns_in(numbers))
-        if columns is None:
-            raise ValueError(
-                f"This run kept no draws of {name!r}. Run again with profiles={{{name!r}: edges}}, "
-                "and leave bins out here."
-            )
+        if is_summed(record, str(name), bins, size):
+            return summed_profile(record, view, self._pool.cells, str(name))
+        columns, pool = sampled_columns(record, str(name)), self._pool
         if record.ladder is None:
-            view = AtBetas(record, self._sampled_pool, beta, at)
-        pool = self._sampled_pool if record.ladder is None else self._pool
+            view = AtBetas(record, pool := self._sampled_pool, beta, at)
         return profile(record, view, pool.cells, columns, bins)
 
     @host_driven
@@ -286,25 +277,25 @@ class Result:
         if record.ladder is not None:
             return FamilyPool(record)
         if record.energy is not None:
-            tally = Tally.of_draws(record.energy, record.betas)
-        else:
-            tally = Tally(record.sums.grid, record.sums.counts, *record.sums.totals.T[:2])
-        return Pool(tally, record.betas, record.log_weights, record.round_trips)
+            return self._pooled(Tally.of_draws(record.energy, record.betas))
+        return self._pooled(Tally(record.sums.grid, record.sums.counts, *record.sums.totals.T[:2]))
 
     @functools.cached_property
     def _sampled_pool(self) -> Pool:
-        record = self._record
-        tally = Tally.of_draws(record.sample.draws["energy"], record.betas)
-        return Pool(tally, record.betas, record.log_weights, record.round_trips)
+        return self._pooled(Tally.of_draws(self._record.sample.draws["energy"], self._record.betas))
+
+    def _pooled(self, tally: Tally) -> Pool:
+        return Pool(tally, self._record.betas, self._record.log_weights, self._record.round_trips)
 
     @functools.cached_property
     def _pairs(self) -> "Result":
-        return Result(self._record.of_pairs(), None, self._write, self._family)
+        return Result(self._record.of_pairs(), None, self._write, self._target)
 
     def _view(self, beta: Any, at: Any = None) -> Any:
         if self._record.ladder is None:
             return AtBetas(self._record, self._pool, beta, at)
-        return AtRungs(self._record, self._pool, self._family, beta, at)
+        family = self._target if isinstance(self._target, Family) else None
+        return AtRungs(self._record, self._pool, family, beta, at)
 
     def _rung(self, caller: str, beta: Any, at: Any) -> int:
         self._require_draws(caller)
@@ -330,47 +321,3 @@ class Result:
         checks.function("The observable", fn, "of one configuration, or a name")
         self._require_draws("A new function")
         return stored.columns(self._record, fn)
-
-    def _streamed_columns(self, name: str, view: Any) -> tuple[Any, _Columns]:
-        assert self._record.observables is not None
-        columns = self._record.observables[name]
-        return column_numbers(columns), list(map(view.streamed, columns_in(columns)))
-
-    def _stored_columns(self, fn: Any, view: Any) -> tuple[Any, _Columns]:
-        (numbers, columns), pairs = self._columns(fn), []
-        for values in columns:
-            found, extent = view.mean(values), Extent.of_values(values)
-            if self.num_chains < MANY_CHAINS:  # Then the chains' agreement alone shows too little.
-                with np.errstate(all="ignore"):
-                    squares = view.mean((values - found.value[0]) ** 2).value
-                    extent = extent._replace(variance=squares - (found.value - found.value[0]) ** 2)
-            pairs.append((found, extent))
-        return numbers, pairs
-
-    def _eta_columns(self, fn: Any, view: Any) -> tuple[Any, _Columns]:
-        self._require_draws('estimator="eta"')
-        record, summed, by_rung = self._record, self._pool.by_cell, []
-        is_energy = isinstance(fn, str) and fn == "energy"
-        for rung in view.rungs():
-            eta = stored.eta_column(record, rung)
-            energy = record.energy if record.reduced is None else record.reduced["matrix"][:, rung]
-            columns: Any
-            numbers, columns = (0, [energy]) if is_energy else self._columns(fn)
-            sizes, counts, found, extents = summed(eta), summed(np.ones(eta.shape)), [], []
-            for values in columns:
-                sums = summed(eta * np.where(eta > 1e-30, values, 0).astype(float))
-                value = sums.sum() / sizes.sum() if np.isfinite(sums).all() else np.nan
-                influence = (sums - value * sizes)[..., None] / sizes.sum()
-                found.append(spread(np.array([value]), influence, counts))
-                extents.append(Extent.of_values(values))
-            by_rung.append(found)
-        each = map(joined, map(list, zip(*by_rung, strict=True)))
-        return numbers, list(zip(each, extents, strict=True))
-
-
-def _column_name(name: str | None, numbers: Any, column: int) -> str:
-    """The entry of a function's result that went into this column."""
-    for path, leaf in jax.tree.leaves_with_path(numbers):
-        if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
-            entry = entry_name("", path, np.shape(leaf), int(places[0]))
-    return f"{name!r}{entry}" if name else f"entry {entry}" if entry else "this function"

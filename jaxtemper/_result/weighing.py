@@ -9,6 +9,7 @@ from jaxtemper._result import tally
 from jaxtemper._result.pool import Measured, spread
 
 _FEWEST_SHARED = 50  # Draws that could belong to either side. With fewer, the error is not known.
+_MOST_GAIN = 4  # Where few jumps would be taken, a larger one adds more noise than it takes out.
 
 
 class Flows(NamedTuple):
@@ -83,16 +84,22 @@ class Weighing:
         """The mean energy of the coldest rung's own draws."""
         return self._mean(self._used[..., 1:2])
 
-    def weights(self) -> tuple[Measured, Measured]:
+    def weights(self, *, is_full: bool = False) -> tuple[Measured, Measured]:
         """Each mode's weight, and by how much it exceeds the mode's share of the draws.
 
-        In balance as much flows into a mode as out of it. The difference is a control variate,
-        which takes out nearly all of the noise where the fit is good.
+        In balance as much flows into a mode as out of it, so the difference is a control variate.
+        One step's flow mends only part of an imbalance, and the rest still shows stuck chains. If
+        it `is_full`, it is divided by the rate of leaving: then the chains' shares drop out.
         """
         inward, outward, occupancy = self.flows
+        if _ratio(inward, outward)[1] is None:
+            return self._mean(occupancy), self._mean(0 * occupancy)
+        if is_full:
+            stay = (occupancy.sum((0, 1)) + 1) / (outward.sum((0, 1)) + 1)
+            inward, outward = (np.minimum(stay, _MOST_GAIN) * x for x in (inward, outward))
         log_ratio, influence = _ratio(inward, outward)
         if influence is None:
-            return self._mean(occupancy), self._mean(0 * occupancy)
+            return self.weights()
         inward = inward / np.exp(log_ratio)
         more = -inward.sum((0, 1)) / self.num_pairs * influence
         return self._mean(occupancy + inward - outward, more), self._mean(inward - outward, more)

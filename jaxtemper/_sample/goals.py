@@ -138,8 +138,8 @@ def standing(result: Result, goals: Goals) -> Standing:
             words = f"the standard error of {_name(quantity)} is {error:.2g}, over {bound:.2g}"
             gaps.append((min(error / bound, 1e100) ** 2 if error < math.inf else math.inf, words))
             pairs = zip(*map(jax.tree.leaves, estimate), strict=True)
-            if any(np.any((np.abs(x * (1 - x)) < 1e-12) & (e < 1e-12)) for x, e in pairs):
-                # An event that no draw has seen may have a probability of up to 3 / ESS.
+            if any(np.any((np.abs(x - np.round(x)) < 1e-12) & (e < 1e-12)) for x, e in pairs):
+                # An indicator, a sign or a count may change with a probability of up to 3 / ESS.
                 size = max(found.effective_sample_size, 1)
                 words = f"{_name(quantity)} never changed, in too few draws to rule that out"
                 gaps.append((1.5 / size / bound, words))

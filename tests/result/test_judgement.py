@@ -26,7 +26,8 @@ def test_an_indicator_that_few_chains_saw_and_the_remedy():
     for function in (far_out, lambda x: ~far_out(x), lambda x: 5 + 1e3 * far_out(x)):
         said = heard(result.expectation, function)[1]
         assert "independent events" in said
-    assert "never changed" in heard(result.expectation, lambda x: x[0] > 9)[1]
+    for function in (lambda x: x[0] > 9, lambda x: jnp.sign(x[0] - 9)):
+        assert "never changed" in heard(result.expectation, function)[1]
     longer = run(int(said.rpartition("=")[2].rstrip(".")))
     assert_agrees(longer.expectation(far_out), 9.676e-4, 2e-4)
 
