@@ -28,6 +28,11 @@ _FRONT_AXES = frozenset(
     " reduce_or reduce_prod rev short_reduction split squeeze stack unstack".split()
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_CHANGES: dict[str, Any] = {
+    "scatter": lambda _, new: new,
+    "scatter_add": jnp.add,
+    "scatter_mul": jnp.multiply,
+}
 _MOST_SELECTED = 64  # Entries that are all rewritten to change one, which then vectorises.
 _LONGEST_PRODUCT = 32  # With a shared vector. A longer one is left to the matrix library.
 
@@ -54,9 +59,8 @@ def by_rule(eqn: Any, values: list[Value], size: Shape) -> Any:
     if any(jnp.issubdtype(dtype, jax.dtypes.extended) for dtype in dtypes):
         return _random(eqn, first, size) if name in ("random_bits", "random_split") else None
     shape = eqn.outvars[0].aval.shape if eqn.outvars else ()
-    if name in _ELEMENTWISE or (
-        name == "bitcast_convert_type" and shape == eqn.invars[0].aval.shape
-    ):
+    is_cast = name == "bitcast_convert_type" and shape == eqn.invars[0].aval.shape
+    if name in _ELEMENTWISE or is_cast:
         return bind(eqn, *(widen(v, size, shape) for v in values))
     if name in _FRONT_AXES:
         return bind(eqn, *(widen(v, size) for v in values))
@@ -78,14 +82,10 @@ def by_rule(eqn: Any, values: list[Value], size: Shape) -> Any:
         starts = (*params["start_indices"], *[0] * len(size))
         return lax.slice(first, starts, (*params["limit_indices"], *size), strides)
     if name == "dynamic_slice" and not any(flag for _, flag in values[1:]):
-        return lax.dynamic_slice(
-            first,
-            _starts([x for x, _ in values[1:]], size),
-            (*shape, *size),
-            allow_negative_indices=False,
-        )
-    if name == "scatter" and _sets_one_entry(eqn):
-        return _with_entry(values, size)
+        starts = _starts([x for x, _ in values[1:]], size)
+        return lax.dynamic_slice(first, starts, (*shape, *size), allow_negative_indices=False)
+    if (change := _CHANGES.get(name.replace("-", "_"))) and _changes_one_entry(eqn):
+        return _with_entry(change, values, size)
     if name == "pad" and not values[1][1]:
         return _pad(first, values[1][0], params["padding_config"])
     if name == "dot_general" and _is_inner_product(eqn, values):
@@ -113,7 +113,7 @@ def _random(eqn: Any, key: Array, size: Shape) -> Any:
     return [materialize(high ^ low)] if eqn.primitive.multiple_results else materialize(high ^ low)
 
 
-def _sets_one_entry(eqn: Any) -> bool:
+def _changes_one_entry(eqn: Any) -> bool:
     target, index, update = (var.aval for var in eqn.invars)
     numbers = eqn.params["dimension_numbers"]
     return (
@@ -124,8 +124,8 @@ def _sets_one_entry(eqn: Any) -> bool:
     )
 
 
-def _with_entry(values: list[Value], size: Shape) -> Array | None:
-    """`x.at[i].set(y)`, which drops an index beyond the array."""
+def _with_entry(change: Any, values: list[Value], size: Shape) -> Array | None:
+    """`x.at[i].set(y)` and the like, which drop an index beyond the array."""
     target, (index, is_own), entry = widen(values[0], size), values[1], widen(values[2], size)
     shape = target.shape[: len(index)]
     if is_own and math.prod(shape) > _MOST_SELECTED:
@@ -134,13 +134,12 @@ def _with_entry(values: list[Value], size: Shape) -> Array | None:
         is_here = jnp.ones(target.shape, bool)
         for axis in range(len(shape)):
             is_here &= lax.broadcasted_iota(jnp.int32, target.shape, axis) == index[axis]
-        return jnp.where(is_here, materialize(entry), target)
-    starts, is_inside = (
-        _starts(list(index), size),
-        jnp.all((index >= 0) & (index < np.array(shape))),
-    )
+        return jnp.where(is_here, change(target, materialize(entry)), target)
+    starts = _starts(list(index), size)
+    is_inside = jnp.all((index >= 0) & (index < np.array(shape)))
     old = lax.dynamic_slice(target, starts, (*[1] * len(shape), *size))
-    return lax.dynamic_update_slice(target, materialize(jnp.where(is_inside, entry, old)), starts)
+    new = materialize(jnp.where(is_inside, change(old, entry), old))
+    return lax.dynamic_update_slice(target, new, starts)
 
 
 def _pad(array: Array, value: Any, config: Sequence[tuple[int, int, int]]) -> Array:

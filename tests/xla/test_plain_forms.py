@@ -60,7 +60,7 @@ def test_lanes_is_vmap_with_the_batch_last(name):
 def flip_at_random(key, x):
     first, second = jax.random.split(key)
     site = jax.random.randint(first, (), -8, 8)  # Some lie beyond the array.
-    return x.at[site].set(jax.random.normal(second))
+    return x.at[site].set(jax.random.normal(second)).at[site - 1].multiply(-2).at[-site].add(x[0])
 
 
 def sweep_past_the_end(key, x):
