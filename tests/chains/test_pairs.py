@@ -48,6 +48,7 @@ def test_pairs_of_a_family(name):
         result.expectation("gap", at=0.8)
 
 
+@pytest.mark.slow
 def test_pairs_resume_and_serve_a_goal_and_a_profile(tmp_path):
     def alike(x, y):
         return x["u"] * y["u"] > 0

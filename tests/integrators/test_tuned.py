@@ -68,6 +68,7 @@ def test_what_cannot_be_tuned_is_refused(compilations):
         jt.sample(0, harmonic, np.zeros(2), betas=BETAS, method=jt.infinite_swap(), num_warmup=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hot_mass", "is_exact"), [(0.25, True), (1.0, False)])
 def test_a_mobility_makes_a_long_step_exact_in_a_harmonic_well(hot_mass, is_exact):
     method = jt.infinite_swap(baoab(1.3, 0.5)._tuned(_mobility=Mobility(np.full(4, hot_mass), 4)))

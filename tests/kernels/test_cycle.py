@@ -44,6 +44,7 @@ def test_hmc_and_a_spin_flip_sample_a_mixed_state(tmp_path):
     np.testing.assert_array_equal(resumed.draws()["u"], result.draws()["u"])
 
 
+@pytest.mark.slow
 def test_the_evidence_of_a_choice_of_variables():
     design, y = np.array([[1.0, 0.5], [0.0, 1.0], [1.0, -1.0]]), np.array([1.5, 0.2, 1.0])
 
@@ -78,6 +79,7 @@ def test_a_second_open_kernel_takes_the_first_one_s_metric():
     assert_agrees(result.expectation("energy"), 1, 0.02)
 
 
+@pytest.mark.slow
 def test_an_axis_reaches_inside_a_cycle():
     def heat_bath(key, x, beta, field):
         up = jax.random.bernoulli(key, jax.nn.sigmoid(beta * (2 * field + x["u"])))

@@ -237,6 +237,7 @@ def test_a_swap_moves_whole_replicas():
 BAOAB = jt.integrators.baoab(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "target"),
     [

@@ -105,6 +105,7 @@ def test_barriers_are_those_of_the_paper(pilot):
     np.testing.assert_allclose(found, expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_streamed_and_loaded_run_serves_as_a_pilot(tmp_path):
     system = jt.systems.harmonic(DIMENSION)
     run = jt.sample(
@@ -142,6 +143,7 @@ def test_rungs_gather_at_a_change_of_phase_where_enumeration_puts_them():
     assert tuned.gain == pytest.approx(trip_cost(exact_overlap(start)) / cost, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_a_likelihood_a_million_times_narrower_than_the_prior(narrow_pilot, objective):
     # The start is hopeless: all of the ladder's length lies in its last gap.

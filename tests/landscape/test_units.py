@@ -35,6 +35,7 @@ def check_in_units(powers, start, most_warmup=600, **options):
     assert result.num_warmup < most_warmup
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_x64", [True, False])
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @example(powers=[-22, 0], start=1.0)

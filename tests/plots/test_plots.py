@@ -60,6 +60,7 @@ def check_figure(figure):
         assert figure.bbox.padded(1).contains(*box.max)
 
 
+@pytest.mark.slow
 def test_overview_of_stored_and_streamed_runs(stored, streamed):
     check_figure(jt.plots.overview(stored))
     check_figure(jt.plots.overview(streamed))

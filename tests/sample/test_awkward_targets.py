@@ -41,6 +41,7 @@ def with_an_empty_maximum(x):
     return 0.5 * jnp.sum(x**2) + jnp.max(x[:0], initial=0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("potential", [with_a_while_loop, with_a_reference, with_an_empty_maximum])
 def test_whatever_vmap_accepts_runs_under_hmc(potential):
     result = jt.sample(0, potential, np.ones(2), **PAIR)
@@ -123,6 +124,7 @@ def test_a_likelihood_that_is_zero_on_all_the_prior_is_refused():
         jt.sample(0, cut(50.0), 0.0, num_temperatures=3, num_chains=32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_x64", "penalty"), [(True, -1e300), (False, -1e300), (False, -1e30)])
 def test_a_huge_penalty_draws_no_warning_of_any_kind(is_x64, penalty):
     with warnings.catch_warnings(), jax.enable_x64(is_x64):

@@ -16,6 +16,7 @@ import jaxtemper as jt
 # Ordinary input gives the result of the clean form.
 
 
+@pytest.mark.slow
 @EVERY_METHOD
 def test_forms_of_a_ladder(name):
     options = {"num_samples": 200, "num_warmup": 100}

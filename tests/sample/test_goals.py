@@ -57,6 +57,7 @@ def test_a_run_stops_soon_after_its_error_bar_is_reached():
     assert lengths[1] > 5 * lengths[0]
 
 
+@pytest.mark.slow
 def test_the_evidence_as_a_goal():
     result = jt.sample(0, POSTERIOR, 0.0, max_stderr={"log_evidence": 0.01}, reference=None)
     assert_agrees(result.log_evidence(), EVIDENCE, 0.01)
@@ -121,6 +122,7 @@ def test_num_samples_and_memory_limit_a_goal():
     assert result._record.energy.nbytes < 3e6 and "observables=" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observables", [None, cases.OBSERVABLES], ids=["stored", "streamed"])
 def test_a_stopped_run_resumes_toward_a_tighter_goal(observables, tmp_path):
     def reach(bound, **changes):
@@ -164,12 +166,14 @@ def test_a_warm_up_that_the_clock_ended_is_finished_by_the_next_call(ticking, tm
     cases.assert_same_bits(whole, attempt(num_samples=500)[0])
 
 
+@pytest.mark.slow
 def test_a_deadline_that_has_passed_still_gives_draws_of_all_chains():
     method = jt.simulated_tempering(jt.integrators.baoab(0.1))
     result, said = attempt(max_seconds=1e-6, method=method, num_chains=100)
     assert (result.num_chains, result.num_samples) == (100, 4) and "ended warm-up" in said
 
 
+@pytest.mark.slow
 def test_each_point_of_a_sweep_meets_the_goal_at_every_beta():
     grid, options = {"tilt": [0.0, 1.0]}, {"num_samples": None, "num_warmup": None}
     table = cases.sweep(grid, beta=[1.0, 0.25], max_stderr={"energy": 0.03}, **options)
@@ -178,6 +182,7 @@ def test_each_point_of_a_sweep_meets_the_goal_at_every_beta():
     assert (table["num_evaluations"] > 63 * table["num_draws"]).all()
 
 
+@pytest.mark.slow
 def test_the_points_of_a_sweep_share_its_time(ticking):
     options = {"num_samples": None, "max_stderr": {"energy": 1e-5}, "max_seconds": 60}
     table, said = heard(cases.sweep, {"tilt": [0.0, 0.5, 1.0]}, **options)
@@ -208,6 +213,7 @@ def test_a_bad_goal_is_refused_before_the_run(options, message):
     assert not steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [jt.kernels.hmc(), jt.kernels.random_walk()], ids=repr)
 def test_num_evaluations_is_what_a_counter_in_the_target_sees(kernel):
     counter = itertools.count()

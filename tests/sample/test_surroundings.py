@@ -30,6 +30,7 @@ def walled(x):
     return jnp.where(x[0] > 0, 0.5 * jnp.sum(x**2), jnp.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTEXTS)
 def test_a_run_under_a_strict_setting(name):
     with CONTEXTS[name]():

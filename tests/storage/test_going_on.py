@@ -25,6 +25,7 @@ def fit(data, x):
     return 0.5 * jnp.sum((data - 1000 - x["u"]) ** 2) + x["v"][0] ** 2 - 100
 
 
+@pytest.mark.slow
 def test_another_program_or_last_bit_is_the_same_target(tmp_path):
     first = run(target=Partial(fit, DATA), checkpoint=tmp_path)
     nudged = np.nextafter(DATA, np.where(np.arange(200) % 2, 0, 2000).astype(np.float32))

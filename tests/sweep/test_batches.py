@@ -54,6 +54,7 @@ def test_spin_glasses_match_enumeration(count, size):
         assert mean[f"{name}_stderr"] == pytest.approx(known.std() / np.sqrt(count), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_point_is_the_same_in_any_batch():
     """With nothing to tune, and no chaos, it is so up to rounding."""
     method = jt.replica_exchange(jt.kernels.mala(0.3))
@@ -69,6 +70,7 @@ def test_a_point_is_the_same_in_any_batch():
     assert len(np.unique(together["energy"])) == 8
 
 
+@pytest.mark.slow
 def test_each_point_is_tuned_for_itself_and_meets_its_own_goal():
     def well(x, width):
         return jnp.sum((x / width / np.array([1, 30], np.float32)) ** 2) / 2
@@ -118,6 +120,7 @@ def test_a_survey_is_lent_only_where_no_mode_can_be_lost():
     assert np.abs(off).max() < 4.5 and table["narrow_stderr"].max() < 0.01
 
 
+@pytest.mark.slow
 def test_points_run_alone_if_their_batch_cannot():
     advance = Ensemble.advance
 

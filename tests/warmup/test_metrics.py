@@ -111,6 +111,7 @@ def run(target, kernel, **options):
     return jt.sample(0, Partial(potential, *target), np.zeros(size), method=method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "size", "form", "error"),
     [

@@ -72,6 +72,7 @@ RAW_LINE = jt.Posterior(
 )
 
 
+@pytest.mark.slow
 def test_a_line_in_raw_units_needs_one_program_and_a_steady_warm_up():
     design, logs = np.stack([0 * YEAR + 1, YEAR], 1) * PRIOR[:2], np.linspace(-1, 3, 400)
     axes, singular, _ = np.linalg.svd(design)
@@ -174,6 +175,7 @@ def test_many_groups_are_not_led_into_the_neck(pooling):
     assert_agrees(result.expectation(lambda x: x[0]), special.softmax(joint) @ logs, 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1.0, 30.0])
 def test_a_constant_force_does_not_pin_the_chains_to_a_wall(start):
     def potential(x):

@@ -50,6 +50,7 @@ def test_a_given_warm_up_is_exactly_that_long(steps, recwarn):
     assert run(np.eye(6), num_warmup=steps, num_samples=50).num_warmup == steps
 
 
+@pytest.mark.slow
 def test_the_distance_between_modes_is_not_their_width():
     system = jt.systems.gaussian_mixture(width=0.1)
     result = jt.sample(0, system.potential, system.initial_position, beta_min=system.beta_min)

@@ -127,6 +127,7 @@ def test_the_reported_error_tracks_the_true_one(sixteen, width):
     assert np.all(reported[~clear] < 1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_at_a_hundred_rungs_agrees_with_a_much_wider_band():
     betas = harmonic_ladder(100, 400, 0.3)
     energies = harmonic_energies(1, betas, 400, 4).astype(np.float32)

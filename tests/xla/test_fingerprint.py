@@ -11,6 +11,7 @@ import jaxtemper as jt
 from jaxtemper._xla import fingerprint
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vjp", "jvp"])
 def test_a_new_custom_rule_is_used(kind):
     def with_slope(factor):
