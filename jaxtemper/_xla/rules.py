@@ -82,8 +82,8 @@ def by_rule(eqn: Any, values: list[Value], size: Shape) -> Any:
         starts = (*params["start_indices"], *[0] * len(size))
         return lax.slice(first, starts, (*params["limit_indices"], *size), strides)
     if name == "dynamic_slice" and not any(flag for _, flag in values[1:]):
-        starts = _starts([x for x, _ in values[1:]], size)
-        return lax.dynamic_slice(first, starts, (*shape, *size), allow_negative_indices=False)
+        corner = _starts([x for x, _ in values[1:]], size)
+        return lax.dynamic_slice(first, corner, (*shape, *size), allow_negative_indices=False)
     if (change := _CHANGES.get(name.replace("-", "_"))) and _changes_one_entry(eqn):
         return _with_entry(change, values, size)
     if name == "pad" and not values[1][1]:
