@@ -45,6 +45,7 @@ def order(build, step):
     return np.log2(long / short), np.hypot(long_error / long, short_error / short) / np.log(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("integrator", "step", "expected"),
     [(jt.integrators.euler_maruyama, 0.2, 1), (jt.integrators.leimkuhler_matthews, 0.4, 2)],

@@ -94,6 +94,7 @@ def test_vmap_gives_the_chains_of_a_batch_of_keys_under_shard_map(name):
     np.testing.assert_allclose(state.energy, energy, rtol=1e-5)
 
 
+@pytest.mark.slow
 @every_method
 def test_it_lowers_for_two_accelerators_under_shard_map(name):
     run = jax.jit(sharded(TWO_DEVICES, POSTERIOR))
@@ -102,6 +103,7 @@ def test_it_lowers_for_two_accelerators_under_shard_map(name):
     assert "f64" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_under_vmap_the_position_sets_the_precision(name, dtype, x64):

@@ -146,6 +146,7 @@ def test_values_that_are_not_numbers_are_reported(result):
         result.log_evidence()
 
 
+@pytest.mark.slow
 def test_many_well_free_energies_match_quadrature():
     system = jt.systems.many_well()
     options = {"beta_min": 0.1, "num_temperatures": 10, "num_chains": 32, "num_samples": 4000}

@@ -108,6 +108,7 @@ def test_start_with_nan_gradient(name):
         run(name, jnp.linalg.norm, np.zeros(2))
 
 
+@pytest.mark.slow
 @EVERY_METHOD
 @pytest.mark.parametrize("beyond", [np.nan, -np.inf])
 def test_invalid_energy_on_the_way(name, beyond):

@@ -67,6 +67,7 @@ CENTRE = np.zeros(3)
 POWER = 1
 
 
+@pytest.mark.slow
 def test_pytree_position_with_functions_that_follow_a_changing_global(monkeypatch):
     def potential(x):
         squares = x["a"] ** 2 + x["b"].left ** 2 + jnp.sum((x["b"].right - CENTRE) ** 2)
@@ -96,6 +97,7 @@ def test_beta_that_differs_from_a_rung_by_rounding(clean):
         clean.draws(0.45)
 
 
+@pytest.mark.slow
 @EVERY_METHOD
 @pytest.mark.parametrize("offset", [0.0, -2e4])
 def test_constant_added_to_the_potential(name, offset):

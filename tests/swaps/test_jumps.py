@@ -118,6 +118,7 @@ def estimates(method):
     return np.asarray(state.drift_scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "windows"),
     [({"microsolver": "gillespie", "pairs": "all"}, (25, 100, 400)), ({}, (25, 400))],

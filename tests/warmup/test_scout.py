@@ -89,6 +89,7 @@ def test_a_line_in_raw_units_needs_one_program_and_a_steady_warm_up():
     assert max(lengths) < 4 * min(lengths)
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_is_right_and_draws_no_warning():
     y, noise = np.array([12.0, -4, 3, 20, 0, 7]), 10.0
     normal = jax.scipy.stats.norm.logpdf

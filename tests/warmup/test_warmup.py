@@ -58,6 +58,7 @@ def test_the_distance_between_modes_is_not_their_width():
     assert_agrees(result.expectation(system.observable), system.exact(1.0), 0.07)
 
 
+@pytest.mark.slow
 def test_the_many_well_from_the_wrong_side():
     system = jt.systems.many_well()
     result = jt.sample(0, system.potential, system.initial_position, beta_min=system.beta_min)

@@ -101,6 +101,7 @@ def sixteen():
     return cases
 
 
+@pytest.mark.slow
 def test_banded_matches_exact_at_sixteen_rungs(sixteen):
     betas, energies, exact = sixteen[0.3]
     banded = batch(energies, betas, jt.weights.banded())
