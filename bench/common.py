@@ -27,6 +27,12 @@ def timed(fn: Callable[[], Any]) -> tuple[Any, float, float]:
     return result, time.perf_counter() - began, _compiling[0] - compiled
 
 
+def warm_seconds(fn: Callable[[], Any]) -> float:
+    """The time of a call that has been made before, less anything that it compiles again."""
+    _, seconds, compiling = timed(fn)
+    return seconds - compiling
+
+
 def fastest(*fns: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The best time of each function. They take turns, so that they share any slow spell."""
     rounds = [[timed(fn)[1] for fn in fns] for _ in range(repeats + 1)]
@@ -40,6 +46,11 @@ def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
         )
 
     return "\n".join([line(head), "|" + "---|" * len(head), *map(line, rows)]) + "\n"
+
+
+def rounded(ratio: float) -> str:
+    """Two significant figures, with no exponent."""
+    return f"{float(f'{ratio:.2g}'):,.10g}"
 
 
 def machine() -> str:

@@ -1,14 +1,13 @@
 """The time to a log evidence of ± 0.01, against BlackJAX's `nss` and nautilus.
 
 Every run is a fresh process, so compilation counts. The time of `nss` is its compilation, plus as
-many runs as the scatter of its evidences calls for.
-`python -m bench.evidence nss` leaves nautilus out.
+many runs as the scatter of its evidences calls for. A warm ratio leaves compilation out on both
+sides. `python -m bench.evidence nss` or `nautilus` runs one peer.
 """
 
 import json
 import subprocess
 import sys
-import time
 import warnings
 from typing import Any
 
@@ -19,7 +18,7 @@ from scipy import stats
 
 import jaxtemper as jt
 from bench import narrow, nested
-from bench.common import table
+from bench.common import machine, rounded, table, timed, warm_seconds
 from bench.nested import Model, normal_quantiles
 from bench.problems import UNEQUAL_WIDTHS, multimodal_posterior
 
@@ -77,15 +76,17 @@ MODELS = {
 
 
 def ours(model: Model, key: int) -> dict[str, Any]:
-    began, posterior = time.perf_counter(), model.posterior
+    posterior, goal = model.posterior, {"log_evidence": GOAL}
+
+    def run() -> tuple[float, int]:
+        result = jt.sample(key, posterior, posterior.sample_prior, max_stderr=goal)
+        return result.log_evidence().value, result.num_evaluations
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
-        result = jt.sample(
-            key, posterior, posterior.sample_prior, max_stderr={"log_evidence": GOAL}
-        )
-        value = result.log_evidence().value
-    found = {"value": value, "evaluations": result.num_evaluations, "warnings": len(caught)}
-    return found | {"seconds": time.perf_counter() - began}
+        (value, evaluations), seconds, _ = timed(run)
+    found = {"value": value, "evaluations": evaluations, "warnings": len(caught)}
+    return found | {"seconds": seconds, "warm": warm_seconds(run)}
 
 
 SAMPLERS = {"ours": ours, "nss": nested.nss, "nautilus": nested.by_nautilus}
@@ -96,38 +97,48 @@ def fresh(*call: Any) -> dict[str, Any]:
     return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
+def by_nss(name: str) -> tuple[float, np.ndarray, str]:
+    """The log evidence, the seconds with and without compilation, and the evaluations."""
+    peer = fresh(name, "nss", NUM_PEER_KEYS)
+    warm = peer["seconds"] * max(np.var(peer["values"], ddof=1) / GOAL**2, 1)
+    return np.mean(peer["values"]), np.array([peer["compile"] + warm, warm]), ""
+
+
+def by_nautilus(name: str) -> tuple[float, np.ndarray, str]:
+    """The same. It compiles nothing but the likelihood. A run that is cut short has no answer."""
+    run = fresh(name, "nautilus", GOAL, MOST_SECONDS)
+    value = run["value"] if run["is_done"] else np.nan
+    return value, np.full(2, run["seconds"]), f"{run['evaluations']:,}"
+
+
+PEERS = {"nss": by_nss, "nautilus": by_nautilus}
+
+
 def main() -> None:
     if sys.argv[1:2] == ["--run"]:
         name, sampler, *arguments = json.loads(sys.argv[2])
         jax.devices()
         print(json.dumps(SAMPLERS[sampler](MODELS[name](), *arguments)))
         return
-    rows, ratios = [], []
+    print(machine())
+    rows, ratios = [], {peer: [] for peer in sys.argv[1:] or PEERS}
     for name, make in MODELS.items():
         truth, runs = make().truth, [fresh(name, "ours", key) for key in range(NUM_KEYS)]
-        seconds, count = np.median([[run["seconds"], run["evaluations"]] for run in runs], axis=0)
+        *times, count = np.median([[r["seconds"], r["warm"], r["evaluations"]] for r in runs], 0)
         worst = max((run["value"] - truth for run in runs), key=abs)
         sampler = f"jaxtemper, {sum(run['warnings'] for run in runs)} warnings"
-        rows.append([name, sampler, f"{worst:+.3f}", seconds, f"{count:,.0f}", 1])
-        peer = fresh(name, "nss", NUM_PEER_KEYS)
-        needed = peer["compile"] + peer["seconds"] * max(
-            np.var(peer["values"], ddof=1) / GOAL**2, 1
-        )
-        ratios.append(needed / seconds)
-        error = np.mean(peer["values"]) - truth
-        rows.append([name, "nss", f"{error:+.3f}", f"{needed:,.0f}", "", f"{ratios[-1]:,.0f}"])
-        if sys.argv[1:] != ["nss"]:
-            run = fresh(name, "nautilus", GOAL, MOST_SECONDS)
-            error, over = f"{run['value'] - truth:+.3f}", "" if run["is_done"] else "over "
-            costs = [
-                f"{run['seconds']:.0f}",
-                f"{run['evaluations']:,}",
-                f"{run['seconds'] / seconds:.0f}",
-            ]
-            rows.append([name, "nautilus", error * run["is_done"], *(over + x for x in costs)])
+        rows.append([name, sampler, f"{worst:+.3f}", *times, f"{count:,.0f}", 1, 1])
+        for peer, found in ratios.items():
+            value, seconds, evaluations = PEERS[peer](name)
+            found.append(seconds / times)
+            costs = [*map(rounded, seconds), evaluations, *map(rounded, found[-1])]
+            rows.append([name, peer, f"{value - truth:+.3f}", *costs])
         print(*(row for row in rows if row[0] == name), sep="\n", flush=True)
-    print(table(["Problem", "Sampler", "Error", "Seconds", "Evaluations", "Time over ours"], rows))
-    print(f"nss over jaxtemper, geometric mean: {np.exp(np.mean(np.log(ratios))):.0f}")
+    head = ["Problem", "Sampler", "Error", "Seconds", "Warm", "Evaluations", "Over ours", "Warm"]
+    print(table(head, rows))
+    for peer, found in ratios.items():
+        first, warm = np.exp(np.log(found).mean(axis=0))
+        print(f"{peer} over jaxtemper, geometric mean: {first:.0f}, and warm {warm:.0f}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxtemper as jt
-from bench.common import machine, table, timed
+from bench.common import machine, rounded, table, timed
 from bench.problems import Problem, problems
 
 # BAOAB's step for each problem, about half of its stability limit.
@@ -55,7 +55,7 @@ def main() -> None:
         truth = problem.truth().value
         found = {n: cost(problem, truth, *m) for n, m in methods(_STEP_SIZES[problem.name]).items()}
         ratios = [(value / found["default"][0], is_fine) for value, is_fine in found.values()]
-        columns[problem.name] = [f"{float(f'{r:.2g}'):g}" + "*" * (not fine) for r, fine in ratios]
+        columns[problem.name] = [rounded(r) + "*" * (not fine) for r, fine in ratios]
         print(problem.name, columns[problem.name], flush=True)
     print(machine(), end="\n\n")
     print(table(("Method", *columns), list(zip(methods(1.0), *columns.values(), strict=True))))

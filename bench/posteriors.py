@@ -1,14 +1,14 @@
 """Real posteriors against NumPyro's NUTS: `python -m bench.posteriors FOLDER [NAME ...]`.
 
 FOLDER holds the files that bench/regressions.py describes. Every run is a fresh process, timed from
-the model to the draws on the host, so tracing and compilation count on both sides.
+the model to the draws on the host, so tracing and compilation count on both sides. A warm time is
+that of the same call again, less whatever it compiles.
 """
 
 import json
 import os
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,26 +20,32 @@ from numpyro.infer import MCMC, NUTS
 
 import jaxtemper as jt
 from bench import regressions
-from bench.common import machine, table
+from bench.common import machine, table, timed, warm_seconds
 
 GOAL, NUM_KEYS = 2000, 3
 MOST_NUTS_DRAWS = 50_000  # Past this, its time is scaled up.
 
 
-def ours(problem: regressions.Regression, key: int, **options: Any) -> dict[str, Any]:
-    began = time.perf_counter()
+def ours(
+    problem: regressions.Regression, key: int, again: bool = False, **options: Any
+) -> dict[str, Any]:
+    posterior, building, _ = timed(lambda: jt.from_numpyro(problem.model, *problem.arguments))
+
+    def run() -> Any:
+        result = jt.sample(key, posterior, posterior.sample_prior, progress=False, **options)
+        return result.num_evaluations, problem.columns(result.draws()), result.log_evidence()
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
-        posterior = jt.from_numpyro(problem.model, *problem.arguments)
-        result = jt.sample(key, posterior, posterior.sample_prior, progress=False, **options)
-        draws, evidence = problem.columns(result.draws()), result.log_evidence()
-    seconds, reference = time.perf_counter() - began, problem.reference
+        (evaluations, draws, evidence), seconds, _ = timed(run)
+    reference = problem.reference
     sizes = effective_sample_size(draws)
     errors = np.hypot(draws.std((0, 1)) / np.sqrt(sizes), reference["mcse_mean_batch"])
     return {
-        "seconds": seconds,
+        "seconds": building + seconds,
+        "warm": warm_seconds(run) if again else None,
         "ess": sizes.min(),
-        "evaluations": result.num_evaluations,
+        "evaluations": evaluations,
         "evidence": evidence,
         "mean": np.abs((draws.mean((0, 1)) - reference["mean"]) / errors).max(),
         "sd": np.abs(draws.std((0, 1)) / reference["sd"] - 1).max(),
@@ -47,14 +53,21 @@ def ours(problem: regressions.Regression, key: int, **options: Any) -> dict[str,
     }
 
 
-def nuts(problem: regressions.Regression, key: int, is_dense: bool, draws: int) -> dict[str, Any]:
+def nuts(
+    problem: regressions.Regression, key: int, is_dense: bool, draws: int, again: bool = False
+) -> dict[str, Any]:
     """One chain on each device, after NumPyro's usual 1,000 steps of warm-up."""
-    began, chains = time.perf_counter(), jax.device_count()
+    chains = jax.device_count()
     sizes = {"num_warmup": 1000, "num_samples": draws // chains, "num_chains": chains}
     sampler = MCMC(NUTS(problem.model, dense_mass=is_dense), progress_bar=False, **sizes)
-    sampler.run(jax.random.key(key), *problem.arguments)
-    found = problem.columns(sampler.get_samples(group_by_chain=True))
-    return {"seconds": time.perf_counter() - began, "ess": effective_sample_size(found).min()}
+
+    def run() -> Any:
+        sampler.run(jax.random.key(key), *problem.arguments)
+        return problem.columns(sampler.get_samples(group_by_chain=True))
+
+    found, seconds, _ = timed(run)
+    warm = warm_seconds(run) if again else None
+    return {"seconds": seconds, "warm": warm, "ess": effective_sample_size(found).min()}
 
 
 def fresh(
@@ -100,6 +113,13 @@ def to_the_goal(run: dict[str, Any], fixed: float) -> float:
     return fixed + (run["seconds"] - fixed) * GOAL / max(run["ess"], 1)
 
 
+def cold_and_warm(run: dict[str, Any], fixed: float) -> tuple[float, float]:
+    """`to_the_goal` for a first call, and for a second, whose fixed part has no compilation."""
+    saved = run["seconds"] - run["warm"]
+    again = to_the_goal(run | {"seconds": run["warm"]}, max(fixed - saved, 0))
+    return to_the_goal(run, fixed), again
+
+
 def main() -> None:
     if len(sys.argv) < 2:
         print("This benchmark needs data. Run `python -m bench.posteriors FOLDER`.")
@@ -119,21 +139,23 @@ def main() -> None:
         best, runs, theirs = best_setting(name), [], []
         setting = {k: best[k] for k in ("is_dense", "devices", "draws")}
         for key in range(NUM_KEYS):
-            runs.append(fresh(name, "ours", key=key, min_ess=GOAL))
-            theirs.append(to_the_goal(fresh(name, "nuts", key=key, **setting), best["fixed"]))
-        seconds, ess, count = np.median(
-            [[r[k] for k in ("seconds", "ess", "evaluations")] for r in runs], 0
+            runs.append(fresh(name, "ours", key=key, again=True, min_ess=GOAL))
+            run = fresh(name, "nuts", key=key, again=True, **setting)
+            theirs.append(cold_and_warm(run, best["fixed"]))
+        *times, ess, count = np.median(
+            [[r[k] for k in ("seconds", "warm", "ess", "evaluations")] for r in runs], 0
         )
         kind = f"{'dense' if best['is_dense'] else 'diagonal'} × {best['devices']}"
-        found = [seconds, f"{ess:,.0f}", f"{count:,.0f}", jt.Estimate(*runs[0]["evidence"])]
-        peer = [kind, np.median(theirs), seconds / np.median(theirs)]
+        found = [*times, f"{ess:,.0f}", f"{count:,.0f}", jt.Estimate(*runs[0]["evidence"])]
+        peer = [kind, *np.median(theirs, 0), *times / np.median(theirs, 0)]
         races.append([name, *found, sum(r["warnings"] for r in runs), *peer])
         print(answers[-1], races[-1], sep="\n", flush=True)
     head = ["Posterior", "Seconds", "ESS", "Worst mean, errors", "Worst sd", "log Z", "Exact"]
     print(table([*head, "Warnings"], answers))
-    head = ["Posterior", "Seconds", "ESS", "Evaluations", "log Z", "Warnings"]
-    print(table([*head, "NUTS, metric × chains", "NUTS, seconds", "Ratio"], races))
-    print(f"Geometric mean of the ratios: {np.exp(np.mean(np.log([r[-1] for r in races]))):.2f}")
+    head = ["Posterior", "Seconds", "Warm", "ESS", "Evaluations", "log Z", "Warnings"]
+    print(table([*head, "NUTS, metric × chains", "NUTS, seconds", "Warm", "Ratio", "Warm"], races))
+    first, warm = np.exp(np.log([race[-2:] for race in races]).mean(axis=0))
+    print(f"Geometric mean of the ratios: {first:.2f}, and warm {warm:.2f}")
 
 
 if __name__ == "__main__":

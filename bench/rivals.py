@@ -28,18 +28,26 @@ class Score(NamedTuple):
     def cost(self) -> float:
         return self.squared_error * self.seconds
 
+    def seconds_to(self, squared_error: float) -> float:
+        """One compilation, and a run scaled to reach this error as if it had no bias."""
+        return self.compile_seconds + self.cost / squared_error
 
-def over_keys(run: Callable[[int], float], truth: float, num_keys: int, setting: str) -> Score:
-    """Score by the mean squared error over keys. A first run, not counted, compiles."""
+
+def over_keys(
+    run: Callable[[int], float], truth: Callable[[], float], num_keys: int, setting: str
+) -> Score:
+    """Score by the mean squared error over keys. A first run, not counted, compiles.
+
+    The truth is asked for last, since it may come from a run that would compile some of this one.
+    """
     _, first, _ = timed(lambda: run(num_keys))
     values, walls, compiling = zip(
         *(timed(functools.partial(run, k)) for k in range(num_keys)), strict=True
     )
     # Another key may call for another ladder size. Such a run counts for its error alone.
     seconds = float(np.mean([w for w, c in zip(walls, compiling, strict=True) if c == 0] or walls))
-    return Score(
-        float(np.mean((np.array(values) - truth) ** 2)), seconds, max(0, first - seconds), setting
-    )
+    squared_error = float(np.mean((np.array(values) - truth()) ** 2))
+    return Score(squared_error, seconds, max(0, first - seconds), setting)
 
 
 def tfp_scores(
@@ -118,7 +126,7 @@ def reddemcee_score(problem: Problem, truth: float, size: int, sweeps: int, num_
         cold = sampler.get_chain(discard=sweeps // 2)[0]
         return float(problem.by_chain(observe(cold.astype(np.float32))).mean())
 
-    return over_keys(run, truth, num_keys, f"{size} rungs, {walkers} walkers")
+    return over_keys(run, lambda: truth, num_keys, f"{size} rungs, {walkers} walkers")
 
 
 def smc_score(
@@ -157,4 +165,6 @@ def smc_score(
         return jax.lax.while_loop(lambda loop: loop[1].tempering_param < 1, temper, start)[3]
 
     setting = f"{moves} HMC moves, target ESS {target_ess}"
-    return over_keys(lambda seed: float(evidence(jax.random.key(seed))), truth, num_keys, setting)
+    return over_keys(
+        lambda seed: float(evidence(jax.random.key(seed))), lambda: truth, num_keys, setting
+    )
