@@ -22,9 +22,8 @@ _BANDS = 3  # Of neighbouring rungs, which are biased alike, so that their readi
 _CLEAR = 3.0  # In standard errors of a reading.
 _STEEP = 8.0  # A bias of so many error bars may not follow the law, and is gauged again.
 _MOST_SLACK = 4.0  # A bias that outlasts this is none of the step's, and the run will warn of it.
-_POWER = 2.25  # The bias goes as the leap squared, and a shorter one also widens the error bars.
 _LEAST_FACTOR = 0.15
-_AIM = 1.0  # The bias, in error bars.
+_AIM = 0.7  # The bias, in error bars. A 95% interval then holds the truth nine times in ten.
 _FEWEST_CHAINS = 8
 _USUAL_DRAWS = 64 * 2000  # Taken for a run with a goal, whose length is not known.
 
@@ -67,8 +66,9 @@ class Dynamics(Adapter):
             gait.precision = self._precision()
         bias, noise = self._in_error_bars()
         if window.is_last:
-            likely = np.hypot(bias, noise / 2).max() if bias.size else _STEEP
-            self._shorten(np.clip((_AIM / max(likely, 1e-9)) ** (1 / _POWER), _LEAST_FACTOR, 1))
+            # A reading is often no larger than its noise, and one that is low by chance is costly.
+            likely = np.hypot(bias, noise).max() if bias.size else _STEEP
+            self._shorten(np.clip(np.sqrt(_AIM / max(likely, 1e-9)), _LEAST_FACTOR, 1))
         clear = np.max(bias - _CLEAR * noise, initial=0)
         if clear > _STEEP and gait.slack < _MOST_SLACK and not window.is_last:
             self._shorten(max(np.sqrt(_STEEP / 2 / clear), 0.5))

@@ -156,3 +156,19 @@ def test_the_gauge_sees_the_bias_of_summed_weights_and_of_a_jump_in_the_potentia
 
 def test_an_exact_method_reports_no_bias():
     assert jt.sample(0, harmonic, np.ones(1), betas=[1.0]).diagnostics.step_bias is None
+
+
+@pytest.mark.slow
+def test_the_tuned_step_leaves_a_torsion_s_intervals_true():
+    def torsion(angle):
+        return 9 * jnp.cos(3 * angle) + 2.5 * jnp.cos(angle)
+
+    energies = np.asarray(torsion(np.linspace(-np.pi, np.pi, 4000, endpoint=False)), float)
+    exact, errors = np.average(energies, weights=np.exp(-0.08 * energies)), []
+    for key in range(16):
+        result = jt.sample(
+            key, torsion, 3.1, beta_max=0.4, beta_min=0.08, method=jt.infinite_swap()
+        )
+        found = result.expectation("energy", 0.08)
+        errors.append((found.value - exact) / found.stderr)
+    assert abs(np.mean(errors)) < 1.1
