@@ -1,7 +1,8 @@
 """A NumPyro model as a `Posterior`."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,11 +14,15 @@ from jax.tree_util import Partial
 from jaxtemper._bridges.numpyro_export import Sites
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
 from jaxtemper._errors import checks
-from jaxtemper._errors.faults import require, warn
+from jaxtemper._errors.faults import noted, require, warn
 from jaxtemper._targets import Layout, Posterior, draws_of, example_of
 from jaxtemper._xla import fingerprint, host_driven, plain_map, quick_jit, standard_promotion
 
 _NUM_TRIAL_DRAWS = 2048
+_NOT_JAX = (
+    "from_numpyro calls model(*args, **kwargs). It must compute with jax.numpy, on arrays: pass a "
+    "list or a pandas column through np.asarray."
+)
 _MOST_LOST = 0.01  # The share of the prior that may lie past the precision's reach.
 
 
@@ -52,7 +57,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
         shapes = None
     if shapes is None:
         call = ModelCall.fixed(model, args, kwargs)
-        shapes, can_draw, is_own = _survey(call)
+        with noted(_NOT_JAX, TypeError):
+            shapes, can_draw, is_own = _survey(call)
     call = ModelCall(call.bound, shapes)
     if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
         _check_boundaries(call)
@@ -85,7 +91,7 @@ def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
 
     They are whether running the model draws from it, and whether it is all of NumPyro's own making.
     """
-    is_plain, is_own = list[bool](), list[bool]()
+    is_plain, is_own, doubts = list[bool](), list[bool](), list[str]()
 
     def origin(site: Any, bijection: Any) -> Array:
         return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
@@ -106,9 +112,15 @@ def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
                 "The model has no observed site and no factor, so there is no likelihood to "
                 "temper. Pass its data, as in jt.from_numpyro(model, x, y=y)."
             )
-        return notes["free"], _log_density(sites, of_latents=False), _log_density(sites, True)
+        densities = _log_density(sites, of_latents=False), _log_density(sites, True)
+        for site in sites.values():
+            if site.get("is_observed"):
+                doubts.extend(_counted_again(site, distribution_of(site, sites)))
+        return notes["free"], densities
 
     free = jax.eval_shape(look, call)[0]
+    for doubt in doubts:
+        warn(doubt)
     try:
         jax.eval_shape(lambda call: _sample_prior(call, jax.random.key(0)), call)
     except NotImplementedError:
@@ -116,12 +128,28 @@ def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
     return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain), all(is_own)
 
 
+def _counted_again(site: Any, distribution: Any) -> Iterator[str]:
+    """A column of data beside a row of predictions broadcasts to every pair of them."""
+    shape = jnp.shape(site["value"])
+    batch = shape[: len(shape) - distribution.event_dim]
+    terms = np.broadcast_shapes(batch, distribution.batch_shape)
+    if 1 < math.prod(batch) < math.prod(terms):
+        yield (
+            f"The site {site['name']!r} has data of shape {shape}, but its distribution has the "
+            f"shape {distribution.shape()}, so each datum counts "
+            f"{math.prod(terms) // math.prod(batch):,} times. Give the two one shape: flatten a "
+            "column, or use jnp.broadcast_to on the data if that is meant."
+        )
+
+
 def _run_at(call: ModelCall, position: Any, look: Any = None) -> tuple[Any, Any]:
     given = {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
     if given != dict(call.shapes):
+        is_array = hasattr(position, "shape")
+        other = f"an array of shape {position.shape}" if is_array else type(position).__name__
         raise ValueError(
             "A position of this model is a dict of its latent sites in unconstrained coordinates, "
-            f"with the shapes {dict(call.shapes)}, but got {given or type(position).__name__}. "
+            f"with the shapes {dict(call.shapes)}, but got {given or other}. "
             "Start from posterior.sample_prior, or from zeros of these shapes."
         )
 

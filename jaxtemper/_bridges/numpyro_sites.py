@@ -72,6 +72,11 @@ class ModelCall:
 
         model = jax.tree.map(jnp.asarray, self.bound).original
         model = handlers.seed(model, 0, hide_types=["sample", "plate", "control_flow"])
+        if missing := [name for name in dict(self.shapes) if name not in draw]:
+            raise ValueError(
+                f"The draws have no site {missing[0]!r}, so they are of another model. Pass the "
+                "run's own as jt.load(path, target=...)."
+            )
         latent = {name: jnp.asarray(draw[name]) for name in dict(self.shapes)}
         return handlers.trace(handlers.substitute(model, latent)).get_trace()
 

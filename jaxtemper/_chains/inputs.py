@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,8 @@ class RunInputs:
     pair_observables: dict[str, Function] | None = None
     paired: Any = None  # The shapes of their values.
     profiles: dict[str, list[np.ndarray]] | None = None  # The edges for each of some observables.
+    slips: Sequence[str] = ()  # Warnings of what the traces and the start's types show.
+    suspicions: Sequence[str] = ()  # Such notes as are given only if something else goes wrong.
     batch: Batch | None = None
     salt: int = 0  # Mixed into the chains' keys, so that runs with one key are independent.
 

@@ -61,6 +61,14 @@ class Coordinates:
         is_held = self.pivots is None and self.frequency is None and self.pairs is None
         return is_held and len(self.index) == len(spaced(size))
 
+    @property
+    def periods(self) -> dict[str, np.ndarray] | None:
+        """The coordinates that repeat, and their periods."""
+        if self.frequency is None:
+            return None
+        is_cosine = (self.frequency != 0) & (self.phase == 0)
+        return {"index": self.index[is_cosine], "period": 2 * np.pi / self.frequency[is_cosine]}
+
     def values(self, rows: Any, xp: Any = jnp) -> Any:
         """From positions `(coordinate, chain)`."""
         found = rows[self.index]

@@ -1,5 +1,6 @@
 """Checks of single arguments. A traced value passes, since it has no value to check yet."""
 
+import inspect
 from collections.abc import Collection
 from typing import Any
 
@@ -47,6 +48,11 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def instance(name: str, value: Any, kind: Any, example: str) -> None:
+    if inspect.isfunction(value) and value.__module__.startswith("jaxtemper."):
+        raise TypeError(
+            f"{name} must be something like {example}, but got the function {value.__name__} "
+            f"itself. Call it, as {value.__name__}(...)."
+        )
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be something like {example}, but got {value!r}.")
 

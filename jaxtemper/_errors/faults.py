@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 
 class TemperingWarning(UserWarning):
@@ -42,6 +43,16 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TemperingWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def noted(note: str, kinds: Any = Exception) -> Iterator[None]:
+    """Add a line to an error of a user's function, which keeps its own type and traceback."""
+    try:
+        yield
+    except kinds as error:
+        error.add_note(note)
+        raise
 
 
 def require(module: str, extra: str) -> ModuleType:

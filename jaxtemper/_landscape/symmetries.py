@@ -31,6 +31,8 @@ def invariant_coordinates(
     if len(trial.heights) < _NUM_POINTS / 2:
         return Coordinates.plain(layout.size)
     atoms = next((group for group in _atoms(terrain) if trial.can_turn(group)), None)
+    if atoms is not None and np.isfinite(trial.periods(atoms[0])).any():
+        atoms = None  # A cluster may turn inside a periodic box only until it meets its images.
     rest = np.setdiff1d(np.arange(layout.size), [] if atoms is None else atoms)
     pivots, drifts = _echelon(trial.drifts(rest), trial.unit)
     index = np.setdiff1d(rest, pivots)

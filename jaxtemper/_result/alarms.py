@@ -222,7 +222,7 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         )
     else:
         yield from _heat(record)
-    if found.r_hat > _most_r_hat(record):
+    if found.r_hat > most_r_hat(record):
         yield (
             f"The chains disagree on {_probe(record, batches.r_hat().argmax())} (R-hat = "
             f"{found.r_hat:.3g}). {longer(record, min(100, 20 * (min(found.r_hat, 9) ** 2 - 1)))}"
@@ -246,7 +246,7 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         )
 
 
-def _most_r_hat(record: Record) -> float:
+def most_r_hat(record: Record) -> float:
     is_short = record.num_warmup < _LONG_WARM_UP * record.num_samples * record.thin
     may_remember = is_short and "num_warmup" in (record.given or ())
     return MOST_R_HAT if may_remember or record.num_chains < MANY_CHAINS else _MOST_R_HAT_OF_MANY

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -23,6 +23,12 @@ class Estimate(NamedTuple):
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __sub__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "An Estimate is a pair, and cannot know whether two errors are independent. For two "
+            "separate runs, write jt.Estimate(a.value - b.value, np.hypot(a.stderr, b.stderr))."
+        )
 
     def __repr__(self) -> str:
         def show(value: Any, stderr: Any) -> _Bare:

@@ -38,7 +38,7 @@ def table(record: Record, cells: Any, view_at: Callable[[Any], Any], pairs: Any)
             found, extent = measure()
             is_sound = np.isfinite(found.value[0]) and not has_drifted(found.drift)
             is_sound = is_sound and judgement.doubt(record, [found], [extent], cells) is None
-            estimate = Estimate(found.value[0], found.stderr[0])
+            estimate = Estimate(found.value[0], found.stderr[0] * (extent.low != extent.high))
             rows.append([name, repr(estimate), _DOUBTED * (not is_sound)])
     return rows + [["...", "", ""]] * (len(entries) > min(most, _MOST_ROWS))
 

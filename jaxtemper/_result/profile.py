@@ -18,6 +18,7 @@ from jaxtemper._result.reweighting import arranged
 
 _LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in a barrier.
 _TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
+_MOST_SORTED = 2**16
 NOT_FINITE = "The coordinate is NaN or infinite on some draws that count. Mend it."
 
 
@@ -113,7 +114,13 @@ def _for_each(bins: Any, count: int) -> list[Any]:
 
 def _edges(bins: Any, values: np.ndarray) -> np.ndarray:
     if not np.iterable(bins):
-        ends = np.quantile(values[np.isfinite(values)], [_TAIL, 1 - _TAIL])
+        values = values[np.isfinite(values)]
+        ends = np.quantile(values, [_TAIL, 1 - _TAIL], method="nearest")
+        if bins is USUAL_BINS and (step := _lattice_step(values)):
+            # Bins that held unlike numbers of its values would give a saw's teeth, or gaps.
+            count = round(np.ptp(ends) / step) + 1
+            spare = -count % bins
+            ends = ends + step * np.array([-0.5 - spare // 2, 0.5 + spare - spare // 2])
         bins = np.histogram_bin_edges(ends, checks.count("bins", bins))
     try:
         edges = np.asarray(bins, dtype=np.float64)
@@ -122,3 +129,14 @@ def _edges(bins: Any, values: np.ndarray) -> np.ndarray:
     if edges.ndim != 1 or len(edges) < 2 or not np.all(np.diff(edges) > 0):
         raise ValueError(f"bins must be a count, or at least two rising edges, not {bins!r}.")
     return edges
+
+
+def _lattice_step(values: np.ndarray) -> float:
+    """The step between the values of a coordinate such as a magnetisation; 0 for a real one."""
+    some = values[:: 1 + len(values) // _MOST_SORTED].astype(np.float64)
+    gaps = np.diff(np.unique(some))
+    gaps = gaps[gaps > 1e-5 * gaps.sum()]  # A sum's last bit may depend on its order.
+    if not 0 < len(gaps) < len(some) / 4:
+        return 0.0
+    counts = np.round(gaps / gaps.min())
+    return float(gaps.sum() / counts.sum()) * np.allclose(gaps / gaps.min(), counts, atol=0.02)

@@ -59,6 +59,7 @@ class Record:
     # For some observables: the column of the first bin, and the edges on each axis.
     profiles: dict[str, Any] | None = None
     pair_profiles: dict[str, Any] | None = None
+    periods: dict[str, Any] | None = None  # The `index` and `period` of coordinates that repeat.
 
     @property
     def round_trips(self) -> float:

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._methods.method import Method
-from jaxtemper._result import arviz, averages, headlines, modes, stored, summary
+from jaxtemper._result import arviz, averages, headlines, modes, periods, stored, summary
 from jaxtemper._result.diagnostics import Diagnostics, diagnose
 from jaxtemper._result.estimate import Estimate, Profile
 from jaxtemper._result.export import reduced_energies
@@ -317,7 +318,13 @@ class Result:
 
     def _columns(self, fn: Any) -> tuple[Any, Any]:
         if isinstance(fn, str):
-            raise ValueError(f"There is no observable named {fn!r}. The run has {self._names}.")
+            raise ValueError(
+                f"There is no observable named {fn!r}. The run has {self._names}. For a part of "
+                f"a stored position, pass a function such as lambda x: x[{fn!r}]."
+            )
         checks.function("The observable", fn, "of one configuration, or a name")
         self._require_draws("A new function")
-        return stored.columns(self._record, fn)
+        record = self._record
+        if doubt := periods.doubt(record, fn, "this function"):
+            warn(doubt)
+        return stored.columns(record, fn)

@@ -16,6 +16,7 @@ from jaxtemper._result.record import Record
 from jaxtemper._result.tally import MOMENTS
 
 _LEAST_SHIFT = 0.01  # In log Z.
+_HOST_ROUNDING = 1e-14
 FEWEST_BRIDGES = 30  # Draws that could lie on either side of a gap.
 UNBRIDGED = (
     "Some rungs on the way there share too few draws to fix the ratio of their normalising "
@@ -170,10 +171,11 @@ class AtBetas:
         shift = np.abs(self._record.energy_offset * (betas - reference))
         if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
             warn(
-                f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which its "
-                'error bar leaves out. Call jax.config.update("jax_enable_x64", True) before any '
-                "array is made, and start from float64."
+                f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which is now "
+                'its error bar. Call jax.config.update("jax_enable_x64", True) before any array is '
+                "made, and start from float64."
             )
+        stderr = np.maximum(stderr, np.maximum(shift, _HOST_ROUNDING * np.abs(found.value)))
         return arranged([found._replace(value=sign * found.value, stderr=stderr)], 0, self.shape)
 
 

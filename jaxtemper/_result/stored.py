@@ -16,7 +16,17 @@ from jaxtemper._result.alarms import MOST_WEIGHTS_ERROR
 from jaxtemper._result.observables import column_numbers, flattened, observe
 from jaxtemper._result.pool import exponents, normalised
 from jaxtemper._result.record import Record
-from jaxtemper._xla import Function, fingerprint, lanes, lanes_agree, light_jit, off_mesh, plain_map
+from jaxtemper._xla import (
+    Function,
+    digest_of,
+    lanes,
+    lanes_agree,
+    light_jit,
+    off_mesh,
+    plain_map,
+    stray_indices,
+    traced,
+)
 from jaxtemper.weights._choices import MOST_EXACT, WIDEST_BAND, Banded, Exact, Weights
 from jaxtemper.weights._matrix import matrix_sums
 
@@ -36,9 +46,12 @@ def columns(record: Record, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.
     function = off_mesh(Function.of(fn))
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], record.position)
     with precision_of(example):
-        digest, shapes = fingerprint(functools.partial(observe, "An observable"), function, example)
+        program, shapes = traced(functools.partial(observe, "An observable"), function, example)
+        digest = digest_of(program)
         some = jax.tree.map(lambda leaf: leaf[-1, ..., :2, :4], record.position)
         is_plain = not lanes_agree(Partial(_vector, function), some, digest)
+    if slip := next(stray_indices(program), None):
+        warn(slip)
     total = sum(leaf.size for leaf in jax.tree.leaves(shapes))
     assert record.energy is not None
     width = int(np.clip(_BYTES_AT_ONCE // record.energy.nbytes, 1, total))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._result import modes
+from jaxtemper._result.alarms import most_r_hat
 from jaxtemper._result.diagnostics import Diagnostics
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.pool import Pool
@@ -81,7 +82,7 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
         f"evenness {found.evenness:.2f}",
         "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
-        f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
+        f"R-hat {found.r_hat:.3f} (limit {most_r_hat(record)}), drift {found.drift:.1f}",
         "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
         **_bias(found),

@@ -19,6 +19,7 @@ from jaxtemper._chains import (
 )
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
+from jaxtemper._result import periods
 from jaxtemper._result.record import Record
 from jaxtemper._result.result import Result
 from jaxtemper._sample import goals, islands, priors, states
@@ -106,9 +107,8 @@ class Driver:
                 return self._cut_short()
             pace = clock.agreed(time.monotonic() - began + 0.01) / steps if clock.max_seconds else 0
             if warmup.stage.window == _PINNED_WINDOW and warmup.stage.settings.scale is not None:
-                states.refuse_if_pinned(
-                    self.terrain, warmup.chains.state(16), warmup.chains.betas[0]
-                )
+                state, causes = warmup.chains.state(16), [*given.slips, *given.suspicions]
+                states.refuse_if_pinned(self.terrain, state, warmup.chains.betas[0], causes)
             warmup.stage.count(self.terrain.take_count())
             self._offer_save()
 
@@ -140,14 +140,15 @@ class Driver:
             raise KeyboardInterrupt
         record, method = self._drawn.closed(*self._closing()), self.warmup.chains.method
         result = archive.result_of(record, method, self.inputs.model.target)
-        if self.drawing.excuses and result.diagnostics.warnings:
-            record = dataclasses.replace(record, notes=self.drawing.excuses + record.notes)
+        excuses = [*self.inputs.suspicions, *self.drawing.excuses]
+        if excuses and result.diagnostics.warnings:
+            record = dataclasses.replace(record, notes=excuses + record.notes)
             return archive.result_of(record, method, self.inputs.model.target)
         return result
 
     def _closing(self) -> tuple[list[str], float, int]:
         notes, offset = self._last_checks()
-        return notes + self.drawing.missed, offset, self.drawing.leg
+        return [*self.inputs.slips, *notes, *self.drawing.missed], offset, self.drawing.leg
 
     def _survey(self, inputs: RunInputs) -> tuple[Guess, list[str]]:
         """Choose the first ladder and the starting positions, and check them."""
@@ -227,7 +228,8 @@ class Driver:
         if self.warmup.stage.is_capped:
             notes.append(
                 f"Warm-up had not settled at its cap of {MOST_STEPS:,} steps. Set num_warmup to "
-                f"{4 * MOST_STEPS:,} or more."
+                f"{4 * MOST_STEPS:,} or more. Or, if some coordinate is free to wander, name the "
+                "quantities that matter in watch=."
             )
         return empty_record(
             chains,
@@ -235,6 +237,7 @@ class Driver:
             given=self.plan.given,
             notes=notes,
             has_proper_prior=is_proper,
+            periods=_periods(self.inputs),
             weighing=empty_weighing(self.warmup),
             is_adjusted=chains.method._kernel._is_exact,
             num_evaluations=self.warmup.stage.num_evaluations,
@@ -254,7 +257,18 @@ class Driver:
         notes, offset = check_precision(terrain, state, points, width, beta)
         if layout.is_smooth:
             notes += states.check_frozen(terrain, state, beta)
+        notes += states.check_unmoved(self.inputs, chains.method._kernel, state)
+        if self.record is not None and self.record.periods is not None:
+            position = layout.unpack(layout.from_rows(points))
+            for name, fn in (self.inputs.observables or {}).items():
+                notes += filter(None, [periods.doubt(self.record, fn, repr(name), position)])
         return notes, offset
+
+
+def _periods(inputs: RunInputs) -> dict[str, np.ndarray] | None:
+    """A transform's draws are in other coordinates."""
+    is_transformed = inputs.model.is_posterior and inputs.model.target.transform is not None
+    return None if is_transformed or inputs.coordinates is None else inputs.coordinates.periods
 
 
 def _compile(runs: list[Any]) -> list[Any]:

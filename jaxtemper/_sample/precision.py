@@ -12,6 +12,7 @@ _MOST_BLUR = 0.02  # The step between neighbouring values of βV.
 _MOST_NOISE = 0.1  # In the log density. It biases log Z by half its square.
 _MOST_TILT = 0.03  # A smooth error of this size moves a mean by as many standard deviations.
 _MOST_OFFSET = 0.3  # In log Z. A smaller one is left for `log_evidence` to weigh.
+_HUGE = -1e5  # In βV.
 _NUM_POINTS = 64
 # An array's rounding error over its spread: worth a trial of its own, and more than any array has.
 _SUSPECT_SHARE, _LEAST_SHARE = 1e-4, 1e-6
@@ -24,6 +25,12 @@ def check_precision(
 
     `points` are cold positions `(coordinate, point)`, and `width` is each coordinate's there.
     """
+    if _is_bottomless(terrain, state, beta):
+        return [
+            f"The energy fell to {state.energy.min():.1g} and seems to have no lower bound, so "
+            "there is no distribution to sample. Check its sign: a potential is minus the log "
+            "density."
+        ], 0.0
     notes = list(_magnitudes(terrain, state, points, width, beta))
     noise, count = 0.0, points.shape[1]
     if terrain.layout.is_smooth:
@@ -44,7 +51,20 @@ def check_precision(
             "large terms cancel, which biases the estimates. Rewrite it so that its terms are "
             f"small{_or_x64(terrain)}"
         )
-    return notes, offset
+    # Even a correctly rounded energy is off by this much, and a median of errors may hide it.
+    least = np.finfo(terrain.layout.dtype).eps / 2 * np.median(np.abs(state.energy.min(axis=0)))
+    return notes, max(abs(offset), float(least))
+
+
+def _is_bottomless(terrain: Terrain, state: State, beta: float) -> bool:
+    """Whether a huge negative energy, which may be a mere constant, falls on further out."""
+    lowest = float(state.energy.min())
+    if beta * lowest > _HUGE or not terrain.layout.is_smooth:
+        return False
+    point = state.position.reshape(terrain.layout.size, -1)[:, [np.argmin(state.energy)]]
+    return bool(
+        np.any(terrain.state(point * np.array([4.0, 64.0])).energy < 2 * np.float64(lowest))
+    )
 
 
 def _or_x64(terrain: Terrain) -> str:

@@ -114,7 +114,8 @@ def _ends(
         if not is_posterior:
             raise ValueError(
                 "A potential needs a ladder. Pass beta_min, an inverse temperature hot enough to "
-                "cross its barriers (about 1/height), or the whole ladder as betas."
+                "cross its barriers (about 1/height), or the whole ladder as betas. A Bayesian "
+                "model needs none: pass a jt.Posterior, or jt.from_numpyro(model, *data)."
             )
         return beta_max, 0.0
     if np.ndim(beta_min) == 0 and beta_min == 0:

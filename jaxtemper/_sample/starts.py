@@ -20,6 +20,7 @@ from jaxtemper._chains import (
     pair_vector,
 )
 from jaxtemper._ladders.parameters import described, rows_of
+from jaxtemper._landscape.data import named_arrays
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.terrain import Terrain, evaluate, height
 from jaxtemper._landscape.widths import Widths, first_scales, widths
@@ -202,6 +203,13 @@ def _positions(
 
 
 def _refusal(terrain: Terrain, point: np.ndarray, state: State) -> ValueError:
+    arrays = named_arrays(terrain.model.target)
+    if gaps := [name for name, array in arrays.items() if np.isnan(array).any()]:
+        return ValueError(
+            f"The energy at the initial position is not finite, and the array {gaps[0]} holds NaN. "
+            "Drop the missing data, or fill them in and mask them (in NumPyro, with obs_mask). If "
+            "the target ignores them, start where it is finite."
+        )
     if not is_invalid(state)[0]:
         return ValueError(
             "The energy at the initial position is infinite: it lies in a wall, outside the prior "

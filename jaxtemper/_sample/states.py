@@ -1,14 +1,23 @@
 """Checks of the chains' state: coordinates that cannot move, or did not."""
 
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtemper._chains import CHECK, RunInputs
 from jaxtemper._errors.faults import SamplingError
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import pinned, widths
-from jaxtemper._targets import Layout, State
+from jaxtemper._targets import Layout, Model, State
+from jaxtemper._xla import light_jit
 
 _FROZEN = 1 / 30  # A spread is at least about the width along the axis, so this is no chance.
 _FEWEST_CHAINS, _FEWEST_REPLICAS = 8, 4  # To measure a spread on the coldest rung, or on any.
+_TRIALS = 20  # For each coordinate, so that a move of one at random misses it once in e^20.
+_NUMBERS_AT_ONCE, _MOST_NUMBERS = 2**20, 2**28
 _PINNED = (
     "cannot move: the target is impossible on both sides of it, as under a prior of zero width, "
     "and every move is then rejected. Take it out of the position, or start inside the allowed "
@@ -22,9 +31,9 @@ def coldest_points(state: State, layout: Layout) -> np.ndarray:
     return layout.rows(state.position, 2)[:, is_cold].astype(np.float64)
 
 
-def refuse_if_pinned(terrain: Terrain, state: State, beta: float) -> None:
+def refuse_if_pinned(terrain: Terrain, state: State, beta: float, causes: list[str]) -> None:
     if (found := _pinned(terrain, state, beta)).size:
-        raise SamplingError(f"{terrain.layout.names(found)} {_PINNED}")
+        raise SamplingError(" ".join([*causes, terrain.layout.names(found), _PINNED]))
 
 
 def _pinned(terrain: Terrain, state: State, beta: float) -> np.ndarray:
@@ -58,3 +67,44 @@ def check_frozen(terrain: Terrain, state: State, beta: float) -> list[str]:
         "the width that the target has there. Let warm-up tune the default method, for as long as "
         "it chooses, or rescale the coordinates to like widths."
     ]
+
+
+def check_unmoved(inputs: RunInputs, kernel: Any, state: State) -> list[str]:
+    """Warn of a coordinate that is alike in all replicas, and that the user's moves never touch.
+
+    With `watch` the user has said what matters, so an entry may then be fixed on purpose.
+    """
+    layout, moves = inputs.model.layout, [part for part in kernel._parts if part._is_users]
+    if not moves or inputs.watch is not None or _TRIALS * layout.size**2 > _MOST_NUMBERS:
+        return []
+    rows = layout.rows(state.position, 2).reshape(layout.size, -1)
+    is_still = (rows == rows[:, :1]).all(axis=1)
+    if len(moves) < len(kernel._parts):
+        is_still &= ~layout.is_real
+    count = min(1024, _NUMBERS_AT_ONCE // layout.size)
+    held = jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-2], -1)[..., None, np.arange(count) % rows.shape[1]],
+        state.position,
+    )
+    for first in range(0, _TRIALS * layout.size, count):
+        if is_still.any():
+            keys = inputs.keys(CHECK, first + np.arange(count)[None])
+            is_still &= ~np.asarray(_touched(moves, inputs.model, held, keys, inputs.digest))
+    if not is_still.any():
+        return []
+    return [
+        f"No move changes {layout.names(np.flatnonzero(is_still))}, so the averages hold only for "
+        "the values at the start. Check that the move takes its random numbers from its key, and "
+        "can reach every entry. If those entries are meant to stay, name what matters in watch=."
+    ]
+
+
+@functools.partial(light_jit, static_argnums=4)
+def _touched(moves: list[Any], model: Model, held: Any, keys: Any, digest: str) -> Any:
+    """For each coordinate, whether some proposal differs in it. A `custom` step is given β = 0."""
+
+    def changes(held: Any, key: Any) -> Any:
+        rows = functools.partial(model.layout.rows, num_axes=0, xp=jnp)
+        return [rows(move._proposal(model, held, key)) != rows(held) for move in moves]
+
+    return jnp.stack(model.mapped(changes)(held, keys)).any(axis=(0, 2, 3))

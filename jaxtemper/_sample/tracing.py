@@ -24,9 +24,11 @@ from jaxtemper._xla import (
     digest_of,
     is_on_cpu,
     lanes_at_once,
+    narrow_sums,
     off_mesh,
     one_key,
     shapes_of,
+    stray_indices,
     traced,
 )
 from jaxtemper.integrators._masses import flat_mass
@@ -129,6 +131,8 @@ def _traced(model: Model, plan: RunPlan, measures: Measures, example: Any, key: 
         traced(functools.partial(observe, f"Function {name}"), fn, shown)
     varies = [False] * len(jax.tree.leaves(model)) + [True] * len(jax.tree.leaves(example))
     is_stored = measures.observables is None
+    slips = [*stray_indices(densities), *stray_indices(others)][:1] + [*narrow_sums(densities)][:1]
+    cast, is_meant = _cast_to_reals(example, model.layout)
     return {
         "columns": None if is_stored else column_numbers(values),
         "kept": shown if is_stored else values,
@@ -137,7 +141,27 @@ def _traced(model: Model, plan: RunPlan, measures: Measures, example: Any, key: 
         "watched": watched,
         "paired": paired,
         "features": features,
+        "slips": slips + cast * is_meant,
+        "suspicions": cast * (not is_meant),
     }
+
+
+def _cast_to_reals(example: Any, layout: Layout) -> tuple[list[str], bool]:
+    """A note if whole numbers became reals, and whether their type shows that they were meant.
+
+    A start of `[1, 0]` is usually that of a smooth target, but nobody writes int8 by accident.
+    """
+    given = zip(jax.tree.leaves_with_path(example), layout.dtypes, strict=True)
+    cast = [(p, x.dtype) for (p, x), held in given if x.dtype.kind in "biu" and held != x.dtype]
+    if not cast:
+        return [], False
+    path, dtype = min(cast, key=lambda pair: pair[1].itemsize)
+    note = (
+        f"The start holds {dtype} in x{jax.tree_util.keystr(path)}, but this method moves it as "
+        "real numbers. If it is discrete, pass "
+        "method=jt.replica_exchange(jt.kernels.metropolis(propose)); if not, start from floats."
+    )
+    return [note], dtype.itemsize < 4
 
 
 def _user_calls(model: Model, method: Method, measures: Measures, example: Any, key: Any) -> Any:

@@ -21,7 +21,7 @@ from jaxtemper._storage import codec, older
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.files import reading, replacing
 
-FORMAT, VERSION = "jaxtemper result", 7
+FORMAT, VERSION = "jaxtemper result", 8
 _SUMS = (EnergySums, Grid, RungSums, Offsets, Sample)
 # Of two with one name, the later reads.
 CLASSES: tuple[Any, ...] = (Record, Batches, Weighing, Gauge, *_SUMS, older.Record)

@@ -29,7 +29,7 @@ from jaxtemper._warmup.stage import Gait, Settings, Stage
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 7
+FORMAT, VERSION = "jaxtemper checkpoint", 8
 TREES = ("position", "reduced", "stats")  # The draws after the energy and the label.
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
 _OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)

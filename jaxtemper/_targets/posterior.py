@@ -9,12 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import noted
 from jaxtemper._targets.family import Family
 from jaxtemper._xla import Function
 
 _CONTRACT = (
     "must take {} and return one real number, computed with jax.numpy "
     "(not NumPy or math, and with jnp.where in place of `if`)"
+)
+_BINDING = (
+    "Bind any other argument with jax.tree_util.Partial. A NumPyro model goes through "
+    "jt.from_numpyro(model, *data)."
 )
 _CALLBACK = (
     "To keep a function f that is written in NumPy, pass `lambda x: jax.pure_callback(lambda x: "
@@ -89,7 +94,8 @@ def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) 
         "the features and a rung" if name == "energy" else "one configuration"
     )
     try:
-        value = fn(position)
+        with noted(f"{name} {contract}. {_BINDING}", (TypeError, AssertionError)):
+            value = fn(position)
     except jax.errors.JAXTypeError as error:
         raise TypeError(f"{name} {contract}. JAX could not trace it. {_CALLBACK}") from error
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):

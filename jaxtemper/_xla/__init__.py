@@ -29,4 +29,5 @@ from jaxtemper._xla.settings import (
     off_mesh,
     standard_promotion,
 )
+from jaxtemper._xla.slips import narrow_sums, stray_indices
 from jaxtemper._xla.streams import Purpose, Stream, indices, one_key, raw_keys, threefry, wrap_key

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import noted
 from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
 from jaxtemper._xla import Function, Purpose, Stream, indices, part, static, wrap_key
 from jaxtemper.kernels._frames import METRICS
@@ -40,7 +41,8 @@ class Metropolis(Kernel):
     propose: Function
 
     def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
-        result = self.propose(wrap_key(key), model.layout.unpack(held))
+        with noted("jaxtemper calls it as propose(key, x), with one configuration."):
+            result = self.propose(wrap_key(key), model.layout.unpack(held))
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
             raise TypeError(
                 "propose(key, x) must return a pair (y, log q(x|y) - log q(y|x)). "
@@ -51,6 +53,9 @@ class Metropolis(Kernel):
 
     def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
         return self._user_calls(model, held, key)
+
+    def _proposal(self, model: Model, held: Any, key: Array) -> Any:
+        return self._user_calls(model, held, key)[0]
 
     def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
         propose = model.in_one_row(lambda held, key: self._user_calls(model, held, key))
@@ -71,7 +76,15 @@ class Custom(Kernel):
 
     def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
         beta = model.first_rung if beta is None else beta
-        return model.layout.adopt(self.step(wrap_key(key), model.layout.unpack(held), beta), "step")
+        with noted("jaxtemper calls it as step(key, x, beta), with one configuration."):
+            result = self.step(wrap_key(key), model.layout.unpack(held), beta)
+        return model.layout.adopt(result, "step")
+
+    def _proposal(self, model: Model, held: Any, key: Array) -> Any:
+        """Where the move goes when least holds it back. A family has no such rung."""
+        if model.is_family:
+            return self._user_calls(model, held, key)
+        return self._at_prior(model, held, key)[0]
 
     def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
         return self._user_calls(model, held, key, jnp.zeros((), model.layout.dtype)), jnp.inf

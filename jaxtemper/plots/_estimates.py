@@ -144,6 +144,10 @@ def _band(ax: Any, x: Any, value: Any, stderr: Any, label: str | None, **style: 
         ax.errorbar(x, value, half, color=line.get_color(), capsize=3)
     else:
         ax.fill_between(x, value - half, value + half, color=line.get_color(), alpha=0.25, lw=0)
+        # A line and a band show nothing of a point between two gaps, as a magnetisation has.
+        is_gap = np.pad(np.isnan(value), 1, constant_values=True)
+        if (alone := is_gap[:-2] & ~is_gap[1:-1] & is_gap[2:]).any():
+            ax.errorbar(x[alone], value[alone], half[alone], fmt="o", color=line.get_color())
     if label is not None:
         ax.legend()
     return ax

@@ -255,3 +255,17 @@ def test_a_user_s_prior_may_lack_a_small_constant():
     posterior = jt.from_numpyro(model)
     evidence = jt.sample(0, posterior, posterior.sample_prior).log_evidence()
     assert_agrees(evidence, jax.scipy.stats.norm.logpdf(1.0, 0, 1.25**0.5), 0.003)
+
+
+def test_a_column_of_data_is_named():
+    def model(y):
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("data", len(y)):
+            numpyro.sample("y", dist.Normal(mean), obs=y)
+
+    with pytest.warns(jt.TemperingWarning, match="'y' has data of shape .4, 1.*counts 4 times"):
+        jt.from_numpyro(model, Y[:, None])
+    with pytest.raises(TypeError, match="asarray"):
+        jt.from_numpyro(model, Y.tolist())
+    with pytest.raises(AssertionError, match="from_numpyro"):
+        jt.sample(0, model, Y, beta_min=0.1)

@@ -62,6 +62,17 @@ def test_a_rounded_constant_shifts_only_the_evidence():
     result = jt.sample(0, posterior, 0.0, num_temperatures=3)
     evidence, said = heard(result.log_evidence)
     assert abs(evidence.value - np.log(1e5 / 2**0.5)) > 0.01 and "jax_enable_x64" in said
+    assert_agrees(evidence, np.log(1e5 / 2**0.5), 0.2)
+
+
+@pytest.mark.slow
+def test_the_error_bar_of_an_exact_bridge_is_that_of_rounding():
+    posterior = jt.Posterior(
+        jax.scipy.stats.norm.logpdf, lambda x: -0.5 * x**2 - 300.1, jax.random.normal
+    )
+    evidence = jt.sample(0, posterior, 0.0).log_evidence()
+    assert evidence.stderr > 1e-5
+    assert_agrees(evidence, -300.1 - np.log(2) / 2, 1e-3)
 
 
 def line(times, heights, x, epoch=EPOCH):

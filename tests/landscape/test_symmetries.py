@@ -69,7 +69,12 @@ def wrapped(gaps):
     return gaps - 7.3 * jnp.round(gaps / 7.3)
 
 
+def dimer_in_a_box(x):
+    return 10 * (jnp.linalg.norm(wrapped(x[0] - x[1])) - 1) ** 2
+
+
 FOUND = {
+    "atoms in a box": (dimer_in_a_box, np.eye(2) * 0.7, "x[1, 0] - x[0, 0], modulo 7.3"),
     "degrees": (lambda x: rotors(x * np.pi / 180), np.zeros(3), "x[1] - x[0], modulo 360"),
     "tiny units": (lambda x: rotors(x * 1e20), np.zeros(3), "x[1] - x[0], modulo 6.283e-20"),
     "a field": (lambda x: rotors(x) - jnp.cos(x).sum(), np.ones(3), "x[0], modulo 6.283"),

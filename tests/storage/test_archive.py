@@ -55,6 +55,12 @@ def test_stored_results_open(folder):
         assert "21 chains" in repr(stored) and "21 chains" in repr(streamed)
 
 
+def test_a_stored_angle_keeps_its_period():
+    with pytest.warns(jt.TemperingWarning) as caught:
+        jt.load(FIXTURES / "v8.8.1" / "angle.npz").expectation(abs)
+    assert "repeats every 6.283" in str(caught[0].message)
+
+
 def test_any_pytree_of_draws_comes_back(result, tmp_path):
     u = result._record.position["u"]
     leaves = [u > 0, u.astype(np.int8), u.astype(jnp.bfloat16), u[:, None][:, :0], u.astype(float)]

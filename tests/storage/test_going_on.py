@@ -106,7 +106,7 @@ def test_a_stream_of_format_1_goes_on_and_takes_the_present_format(tmp_path):
     assert (
         abs(table["right"].item() - cases.exact_right()) < 4.5 * table["right_stderr"].item() < 0.06
     )
-    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 7
+    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 8
 
 
 @pytest.mark.slow
