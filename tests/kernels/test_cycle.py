@@ -89,6 +89,7 @@ def test_an_axis_reaches_inside_a_cycle():
     options = OPTIONS | {
         "method": jt.replica_exchange(kernel),
         "observables": {"s": lambda x: x["s"][0]},
+        "watch": {"u": lambda x: x["u"]},  # "on" stays as it is on purpose.
     }
     grid = {"field": [0.2, 1.0], "step_size": [1.2]}
     table = jt.sweep(0, potential, START | {"on": np.array(False)}, grid=grid, **options)
