@@ -34,6 +34,7 @@ def separable(*terms: tuple[Any, int, np.ndarray, float]) -> tuple[Any, Any, Cal
 
 
 def ring_energy(beta: float, size: int = 12) -> float:
+    """From the transfer matrix, Z = Σ_n I_n(β)^size."""
     order = np.arange(-30, 31)
     terms = special.iv(order, beta)
     return -size * np.sum(terms ** (size - 1) * special.ivp(order, beta)) / np.sum(terms**size)

@@ -5,25 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from agreement import assert_agrees, doubted, heard
-from scipy import special
 
 import jaxtemper as jt
 from bench.alarms import free_cluster, rotors
+from bench.bias import ring_energy
 
 RING = {"beta_max": 4.0, "beta_min": 0.5, "num_chains": 8}
 ATOMS = 0.8 * np.random.default_rng(1).normal(size=(5, 3))
 
 
-def ring_energy(beta, size=16):
-    """From the transfer matrix, Z = Σ_n I_n(β)^size."""
-    order = np.arange(-30, 31)
-    terms = special.iv(order, beta)
-    return -size * np.sum(terms ** (size - 1) * special.ivp(order, beta)) / np.sum(terms**size)
-
-
 def test_a_ring_of_unwrapped_rotors():
     result = jt.sample(0, rotors, np.zeros(16), **RING)
-    assert_agrees(result.expectation("energy"), ring_energy(4.0), 0.02)
+    assert_agrees(result.expectation("energy"), ring_energy(4.0, 16), 0.02)
     assert result.num_warmup < 1500
 
 
@@ -39,7 +32,7 @@ def turn(key, x):
 )
 def test_rotors_under_other_methods(method):
     result = jt.sample(0, rotors, np.zeros(16), method=method, thin=8, **RING)
-    assert_agrees(result.expectation("energy"), ring_energy(4.0), 0.03, bias=0.01)
+    assert_agrees(result.expectation("energy"), ring_energy(4.0, 16), 0.03, bias=0.01)
 
 
 @pytest.mark.slow
