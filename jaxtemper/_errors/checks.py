@@ -48,7 +48,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def instance(name: str, value: Any, kind: Any, example: str) -> None:
-    if inspect.isfunction(value) and value.__module__.startswith("jaxtemper."):
+    if inspect.isfunction(value) and str(value.__module__).startswith("jaxtemper."):
         raise TypeError(
             f"{name} must be something like {example}, but got the function {value.__name__} "
             f"itself. Call it, as {value.__name__}(...)."
