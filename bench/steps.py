@@ -128,21 +128,21 @@ def default_step(problem: Any) -> tuple[Any, ...]:
 
 
 def weights_scaling() -> list[tuple[Any, ...]]:
-    rows: list[tuple[Any, ...]] = []
-    for size in (10, 100):
+    @jax.jit
+    def repeated(energy: jax.Array, betas: jax.Array) -> jax.Array:
+        def step(_: Any, energy: jax.Array) -> jax.Array:
+            return energy + 1e-6 * jt.weights.banded(3)._sums(energy, betas).drift_scale
+
+        return jax.lax.fori_loop(0, 200, step, energy)
+
+    def on_a_ladder(size: int) -> Callable[[], Any]:
         betas = jnp.asarray(0.8 ** np.arange(size), jnp.float32)[:, None]
         energy = jax.random.gamma(jax.random.key(0), 50.0, (size, CHAINS)) / betas
+        return functools.partial(repeated, energy, betas)
 
-        @jax.jit
-        def repeated(energy: jax.Array, betas: jax.Array = betas) -> jax.Array:
-            def step(_: Any, energy: jax.Array) -> jax.Array:
-                return energy + 1e-6 * jt.weights.banded(3)._sums(energy, betas).drift_scale
-
-            return jax.lax.fori_loop(0, 200, step, energy)
-
-        seconds = fastest(functools.partial(repeated, energy))[0] / 200
-        rows.append((size, 1e6 * seconds, 1e6 * seconds / rows[0][1] if rows else 1.0))
-    return rows
+    sizes = (10, 100)
+    times = np.array(fastest(*map(on_a_ladder, sizes), repeats=30)) / 200
+    return list(zip(sizes, 1e6 * times, times / times[0], strict=True))
 
 
 def main() -> None:

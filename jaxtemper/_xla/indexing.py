@@ -94,12 +94,13 @@ def _over_replicas(term: Callable[[Array, Array], Array], first: Array, second: 
     """Σ_j term(first[j], second[j]), a few rows at a time so that no N × N array is stored."""
     size = len(first)
     head = size if size <= 2 * _ROWS_AT_ONCE else size % _ROWS_AT_ONCE or _ROWS_AT_ONCE
-
-    def summed(first: Array, second: Array) -> Array:
-        return reduce_axis(term(first[:, None], second[:, None]))
-
-    total = summed(first[:head], second[:head])
+    total = reduce_axis(term(first[:head, None], second[:head, None]))
     if head == size:
         return total
+
+    def add(total: Array, rows: list[Array]) -> tuple[Array, None]:
+        # Row by row, the CPU backend fuses the terms into the sum.
+        return total + sum(map(term, *rows)), None
+
     rest = [x[head:].reshape(-1, _ROWS_AT_ONCE, x.shape[-1]) for x in (first, second)]
-    return lax.scan(lambda total, rows: (total + summed(*rows), None), total, rest)[0]
+    return lax.scan(add, total, rest)[0]
