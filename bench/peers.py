@@ -105,7 +105,7 @@ def plot(entries: dict[str, dict[str, Entry]], path: Path) -> None:
     ax.set_yticks(range(len(entries)), list(entries))
     ax.set(
         xlabel="peer's time / jaxtemper's, with compilation (and once compiled)",
-        xlim=(0.5, 100 * ax.get_xlim()[1]),
+        xlim=(0.5, 3000 * ax.get_xlim()[1]),
     )
     ax.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
