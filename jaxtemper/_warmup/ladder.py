@@ -65,7 +65,9 @@ class Ladder(Adapter):
         is_fair = _FAIR_GAPS[0] < found.distance[-1] / (size - 1) / gap < _FAIR_GAPS[1]
         is_free = window.plan.num_temperatures is None and window.stage.resizes < _MOST_RESIZES
         is_due = is_free and window.number >= first and not is_fair
-        return size_for(found.distance[-1], gap) if is_due else size
+        wanted = size_for(found.distance[-1], gap)
+        # The scout's one spare rung costs a short ladder at most a quarter of its round trips.
+        return wanted if is_due and wanted != size - 1 else size
 
 
 def _gap(plan: RunPlan) -> float:

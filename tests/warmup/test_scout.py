@@ -184,3 +184,13 @@ def test_a_constant_force_does_not_pin_the_chains_to_a_wall(start):
 
     result = jt.sample(0, potential, np.full(5, start), betas=[1.0, 0.5], num_samples=6000)
     assert_agrees(result.expectation(lambda x: x), 1, 0.04)
+
+
+def test_a_short_ladder_keeps_the_scout_s_spare_rung():
+    """To drop it would cost a compilation."""
+
+    def run(**options):
+        return jt.sample(0, lambda x: 4 * (x**2 - 1) ** 2, 1.0, beta_min=0.08, **options)
+
+    scouted, tuned = run(num_warmup=40), run(num_warmup=1000)
+    assert len(scouted.betas) == len(tuned.betas) == 4
