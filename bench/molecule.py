@@ -1,7 +1,7 @@
 """P(φ > 0) of alanine dipeptide at 300 K, against replica exchange in OpenMM.
 
-Cost is the squared error bar × wall seconds, with warm-up and compilation.
-`python -m bench.molecule default 0 1 2` runs one sampler on these keys.
+Cost is the squared error bar × wall seconds, with warm-up and compilation. The warm cost leaves
+compilation out. `python -m bench.molecule default 0 1 2` runs one sampler on these keys.
 """
 
 import functools
@@ -18,7 +18,7 @@ import openmm
 
 import jaxtemper as jt
 from bench.alanine import PHI, alanine_dipeptide, context_of, positions_of, torsion
-from bench.common import table
+from bench.common import table, timed
 
 KELVIN = np.geomspace(300, 1200, 8)
 # The peer's time step in ps, its masses for hydrogen and the rest, and the steps between swaps.
@@ -48,15 +48,19 @@ def by_umbrellas(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.
     return result, {"centre": 0.0, "k": 0.0}
 
 
-def ours(run: Any, method: Any, key: int) -> tuple[jt.Estimate, float, str]:
-    (system, start), began = alanine_dipeptide(), time.perf_counter()
+def ours(run: Any, method: Any, key: int) -> tuple[jt.Estimate, float, float, str]:
+    """The answer, the seconds, those of them spent compiling, and what else to know."""
+    system, start = alanine_dipeptide()
+
+    def answer() -> tuple[jt.Estimate, int]:
+        result, at = run(method, key, jt.from_openmm(system), start)
+        return result.expectation(lambda x: torsion(x, PHI, jnp) > 0, at=at), result.num_evaluations
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jt.TemperingWarning)
-        result, at = run(method, key, jt.from_openmm(system), start)
-        found = result.expectation(lambda x: torsion(x, PHI, jnp) > 0, at=at)
-    facts = f"{result.num_evaluations:,} forces, {len(caught)} warnings"
-    facts += "".join(f": {warning.message}" for warning in caught)
-    return found, time.perf_counter() - began, facts
+        (found, forces), seconds, compiling = timed(answer)
+    facts = f"{forces:,} forces, {len(caught)} warnings"
+    return found, seconds, compiling, facts + "".join(f": {each.message}" for each in caught)
 
 
 def fastest_platform() -> str:
@@ -103,7 +107,7 @@ def exchange(setting: Any, platform: str, seed: int) -> np.ndarray:
     return np.array(seen)
 
 
-def peer(name: str, key: int) -> tuple[jt.Estimate, float, str]:
+def peer(name: str, key: int) -> tuple[jt.Estimate, float, float, str]:
     """A chain on each core. The error bar comes from batches, and so errs on the small side."""
     platform, cores = fastest_platform(), os.cpu_count() or 1
     with multiprocessing.get_context("spawn").Pool(cores) as pool:
@@ -112,7 +116,7 @@ def peer(name: str, key: int) -> tuple[jt.Estimate, float, str]:
     means = [x.mean() for chain in chains for x in np.array_split(chain, PEER_BATCHES)[1:]]
     forces = sum(map(len, chains)) * SETTINGS[name][2] * len(KELVIN)
     found = jt.Estimate(np.mean(means), np.std(means, ddof=1) / len(means) ** 0.5)
-    return found, PEER_SECONDS, f"{forces:,} forces on the {platform} platform"
+    return found, PEER_SECONDS, 0.0, f"{forces:,} forces on the {platform} platform"
 
 
 SAMPLERS = {
@@ -128,10 +132,11 @@ def main() -> None:
     rows = []
     for name in sys.argv[1:2] or SAMPLERS:
         for key in map(int, sys.argv[2:] or range(2 if name in SETTINGS else 5)):
-            found, seconds, facts = SAMPLERS[name](key)
-            rows.append((name, key, f"{found:.4f}", seconds, found.stderr**2 * seconds, facts))
+            found, seconds, compiling, facts = SAMPLERS[name](key)
+            costs = found.stderr**2 * seconds, found.stderr**2 * (seconds - compiling)
+            rows.append((name, key, f"{found:.4f}", seconds, *costs, facts))
             print(*rows[-1], flush=True)
-    print(table(("Sampler", "Key", "P(φ > 0)", "Seconds", "Cost", ""), rows))
+    print(table(("Sampler", "Key", "P(φ > 0)", "Seconds", "Cost", "Warm", ""), rows))
 
 
 if __name__ == "__main__":
