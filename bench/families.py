@@ -62,7 +62,7 @@ def coverage(num_keys: int = 200) -> None:
     print(f"Warnings in {3 * num_keys} runs: {len(caught)}", *(w.message for w in caught), sep="\n")
 
 
-def as_a_family(problem: Problem, num_keys: int = 6) -> tuple[Any, ...]:
+def as_a_family(problem: Problem, num_keys: int = 24) -> tuple[Any, ...]:
     """The two forms take turns on the ladder that warm-up chooses, with the analysis."""
     system, betas = problem.system, problem.solve(0, num_samples=100)[1].betas
     family = jt.Family(lambda energy, beta: beta * energy, system.potential)

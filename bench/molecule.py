@@ -131,10 +131,12 @@ SAMPLERS = {
 def main() -> None:
     rows = []
     for name in sys.argv[1:2] or SAMPLERS:
+        compilation = 0.0  # Later keys reuse the programs of the first, and are charged for them.
         for key in map(int, sys.argv[2:] or range(2 if name in SETTINGS else 5)):
             found, seconds, compiling, facts = SAMPLERS[name](key)
-            costs = found.stderr**2 * seconds, found.stderr**2 * (seconds - compiling)
-            rows.append((name, key, f"{found:.4f}", seconds, *costs, facts))
+            warm, compilation = seconds - compiling, max(compilation, compiling)
+            costs = found.stderr**2 * (warm + compilation), found.stderr**2 * warm
+            rows.append((name, key, f"{found:.4f}", warm + compilation, *costs, facts))
             print(*rows[-1], flush=True)
     print(table(("Sampler", "Key", "P(φ > 0)", "Seconds", "Cost", "Warm", ""), rows))
 
