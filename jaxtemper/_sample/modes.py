@@ -76,7 +76,9 @@ def searched(
         first = [position[:, 0, :2]]
     else:
         starts = inputs.starts(1, _MOST_STARTS if callable(inputs.initial_position) else 1)[:, 0]
-        first = [np.unique(starts, axis=1), position[:, 0, :16], walkers[:, :48]]
+        # No rung of a family is known to be the hottest, so its walkers come from all.
+        hottest = walkers[:, :48] if plan.ladder is None else _far_apart(walkers, hot.width, 48)
+        first = [np.unique(starts, axis=1), position[:, 0, :16], hottest]
     with np.errstate(all="ignore"):
         try:
             if known is not None:
@@ -85,6 +87,15 @@ def searched(
             return concluded(search, terrain, guess.betas, random), []
         except np.linalg.LinAlgError:
             return None, [_BROKEN]
+
+
+def _far_apart(points: np.ndarray, width: np.ndarray, count: int) -> np.ndarray:
+    """The first of the points, and then in turn the one farthest from those taken."""
+    scaled, gaps, taken = points / width[:, None], np.inf, [0]
+    for _ in range(min(count, points.shape[1]) - 1):
+        gaps = np.minimum(gaps, np.abs(scaled - scaled[:, taken[-1:]]).sum(axis=0))
+        taken.append(int(np.argmax(gaps)))
+    return points[:, taken]
 
 
 def _obstacle(guess: Guess, plan: RunPlan, terrain: Terrain) -> str | None:

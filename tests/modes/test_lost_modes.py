@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import jaxtemper as jt
 from bench import narrow
+from jaxtemper._sample.modes import _far_apart
 from jaxtemper._storage import archive
 from jaxtemper.kernels._mixture import Mixture
 
@@ -230,3 +231,13 @@ def test_two_rungs_at_the_prior_do_not_share_a_draw():
     )[1]
     squares = np.mean((np.asarray(cold)[:, 50:] - 8 / 9) ** 2, axis=1)
     assert_agrees(jt.Estimate(squares.mean(), squares.std() / 2048**0.5), 1 / 9, 0.001)
+
+
+def test_the_starts_of_a_familys_search_leave_out_no_cluster_of_walkers():
+    random, width = np.random.default_rng(0), np.array([1e-3, 1e3])
+    cluster = np.repeat(np.arange(4), [500, 100, 3, 1])
+    centres = np.array([[0, 30, 0, 30], [0, 0, 30, 30]])
+    points = (centres[:, cluster] + random.normal(size=(2, len(cluster)))) * width[:, None]
+    corners = np.round(_far_apart(points, width, 4) / width[:, None] / 30)
+    assert sorted(map(tuple, corners.T)) == [(0, 0), (0, 1), (1, 0), (1, 1)]
+    assert _far_apart(points[:, :3], width, 48).shape == (2, 3)

@@ -51,9 +51,13 @@ class _Target:
         """w on every draw, over exp(`log_scale`)."""
         if self._weights is not None:
             return self._weights
-        logs = -(self._energy() if energy is None else energy).astype(float) - self.log_scale
-        logs -= self._pool.draws.log_mixture
-        found = np.exp(np.maximum(logs, -600)) * (logs > -600)
+        energy = self._energy() if energy is None else energy
+        # In place, since a new array of this size costs more than the arithmetic.
+        found = np.add(energy, self._pool.draws.log_mixture, dtype=float)
+        np.subtract(-self.log_scale, found, out=found)
+        is_weightless = found <= -600
+        np.exp(found, out=found, where=~is_weightless)
+        found[is_weightless] = 0
         self._weights = found if self._is_cached else None
         return found
 
