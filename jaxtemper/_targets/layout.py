@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtemper._xla import classes_in
+
 
 def is_numbers(node: Any) -> bool:
     """Whether this is a list or a plain tuple that stands for an array."""
@@ -39,6 +41,7 @@ class Layout:
     dtypes: tuple[Any, ...]
     dtype: Any  # Of energies, and of the flat vector.
     is_flat: bool
+    classes: tuple[type, ...]  # Only for comparison, in which `structure` leaves some out.
 
     @classmethod
     def of(cls, position: Any, is_flat: bool, leading: int = 0, is_typed: bool = False) -> "Layout":
@@ -50,7 +53,8 @@ class Layout:
         dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
         is_cast = [is_flat and (x.dtype in floats or not is_typed) for x in leaves]
         dtypes = tuple(dtype if cast else x.dtype for x, cast in zip(leaves, is_cast, strict=True))
-        return cls(structure, tuple(x.shape[leading:] for x in leaves), dtypes, dtype, is_flat)
+        shapes = tuple(x.shape[leading:] for x in leaves)
+        return cls(structure, shapes, dtypes, dtype, is_flat, classes_in(structure))
 
     @property
     def size(self) -> int:

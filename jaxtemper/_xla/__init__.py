@@ -20,7 +20,15 @@ from jaxtemper._xla.fusion import blend, longest, materialize, reduce_axis
 from jaxtemper._xla.gradients import NoGradientError, value_and_gradient
 from jaxtemper._xla.indexing import place, ranks, row_indices, take
 from jaxtemper._xla.lanes import each_replica, in_pieces, is_same, lanes, lanes_agree, plain_map
-from jaxtemper._xla.pytrees import Function, num_bytes, part, shapes_of, static, unstacked
+from jaxtemper._xla.pytrees import (
+    Function,
+    classes_in,
+    num_bytes,
+    part,
+    shapes_of,
+    static,
+    unstacked,
+)
 from jaxtemper._xla.settings import (
     callers_rules,
     chosen_devices,

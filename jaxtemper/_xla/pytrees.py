@@ -22,7 +22,36 @@ def part(cls: type[_T]) -> type[_T]:
     """Make a class a frozen dataclass and a pytree, printed as the call that builds it."""
     cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     cls.__repr__ = _describe  # type: ignore[method-assign,assignment]
-    return jax.tree_util.register_dataclass(cls)
+    _register(cls)
+    return cls
+
+
+def _register(cls: Any) -> None:
+    # Under `register_dataclass`, two classes with as many fields have equal structures, and
+    # `jax.jit` may run the program of one for the other.
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, x) for x in traced], tuple(getattr(node, x) for x in fixed)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
+
+    def unflatten(settings: Any, children: Any) -> Any:
+        return cls(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def classes_in(structure: Any) -> tuple[type, ...]:
+    """Of a structure's nodes. JAX ignores a registered dataclass's when it compares structures."""
+    if (node := structure.node_data()) is None:
+        return ()
+    return (node[0], *(cls for child in structure.children() for cls in classes_in(child)))
 
 
 def _describe(self: Any) -> str:
@@ -72,11 +101,12 @@ class Function:
             return fn
         leaves, structure = jax.tree.flatten(fn)
         held = tuple(None if is_data(leaf) else _StaticLeaf(leaf) for leaf in leaves)
-        return cls([leaf for leaf in leaves if is_data(leaf)], (structure, held))
+        form = structure, held, classes_in(structure)
+        return cls([leaf for leaf in leaves if is_data(leaf)], form)
 
     @property
     def original(self) -> Any:
-        structure, held = self._form
+        structure, held, _ = self._form
         data = iter(self._data)
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
@@ -90,7 +120,7 @@ def shapes_of(tree: Any) -> Any:
     """Equal for two trees that one compiled program can take."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
-    return structure, kinds
+    return structure, classes_in(structure), kinds
 
 
 def unstacked(tree: Any, count: int) -> list[Any]:
