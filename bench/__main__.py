@@ -1,7 +1,7 @@
 """Run the benchmarks named on the command line, or all of them."""
 
-import importlib
 import pkgutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -24,13 +24,14 @@ _NOT_BENCHMARKS = {
 def main() -> None:
     found = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
     known = [name for name in found if name not in _NOT_BENCHMARKS]
-    chosen, sys.argv[1:] = sys.argv[1:] or known, []
+    chosen = sys.argv[1:] or known
     if unknown := set(chosen) - set(known):
         sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from {', '.join(known)}.")
     print(machine())
     for name in chosen:
         print(f"\n## {name}\n", flush=True)
-        importlib.import_module(f"bench.{name}").main()
+        # A process each: a child inherits the peak memory of whatever ran before it.
+        subprocess.run([sys.executable, "-c", f"from bench.{name} import main; main()"], check=True)
 
 
 if __name__ == "__main__":
