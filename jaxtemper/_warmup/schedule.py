@@ -41,7 +41,7 @@ ADAPTERS = (Step, Metric, Trajectory, Modes, Ladder, Dynamics, Band, LogWeights)
 MOST_STEPS = 10_000  # In each stage, when the user sets no length.
 _LONGEST_BLOCK = 32  # Blocks double every two windows, but the step size must still follow.
 _FEWEST_WINDOWS = 6  # The ladder's size is not judged before.
-_SHORT_PILOT = 7  # In windows. They place the rungs, if the method can settle by itself.
+_SHORT_PILOT = 7  # In windows. They place the rungs, if the method can lower R-hat by itself.
 _LONG_RUN = 14  # In windows. A drift just below notice still biases, so it needs one more look.
 _MOST_DRIFT, _MOST_R_HAT = 2, 1.25  # A drift is cheap to wait out; R-hat falls later by itself.
 _ROUND_TRIPS = 2  # For each chain, so that the hot rung's modes have come down the ladder.
@@ -202,16 +202,17 @@ class WarmUp:
         if stage.window < _FEWEST_WINDOWS or not stage.calm_windows:
             return False
         is_still = stage.history.drift((0.25, 0.5))[0] < _MOST_DRIFT
-        is_nimble = holds_rungs(self._plan.method)  # It then mixes at least as fast as its pilot.
+        is_nimble = holds_rungs(self._plan.method)  # It then mixes about as fast as its pilot.
         if has_pilot(self._plan) and not (stage.is_pilot or is_nimble):
             return is_still  # The pilot has already weighed the modes.
         has_mixed = len(chains.betas) == 1 or stage.round_trips >= _ROUND_TRIPS * chains.num_chains
         if stage.is_one_well:  # With no modes to weigh, the rungs need only settle.
             has_mixed |= chains.step >= _STEPS_PER_RUNG * len(chains.betas)
         is_hopeless = chains.step > _HOPELESS_STEPS and stage.round_trips == 0
-        is_level = is_still and stage.history.r_hat().max() < _MOST_R_HAT
+        is_level = stage.history.r_hat().max() < _MOST_R_HAT
+        # A drift is never handed over: the next stage's history is too short to show a slow one.
         is_level |= stage.is_pilot and is_nimble and stage.window >= _SHORT_PILOT
-        return is_level and (has_mixed or is_hopeless)
+        return is_still and is_level and (has_mixed or is_hopeless)
 
     def _finish_stage(self) -> None:
         old, chains = self.stage, self.chains
