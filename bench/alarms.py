@@ -18,8 +18,8 @@ from bench import coverage
 from bench.common import table
 
 
-def tilted_well(x):
-    return 8 * (x[0] ** 2 - 1) ** 2 + 2 * x[0] + 0.5 * jnp.sum(x[1:] ** 2)
+def tilted_well(x, height=8, tilt=2):
+    return height * (x[0] ** 2 - 1) ** 2 + tilt * x[0] + 0.5 * jnp.sum(x[1:] ** 2)
 
 
 def on_the_right(x):
@@ -34,11 +34,18 @@ def gaussian(x):
     return 0.5 * jnp.sum(x**2)
 
 
-def right_share():
+def right_share(height=8, tilt=2):
     def weight(u):
-        return np.exp(-8 * (u**2 - 1) ** 2 - 2 * u)
+        return np.exp(-height * (u**2 - 1) ** 2 - tilt * u)
 
     return integrate.quad(weight, 0, 4)[0] / integrate.quad(weight, -4, 4, points=[-1, 1])[0]
+
+
+def filling_case(height):
+    """The hottest rung seldom crosses the barrier, so the upper well outlasts warm-up unfilled."""
+    potential = Partial(tilted_well, height=jnp.float32(height), tilt=1.0)
+    settings = {"beta_min": 0.25, "reference": None, "num_chains": 64, "num_samples": 2000}
+    return potential, -np.eye(8)[0], on_the_right, right_share(height, 1), settings
 
 
 def rare_cases():
@@ -62,6 +69,8 @@ def rare_cases():
     sizes = {"num_chains": 32, "num_samples": 2000}
     yield "Tail, streamed", *tail, walk | sizes | {"observables": {"rare": in_the_tail}}
     yield "Well, infinite swapping", *well, dynamics | {"num_chains": 16, "num_samples": 2000}
+    for height in (16, 20, 24, 28):
+        yield f"Filling, {height // 4} kT", *filling_case(height)
 
 
 def attempt(key, target, start, quantity, settings):

@@ -144,7 +144,7 @@ def _ladder(record: Record, pool: Pool, found: Any) -> Iterator[str]:
                 record,
                 "log_weights",
                 "Leave out log_weights, so that warm-up learns them.",
-                f"Let warm-up learn the weights for longer, with {_more_warmup(record)}.",
+                f"Let warm-up learn the weights for longer, with {more_warmup(record)}.",
             )
         )
 
@@ -199,7 +199,7 @@ def _imbalance(record: Record, pool: Any) -> Iterator[str]:
             f"The draws of {record.rung_name(int(source))} show a region that "
             f"{record.rung_name(int(rung))} should visit more than it does, which biases every "
             "estimate. Its neighbours do not bring replicas there. Change or drop that rung (at= "
-            f"reaches its parameters without it), or use about {_more_warmup(record)}."
+            f"reaches its parameters without it), or use about {more_warmup(record)}."
         )
 
 
@@ -211,14 +211,14 @@ def _mixing(record: Record, pool: Pool, found: Any) -> Iterator[str]:
         yield (
             f"The averages drift, most of all {_probe(record, batches.drift()[1])}: early and late "
             f"draws differ by {found.drift:.1f} standard errors, so the run had not settled and "
-            f"its error bars are too small. Use about {_more_warmup(record)}."
+            f"its error bars are too small. Use about {more_warmup(record)}."
         )
     elif has_drifted(drift):
         rung = int(np.argmax(drift))
         yield (
             f"The energies at {record.rung_name(rung)} drift by "
             f"{drift[rung]:.1f} standard errors, so the run had not settled. Use about "
-            f"{_more_warmup(record)}{'' if is_hot else ', or a hottest rung that is less hot'}."
+            f"{more_warmup(record)}{'' if is_hot else ', or a hottest rung that is less hot'}."
         )
     else:
         yield from _heat(record)
@@ -272,7 +272,7 @@ def _heat(record: Record) -> Iterator[str]:
         )
 
 
-def _more_warmup(record: Record) -> str:
+def more_warmup(record: Record) -> str:
     return f"num_warmup={2 * (record.num_warmup + record.num_samples * record.thin)}"
 
 

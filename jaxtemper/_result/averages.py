@@ -70,7 +70,7 @@ def judged(record: Record, pool: Any, view: Any, name: str | None, averages: Ave
     # Outside the ladder, and for a NaN, another warning has the better remedy.
     if verdict is not None and view.is_inside and not np.isnan([x.value for x in found]).any():
         warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
-    return arranged(found, numbers, view.shape)
+    return arranged(record, pool.cells, found, numbers, view.shape)
 
 
 def _column_name(name: str | None, numbers: Any, column: int) -> str:

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxtemper._errors.faults import collected
 from jaxtemper._ladders.betas import spans_evidence
-from jaxtemper._result import judgement
+from jaxtemper._result import judgement, settling
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.judgement import Extent
-from jaxtemper._result.pool import Measured, has_drifted
+from jaxtemper._result.pool import Measured
 from jaxtemper._result.record import Record
 from jaxtemper._targets import entry_name
 
@@ -36,7 +36,8 @@ def table(record: Record, cells: Any, view_at: Callable[[Any], Any], pairs: Any)
         entries = [*itertools.islice(_entries(record, view, pairs), min(most, _MOST_ROWS) + 1)]
         for name, measure in entries[: min(most, _MOST_ROWS)]:
             found, extent = measure()
-            is_sound = np.isfinite(found.value[0]) and not has_drifted(found.drift)
+            doubt = settling.doubt(record, cells, found.drift, found.persistence)
+            is_sound = np.isfinite(found.value[0]) and doubt is None
             is_sound = is_sound and judgement.doubt(record, [found], [extent], cells) is None
             estimate = Estimate(found.value[0], found.stderr[0] * (extent.low != extent.high))
             rows.append([name, repr(estimate), _DOUBTED * (not is_sound)])

@@ -10,7 +10,7 @@ from jaxtemper._result.pool import Measured
 from jaxtemper._result.record import Record
 
 # An average that rests on n rare events is skewed, and its 95% interval covers about 0.95 - 1/n.
-_FEWEST_EVENTS = 25
+FEWEST_EVENTS = 25
 _NEGLIGIBLE = 1e-6  # Of a quantity's range. A probability below it is zero for most purposes.
 _FEWEST_DRAWS = 30  # The effective sample size below which few chains show no trustworthy error.
 # A free diffusion has a persistence near 10. With ten correlation times in a run it is about 2.5.
@@ -50,8 +50,8 @@ def doubt(
         is_known = (stderr > 1e-9 * np.abs(value)) & (margin > _NEGLIGIBLE * (high - low))
         events = np.where(is_known & (high > low), (margin / stderr) ** 2, np.inf).min(1)
         sizes = np.where(is_known, variance / stderr**2, np.inf).min(1)
-    if events.min() < _FEWEST_EVENTS:
-        factor = 4 * _FEWEST_EVENTS / max(events.min(), 1)
+    if events.min() < FEWEST_EVENTS:
+        factor = 4 * FEWEST_EVENTS / max(events.min(), 1)
         return int(events.argmin()), (
             f"rests on about {max(events.min(), 1):.0f} independent events, too few for its error "
             f"bar to be trusted. {longer(record, factor)}"

@@ -94,8 +94,12 @@ def _of_masses(
             "The coordinate mixes too slowly: the chains disagree on its profile. "
             + longer(record, 10)
         )
+    # A bin that one chain lingered in looks persistent, and its own error bar says as much.
+    is_filled = found.value**2 > judgement.FEWEST_EVENTS * found.stderr**2
+    found = found._replace(persistence=found.persistence * is_filled)
     each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
-    mass, stderr = arranged(each, np.arange(volumes.size).reshape(volumes.shape), ())
+    places = np.arange(volumes.size).reshape(volumes.shape)
+    mass, stderr = arranged(record, cells, each, places, ())
     is_seen = mass > 1e-200
     safe = np.where(is_seen, mass, 1)
     centres = tuple((marks[1:] + marks[:-1]) / 2 for marks in edges)

@@ -132,7 +132,7 @@ class Result:
         elif name in (record.observables or ()):
             found = averages.of_sums(record, view, str(name))
         elif name == "energy":
-            return arranged([view.energy_moments()[0]], 0, view.shape)
+            return arranged(record, self._pool.cells, [view.energy_moments()[0]], 0, view.shape)
         else:
             found = averages.of_draws(record, view, *self._columns(function_or_name))
         return averages.judged(record, self._pool, view, name, found)
@@ -143,7 +143,7 @@ class Result:
         view = self._view(beta, at)
         found, factor = view.energy_moments()[1], view.betas**2
         found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
-        return arranged([found], 0, view.shape)
+        return arranged(self._record, self._pool.cells, [found], 0, view.shape)
 
     @host_driven
     def log_normalizer(self, beta: Any = None, *, at: Any = None) -> Estimate:

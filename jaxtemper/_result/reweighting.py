@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxtemper._errors.faults import warn
-from jaxtemper._result import modes
+from jaxtemper._result import modes, settling
 from jaxtemper._result.estimate import Estimate
 from jaxtemper._result.judgement import Extent
 from jaxtemper._result.modes import Evidence
-from jaxtemper._result.pool import Measured, Pool, has_drifted
+from jaxtemper._result.pool import Measured, Pool
 from jaxtemper._result.record import Record
 from jaxtemper._result.tally import MOMENTS
 
@@ -163,8 +163,8 @@ class AtBetas:
         if self._evidence is not None and reference == ladder[0]:
             best, is_prior = self._evidence.best, betas == 0
             is_prior &= best is not self._evidence.ladder
-            value, drift = np.where(is_prior, -best.value, found.value), found.drift * ~is_prior
-            found = found._replace(value=value, drift=drift)
+            value = np.where(is_prior, -best.value, found.value)
+            found = Measured(value, stderr, found.drift * ~is_prior, found.persistence * ~is_prior)
             stderr, missing = np.where(is_prior, best.stderr, stderr), missing * ~is_prior
         if missing.any():
             warn(UNBRIDGED)
@@ -176,19 +176,19 @@ class AtBetas:
                 "made, and start from float64."
             )
         stderr = np.maximum(stderr, np.maximum(shift, _HOST_ROUNDING * np.abs(found.value)))
-        return arranged([found._replace(value=sign * found.value, stderr=stderr)], 0, self.shape)
+        found = found._replace(value=sign * found.value, stderr=stderr)
+        return arranged(self._record, self.pool.cells, [found], 0, self.shape)
 
 
-def arranged(found: list[Measured], numbers: Any, shape: tuple[int, ...]) -> Estimate:
+def arranged(
+    record: Record, cells: Any, found: list[Measured], numbers: Any, shape: tuple[int, ...]
+) -> Estimate:
     """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
-    value, stderr, drift, _ = np.moveaxis(np.array(found), (1, 2), (0, 1))
+    value, stderr, drift, persistence = np.moveaxis(np.array(found), (1, 2), (0, 1))
     if np.isnan(value).any():
         warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
-    elif has_drifted(drift):
-        warn(
-            f"This average drifts: early and late draws differ by {drift.max():.1f} standard "
-            "errors, so its error bar is too small. Raise num_warmup."
-        )
+    elif doubt := settling.doubt(record, cells, drift, persistence):
+        warn(doubt)
 
     def arrange(table: np.ndarray) -> Any:
         def leaf(index: Any) -> Any:

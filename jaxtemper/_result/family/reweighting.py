@@ -190,7 +190,7 @@ class AtRungs:
             found.append(ratio._replace(value=ratio.value + scale, stderr=stderr))
         if any(missing):
             warn(UNBRIDGED)
-        return arranged([joined(found)], 0, self.shape)
+        return arranged(self._record, self._pool.cells, [joined(found)], 0, self.shape)
 
 
 def _is_heavy(weights: np.ndarray) -> bool:
