@@ -57,14 +57,24 @@ def _all_at_once(terrain: Terrain, point: np.ndarray, beta: float) -> np.ndarray
         return np.where(is_good & (_PROBE * width > least), width / np.sqrt(bend), np.nan)
 
 
-def _in_turn(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> Widths:
+def _in_turn(
+    terrain: Terrain,
+    point: np.ndarray,
+    beta: float,
+    axes: np.ndarray,
+    jumps: np.ndarray | None = None,
+) -> Widths:
+    """`jumps` is the part of each bend that no distance is too short for."""
     here = terrain.height(point[:, None], beta)[0]
     if not np.isfinite(here):
         return Widths(*np.full((2, len(axes)), np.nan))
     least = max(_LEAST_BEND, 64 * terrain.eps * abs(here))
 
-    def bends(which: np.ndarray, power: np.ndarray) -> np.ndarray:
+    def signed(which: np.ndarray, power: np.ndarray) -> np.ndarray:
         return _bends(terrain, point, beta, axes[which], 2.0**power, here, _WALL * least)
+
+    def bends(which: np.ndarray, power: np.ndarray) -> np.ndarray:
+        return np.abs(signed(which, power) - (0 if jumps is None else jumps[which]))
 
     limit = min(np.finfo(terrain.layout.dtype).maxexp - 8, 400)
     finest = np.maximum(np.ceil(np.log2(terrain.spacing(point[axes]))), -limit)
@@ -101,7 +111,16 @@ def _in_turn(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray)
         stride[active] *= 2
         active = active[~is_good & (high - low > 1)]
     is_edge = np.isnan(width) & (under >= finest) & (over <= limit)
-    return Widths(*(np.where(is_edge, 2.0**under, x) for x in (width, reach)))
+    found = np.where(is_edge, 2.0**under, [width, reach])
+    # On a jump, as a start of zeros often is, the search runs down to the finest step.
+    if (
+        jumps is None
+        and (stuck := np.flatnonzero(~(found[1] > 2.0 ** (finest + 3)) & (under < finest))).size
+    ):
+        jumps = np.nan_to_num(signed(stuck, finest[stuck]), posinf=0)
+        if (on := np.abs(jumps) >= least).any():
+            found[:, stuck[on]] = _in_turn(terrain, point, beta, axes[stuck[on]], jumps[on])
+    return Widths(*found)
 
 
 def pinned(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> np.ndarray:
@@ -128,7 +147,7 @@ def _bends(
     heights = [terrain.height(shifted(point, both[part], steps[part]), beta) for part in parts]
     rises = np.concatenate(heights).reshape(2, -1) - here
     is_wall = rises > wall
-    return np.where(is_wall.all(0), np.inf, np.abs(np.where(is_wall, 0, rises).sum(0)))
+    return np.where(is_wall.all(0), np.inf, np.where(is_wall, 0, rises).sum(0))
 
 
 def first_scales(cold: np.ndarray, hot: np.ndarray, betas: np.ndarray) -> np.ndarray:

@@ -181,3 +181,13 @@ def test_a_start_in_a_corner_is_not_taken_for_a_fixed_parameter():
 
     result = doubted(0, ordered, np.zeros(3), betas=[1.0, 0.5])[0]
     assert_agrees(result.expectation(lambda x: x[2]), 1.5 / np.pi**0.5, 0.01)
+
+
+@pytest.mark.parametrize(("place", "rise"), [(0.0, 1.0), (0.0, -1.0), (0.0, 3.0), (2.0, 1.0)])
+def test_a_start_on_a_jump_in_the_potential(place, rise):
+    def stepped(place, rise, x):
+        return jnp.sum(0.5 * (x - place) ** 2 + rise * (x > place))
+
+    target = jax.tree_util.Partial(stepped, place, rise)
+    result = jt.sample(0, target, np.full(2, place), beta_min=0.2)
+    assert_agrees(result.expectation("energy"), 1 + 2 * rise / (1 + np.exp(rise)), 0.02)
