@@ -113,10 +113,8 @@ def _in_turn(
     is_edge = np.isnan(width) & (under >= finest) & (over <= limit)
     found = np.where(is_edge, 2.0**under, [width, reach])
     # On a jump, as a start of zeros often is, the search runs down to the finest step.
-    if (
-        jumps is None
-        and (stuck := np.flatnonzero(~(found[1] > 2.0 ** (finest + 3)) & (under < finest))).size
-    ):
+    stuck = np.flatnonzero((under < finest) & ~(found[1] > 2.0 ** (finest + 3)))
+    if jumps is None and stuck.size:
         jumps = np.nan_to_num(signed(stuck, finest[stuck]), posinf=0)
         if (on := np.abs(jumps) >= least).any():
             found[:, stuck[on]] = _in_turn(terrain, point, beta, axes[stuck[on]], jumps[on])
