@@ -82,8 +82,8 @@ class Bins:
         edges = grid.width * np.sinh(
             np.linspace(grid.low, grid.high, grid.size + 1).clip(-700, 700)
         )
-        middles = np.append((edges[1:] + edges[:-1]) / 2, 0) + grid.centre
-        sharpness = np.append(1 / np.diff(edges).clip(1e3 / most, most / 1e3), 1)
+        middles = np.append((edges[1:] + edges[:-1]) / 2, [0]) + grid.centre
+        sharpness = np.append(1 / np.diff(edges).clip(1e3 / most, most / 1e3), [1])
         scales = [grid.centre, 1 / grid.width, grid.low, grid.size / (grid.high - grid.low)]
         arrays = (np.clip(x, -most, most).astype(dtype) for x in (scales, middles, sharpness))
         return cls(next(arrays), next(arrays), next(arrays), sums.stride, sums.counts.shape[1])

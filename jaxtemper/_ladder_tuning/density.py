@@ -59,14 +59,14 @@ class Density(NamedTuple):
         heights, lengths = even * np.log1p((beta_max - beta_min) / base), even
         for _ in range(3):
             heights = np.interp(even, lengths, heights)
-            knots = np.append(beta_min + base * np.expm1(heights[:-1]), beta_max)
+            knots = np.append(beta_min + base * np.expm1(heights[:-1]), [beta_max])
             # The short step is taken from the knot as the device holds it.
             knots = np.asarray(jnp.asarray(knots), np.float64)
             masses, log_masses = at(knots)
             # The second term keeps knots apart where the distribution does not change.
             gaps = np.linalg.norm(np.diff(np.sqrt(masses), axis=0), axis=1)
             gaps = gaps + (0.01 * gaps.sum() + 1e-9) * np.diff(heights) / heights[-1]
-            lengths = np.append(0, np.cumsum(gaps)) / gaps.sum()
+            lengths = np.append([0], np.cumsum(gaps)) / gaps.sum()
 
         def padded(table: np.ndarray, fill: float) -> np.ndarray:
             # Few sizes, so that another pilot seldom needs another compiled program.

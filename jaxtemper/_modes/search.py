@@ -146,7 +146,7 @@ class Search:
             # One whose mean lies far outside another is no twin of it.
             near = np.flatnonzero(every.squares(every.mean[index, :, None])[:index, 0] < 400 * same)
             near = near[is_kept[near]]
-            is_kept[index] = np.all(every[np.append(near, index)].distances(-1)[:-1] > same)
+            is_kept[index] = np.all(every[np.append(near, [index])].distances(-1)[:-1] > same)
         every = every[is_kept]
         is_lighter = every.log_mass[:, None] < every.log_mass
         is_kept = ~np.any(self._funnels(every) & is_lighter, axis=1)

@@ -57,7 +57,7 @@ def free_energies(betas: np.ndarray, energy: np.ndarray, counts: np.ndarray) -> 
     # Neighbours are about equally likely at the energy that parts their shares of the draws.
     finite = energy[np.isfinite(energy)]
     parting = np.searchsorted(np.cumsum(weights), np.arange(1, size) / size)
-    free = np.append(0, np.cumsum(np.diff(betas) * finite[np.minimum(parting, len(finite) - 1)]))
+    free = np.append([0], np.cumsum(np.diff(betas) * finite[np.minimum(parting, len(finite) - 1)]))
     logs = exponents(betas, energy)
     logs -= (logs + free).max(axis=1, keepdims=True)
 
@@ -185,7 +185,7 @@ class Pool:
 
     def log_normalizer(self, betas: np.ndarray, reference: float) -> Measured:
         """log Z(β) - log Z(reference)."""
-        weights, log_z = self.weights(np.append(betas, reference))
+        weights, log_z = self.weights(np.append(betas, [reference]))
         change = weights[:, :-1] - weights[:, -1:]
         direct = self.tally.counts @ change
         return self._found(log_z[:-1] - log_z[-1], direct, self.counts[:, None] * change)

@@ -100,7 +100,7 @@ class Weigher:
     def _add(self, record: Record, ends: np.ndarray, draw: Any, chain: Any, first: int) -> None:
         """`first` says where in the run's table of random numbers these pairs begin."""
         assert record.weighing is not None
-        key = np.append(self._key, self._each)
+        key = np.append(self._key, [self._each])
         random = functools.partial(bridge.uniforms, key, first, len(ends))
         with np.errstate(all="ignore"):
             ends = np.moveaxis(ends, 0, -1)

@@ -53,7 +53,9 @@ class Ladder(Adapter):
         if len(where) == old_size:
             return found.unevenness < _CALM_UNEVENNESS or window.is_overdue
         # Only the hottest rung may take the hottest replica, which may have no likelihood.
-        nearest = np.append(np.minimum(where[:-1].round().astype(int), old_size - 2), old_size - 1)
+        nearest = np.append(
+            np.minimum(where[:-1].round().astype(int), old_size - 2), [old_size - 1]
+        )
         state = jax.tree.map(lambda x: x[..., nearest, :], window.chains.state())
         window.restart = state._replace(rung=in_order(len(where), window.chains.num_chains))
         window.stage.resizes += 1
@@ -174,4 +176,4 @@ def survey(betas: np.ndarray, energy: np.ndarray, rejection: Any = None) -> Surv
         density = np.array([spread(row) for row in energy]) * (betas + offset)
         gaps = np.maximum(gaps, np.where(is_blind, np.sqrt(density[1:] * density[:-1]) * widths, 0))
     gaps += 1e-3 * widths + 1e-9
-    return Survey(betas, offset, np.append(0, np.cumsum(gaps)))
+    return Survey(betas, offset, np.append([0], np.cumsum(gaps)))

@@ -120,7 +120,7 @@ def _solved(some: list[np.ndarray]) -> np.ndarray:
     """The g that make z proportional to the numbers of draws."""
     counts = np.array([max(draws.shape[1], 0.5) for draws in some])
     steps = [_parting(rung, *some[rung : rung + 2]) for rung in range(len(some) - 1)]
-    start = (np.append(0, np.cumsum(steps)) + np.log(counts)).astype(some[0].dtype)
+    start = (np.append([0], np.cumsum(steps)) + np.log(counts)).astype(some[0].dtype)
     change = np.zeros(len(some))
     for iteration in range(_MOST_ITERATIONS):
         shifted = change.astype(start.dtype)[:, None]
@@ -128,7 +128,7 @@ def _solved(some: list[np.ndarray]) -> np.ndarray:
         step = np.log(counts) - np.log(stationary(mean_shares(np.array(totals))))
         # Across a gap that no draw bridges, a whole step would go to and fro.
         gaps = np.clip(np.diff(step), -10, 10) * (1 if iteration < 4 else 0.5)
-        change += np.append(0, np.cumsum(gaps))
+        change += np.append([0], np.cumsum(gaps))
         if np.abs(gaps).max(initial=0) < _SOLVED**0.5:  # The next step is about its square.
             break
     return start + change
