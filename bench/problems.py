@@ -87,3 +87,26 @@ def multimodal_posterior(widths: Any = 0.3) -> tuple[jt.Posterior, int, float]:
         lambda key: spread * jax.random.normal(key, (size,)),
     )
     return posterior, size, float(np.logaddexp.reduce(log_terms(0.0, width**2 + spread**2)))
+
+
+def every_method(step_size: float = 0.05) -> dict[str, jt.Method]:
+    """Each built-in method, kernel, swap scheme and form of weights in some run.
+
+    Where a step size must be given, it is this one for inertial dynamics.
+    """
+    baoab, rate, overdamped = jt.integrators.baoab(step_size), 1 / step_size, step_size**2 / 2
+    gillespie = jt.weights.hmm(rate, microsolver="gillespie")
+    return {
+        "The default": jt.replica_exchange(),
+        "`mala`, `even_odd`": jt.replica_exchange(jt.kernels.mala(), jt.swaps.even_odd()),
+        "`random_walk`": jt.replica_exchange(jt.kernels.random_walk()),
+        "`baoab`, `jump_process`": jt.replica_exchange(baoab, jt.swaps.jump_process(rate)),
+        "`infinite_swap()`": jt.infinite_swap(),
+        "`infinite_swap`, `exact`": jt.infinite_swap(baoab, jt.weights.exact()),
+        "`infinite_swap`, `banded(3)`": jt.infinite_swap(baoab, jt.weights.banded(3)),
+        "`infinite_swap`, `hmm`": jt.infinite_swap(baoab, jt.weights.hmm(2 * rate)),
+        "`infinite_swap`, `hmm` by Gillespie": jt.infinite_swap(baoab, gillespie),
+        "`simulated_tempering()`": jt.simulated_tempering(),
+        "`simulated_tempering`, a finite rate": jt.simulated_tempering(baoab, rate),
+        "`switching_process`": jt.switching_process(overdamped, 0.2 / overdamped),
+    }

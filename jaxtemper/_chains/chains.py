@@ -1,12 +1,12 @@
 """The chains of one run: on the host, or in an `Ensemble` on the devices."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxtemper._chains import gauge
+from jaxtemper._chains import gauge, processes
 from jaxtemper._chains.ensemble import BlockReport, Ensemble
 from jaxtemper._chains.inputs import RunInputs
 from jaxtemper._chains.loop import Setup
@@ -14,6 +14,8 @@ from jaxtemper._methods.method import Method
 from jaxtemper._result.bias import Gauge
 from jaxtemper._targets import State
 from jaxtemper._xla import shapes_of
+
+_T = TypeVar("_T")
 
 
 class Chains:
@@ -45,6 +47,7 @@ class Chains:
         rung = state.rung.astype(np.int32)
         self.inputs, self.model, self.step = inputs, inputs.model, step
         self.num_replicas, self.num_chains = rung.shape
+        self.thin = 1  # That of the run, once it draws.
         self.should_stop, self.keeps_ends = should_stop, keeps_ends
         self.room = max(room, self.num_chains)
         self.keys = inputs.chain_keys(self.num_chains)
@@ -61,6 +64,7 @@ class Chains:
         self.held: Any = (state, None)
         self.home: Ensemble | None = None
         self.place = 0
+        self._copy: State | None = None  # Of the state, while one process looks at it alone.
 
     def retune(self, method: Any, betas: np.ndarray) -> None:
         """Go on with a method and a ladder of the same shapes."""
@@ -75,9 +79,17 @@ class Chains:
 
     def state(self, num_chains: int | None = None) -> State:
         """The state of the first chains, or of all."""
-        if self.home is not None:
+        if self._copy is None and self.home is not None:
             return self.home.held(self.place, num_chains)[0]
-        return jax.tree.map(lambda x: x[..., :num_chains], self.held[0])
+        return jax.tree.map(lambda x: x[..., :num_chains], self._copy or self.held[0])
+
+    def judged_once(self, job: Callable[[], _T]) -> _T:
+        """`processes.from_first`, for a job that may ask for the `state`."""
+        self._copy = self.state() if jax.process_count() > 1 else None
+        try:
+            return processes.from_first(job)
+        finally:
+            self._copy = None
 
     def export(self) -> list[np.ndarray]:
         """Everything that the next step depends on."""

@@ -40,10 +40,14 @@ class Clock:
         """Every process must ask at the same point of the run."""
         return self.left <= 0
 
+    def is_late_here(self) -> bool:
+        """By this process's own time, for work that it does alone."""
+        return time.monotonic() >= self._end
+
     @property
     def is_over(self) -> bool:
         """As `is_late`, for use between any two steps. With several processes it is never true."""
-        return jax.process_count() == 1 and self.is_late()
+        return jax.process_count() == 1 and self.is_late_here()
 
     @staticmethod
     def agreed(seconds: float) -> float:

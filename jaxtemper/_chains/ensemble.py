@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxtemper._chains import gauge, loop
+from jaxtemper._chains.stretches import Stretches, step_bytes
 from jaxtemper._chains.tiles import Tiles
 from jaxtemper._result.batches import MOST_CHAINS
 from jaxtemper._result.bias import Gauge
@@ -18,7 +19,7 @@ from jaxtemper._xla import calls_python, loop_options
 
 _SECONDS_PER_CALL = 0.3
 _BRIEF_WORK = 1e6  # Operations. They take less time than waking another thread does.
-_BUFFER_BYTES = {True: 2**24, False: 2**28}  # On a CPU, and on each accelerator.
+_BUFFER_BYTES = 2**24, 2**28  # On a CPU, and on each accelerator.
 _LONGEST_BLOCK = 8  # As a power of two.
 
 
@@ -79,12 +80,18 @@ class Ensemble:
         options = loop_options(
             inputs.cost, replicas * inputs.work, tiles.most_workers, is_brief=inputs.is_brief
         )
-        prepare, self._advance = loop.compiled(options if tiles.is_on_cpu else {})
+        self._loop: Stretches | loop.Calls
+        if tiles.is_accelerated:
+            lane = first.num_replicas * (first.num_chains if tiles.spread.is_by_run else 1)
+            work = inputs.work * lane * tiles.width / tiles.num_devices
+            self._loop = Stretches(inputs, tiles.spread, options, work)
+        else:
+            self._loop = loop.Calls(inputs, tiles.spread, options)
         ends = first.keeps_ends * 8 * first.model.layout.size / first.num_replicas
         each = max(inputs.bytes_per_replica + inputs.bytes_per_pair / 2, ends)
-        room = _BUFFER_BYTES[tiles.is_on_cpu] * (1 if tiles.is_on_cpu else tiles.num_devices)
+        room = _BUFFER_BYTES[1] * tiles.num_devices if tiles.is_accelerated else _BUFFER_BYTES[0]
         self.capacity = 2 ** int(np.clip(math.log2(room / each / replicas), 0, _LONGEST_BLOCK))
-        self._program: Any = None
+        self._no_sums: Any = None
         self._pace, self.is_stopped = 1, False
         self._on_host: Any = None  # A batch's state, until its next step.
         self._fixed: Any = None  # The parts of the setups that warm-up does not change.
@@ -96,6 +103,7 @@ class Ensemble:
         is_new = is_returning is None
         is_returning = np.zeros(state.rung.shape, bool) if is_new else is_returning
         self.carries = [loop.Carry(*x) for x in tiles.split((keys, state, is_returning))]
+        prepare = loop.compiled(options)[0]
         for index, carry in enumerate(self.carries * is_new):
             given = (carry.key, carry.state), np.int32(first.step)
             state = prepare(self._setups(index), *given, tiles.spread, inputs.digest)
@@ -165,15 +173,12 @@ class Ensemble:
 
     def compile(self) -> None:
         """On the caller's thread, since JAX keeps its settings for each."""
-        if self._program is not None:
-            return
-        *buffers, sums = self._shapes()
-        for index, carry in enumerate(self.carries):
-            self.carries[index] = loop.Carry(*carry[:3], *self.tiles.zeros(buffers))
-        self._no_sums = self.tiles.zeros(sums)
-        arguments = (self._setups(0), self.carries[0], self._no_sums, loop.times_of(0, 0, 0, 1))
-        lowered = self._advance.lower(*arguments, self.tiles.spread, self.inputs.digest)
-        self._program = lowered.compile()
+        if self._no_sums is None:
+            *buffers, sums = self._shapes()
+            for index, carry in enumerate(self.carries):
+                self.carries[index] = loop.Carry(*carry[:3], *self.tiles.zeros(buffers))
+            self._no_sums = self.tiles.zeros(sums)
+        self._loop.compile(self.runs, self._setups(0), (self.carries[0], self._no_sums))
 
     @property
     def chains_in_tile(self) -> int:
@@ -241,8 +246,9 @@ class Ensemble:
         """Return whether it was asked to stop."""
         first, origin = runs[0], runs[0].step
         while first.step < origin + steps:
-            count, began = min(self._pace, origin + steps - first.step), time.perf_counter()
-            times = loop.times_of(origin, first.step, first.step + count, thin, period, is_first)
+            pace = self._pace + -self._pace % self._loop.length
+            count, began = min(pace, origin + steps - first.step), time.perf_counter()
+            times = loop.Times.of(origin, first.step, first.step + count, thin, period, is_first)
             is_brief = count * self._work * first.method._kernel._evaluations < _BRIEF_WORK
             self.tiles.each(functools.partial(self._run_tile, times), len(self.carries), is_brief)
             affordable = count * _SECONDS_PER_CALL / (time.perf_counter() - began)
@@ -253,9 +259,9 @@ class Ensemble:
                 return True
         return False
 
-    def _run_tile(self, times: Any, index: int) -> None:
-        given = (self.carries[index], self._sums[index], times)
-        carry, sums = self._program(self._setups(index), *given)
+    def _run_tile(self, times: loop.Times, index: int) -> None:
+        tile = self.carries[index], self._sums[index]
+        carry, sums = self._loop.play(self._setups(index), tile, times)
         carry.is_returning.block_until_ready()
         self.carries[index], self._sums[index] = carry, sums
 
@@ -266,7 +272,10 @@ class Ensemble:
 
 def _tiles(run: Any, count: int) -> Tiles:
     inputs, numbers = run.inputs, run.num_replicas * run.model.layout.size
+    size = functools.partial(step_bytes, run)
     if inputs.batch is not None:
-        return Tiles(count, inputs.batch.size, numbers, run.num_chains)
+        return Tiles(count, inputs.batch.size, numbers, size, run.num_chains)
     # The two chains of a pair lie on one device.
-    return Tiles(run.num_chains, run.room, numbers, multiple=1 + bool(inputs.pair_observables))
+    return Tiles(
+        run.num_chains, run.room, numbers, size, multiple=1 + bool(inputs.pair_observables)
+    )

@@ -12,7 +12,7 @@ from jaxtemper._chains.probes import Coordinates, Probes, entries
 from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._result.observables import column_numbers, vector_type
 from jaxtemper._targets import FamilyModel, Model, draws_of
-from jaxtemper._xla import Cost, Function, num_bytes, threefry
+from jaxtemper._xla import Cost, Function, is_accelerated, num_bytes, threefry
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
 _KERNEL_OPERATIONS = 20  # On each coordinate.
@@ -47,6 +47,7 @@ class RunInputs:
     kept: Any  # The shapes of what is kept of a replica in each draw.
     digest: str  # The fingerprint of the user's functions.
     cost: Cost  # Of one evaluation of the target, with its gradient if it has one.
+    peak_bytes: int  # Of the temporary arrays in that.
     kernel: Any = None  # The local move, where it is the user's own.
     watch: dict[str, Function] | None = None
     watched: Any = None  # The shapes of their values.
@@ -70,8 +71,9 @@ class RunInputs:
         return column_numbers(self.paired) if self.pair_observables else None
 
     def loop_model(self, num_chains: int) -> Model:
-        """In a batch, the few chains of a run are evaluated as one row with all its replicas."""
-        if self.batch is None or num_chains >= _FEWEST_IN_A_VECTOR or self.model.lanes_at_once:
+        """In a batch, a CPU evaluates the few chains of a run as one row with all its replicas."""
+        is_short = self.batch is not None and num_chains < _FEWEST_IN_A_VECTOR
+        if not is_short or self.model.lanes_at_once or is_accelerated():
             return self.model
         return dataclasses.replace(self.model, lanes_at_once=2**30)
 
@@ -165,7 +167,6 @@ class Goals:
     max_stderr: tuple[tuple[Any, float], ...]
     min_ess: float | None
     beta: Any = None  # Where the error bars are taken, if not at the coldest rung.
-    chooses_chains: bool = False
     most_samples: int | None = None
     at: Any = None  # As `beta`, for a family.
 
@@ -197,6 +198,8 @@ class RunPlan:
     has_reference: bool = True
     ladder: Any = None  # A family's. Then `betas` are all 1.
     keeps_sample: bool = True  # Whether a streaming run keeps draws for questions asked later.
+    chooses_chains: bool = False  # Whether `num_chains` is left to the library.
+    num_runs: int = 1  # The points of its sweep, which fill the devices together.
 
     @property
     def given(self) -> list[str]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._chains import gauge, pairs
+from jaxtemper._chains.inputs import RunInputs
 from jaxtemper._chains.probes import Probes
 from jaxtemper._chains.tiles import Spread
 from jaxtemper._methods.method import Method
@@ -67,6 +68,53 @@ class Sums(NamedTuple):
     readings: Any = None  # Of the gauge, under an integrator.
 
 
+Tile = tuple[Carry, Sums]
+
+
+class Moving(NamedTuple):
+    """What a step changes."""
+
+    state: State
+    is_returning: Array
+    totals: Array
+
+
+class Kept(NamedTuple):
+    """What a draw changes."""
+
+    probes: Array
+    buffers: tuple[Any, Any, Any]  # The draws, the ends and the pairs of `Carry`.
+
+
+class Times(NamedTuple):
+    """The steps from `start` to `stop` of a block that began at `origin`."""
+
+    origin: Any
+    start: Any
+    stop: Any
+    thin: Any
+    period: Any  # The steps between readings of the gauge.
+    first: Any  # The draw that begins the report: 0, or -1 if an earlier block did.
+    first_slot: Any  # The range of the draws that these steps work toward.
+    end_slot: Any
+
+    @classmethod
+    def of(
+        cls, origin: int, start: int, stop: int, thin: int, period: int = 1, is_first: bool = True
+    ) -> "Times":
+        slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
+        return cls(origin, start, stop, thin, period, 0 if is_first else -1, *slots)
+
+    def end_of(self, slot: Any) -> Any:
+        """The step after which this draw is due."""
+        return self.origin + (slot + 1) * self.thin
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """As one array, which is one transfer to the device."""
+        return np.array(self, np.int32)
+
+
 def values_of(kind: str, functions: dict[str, Any], model: Model, held: Any) -> Array:
     """The values of the user's functions at one configuration, as one vector."""
     position = model.shown(held)
@@ -83,7 +131,7 @@ def kept_of(model: Model, observables: Any, held: Any) -> Any:
     )
 
 
-def _draw(setup: Setup, state: State) -> dict[str, Any]:
+def draw_of(setup: Setup, state: State) -> dict[str, Any]:
     label = state.replica if setup.method._draws_in_order(setup.model) else state.rung
     kept = setup.model.mapped(functools.partial(kept_of, setup.model, setup.observables))(
         state.position
@@ -151,79 +199,99 @@ def _prepare(setup: Setup, start: tuple[Array, State], step: Array) -> State:
     return setup.method._prepare(setup.stream(start[0], step), setup.model, start[1], setup.betas)
 
 
-def _advance(setup: Setup, tile: tuple[Carry, Sums], times: Any) -> tuple[Carry, Sums]:
-    """Take the steps from `start` to `stop` of a block that began at `origin`."""
-    (carry, sums), (origin, start, stop, thin, period, first, *slots) = tile, times
-    method, last = setup.method, len(setup.betas) - 1
+def stepped(setup: Setup, stream: Stream, moving: Moving) -> Moving:
+    """Take one step, and add it to the totals."""
+    method, last, before = setup.method, len(setup.betas) - 1, moving.state
+    state, info = method._step(stream, setup.model, before, setup.betas)
+    totals = dict(zip(TOTALS, moving.totals, strict=True))
+    if info.is_capped is not None:
+        totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
+    for name in _REPORTED:
+        if getattr(info, name) is not None:
+            totals[name] = totals[name] + getattr(info, name)
+    if method._kernel._is_foreign:
+        totals["heat"] = totals["heat"] + _heat(before, state, setup.model.rungs(setup.betas))
+    if method._is_ordered:
+        coldest, hottest = (row_indices(state.rung) == state.replica[k] for k in (0, last))
+    else:
+        coldest, hottest = state.rung == 0, state.rung == last
+        faulty = info.is_invalid | info.is_divergent | info.hit_wall
+        totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
+    totals["last_move"] = _outcome(info, state.energy)
+    totals["round_trips"] = totals["round_trips"] + (moving.is_returning & coldest)
+    is_returning = (moving.is_returning | hottest) & ~coldest
+    return Moving(state, is_returning, jnp.stack(list(totals.values())))
 
-    def step(index: Array, loop: Any) -> Any:
-        before, is_returning, stacked, readings = loop
+
+def recorded(
+    setup: Setup, key: Array, moving: Moving, kept: Kept, times: Times, slot: Array, is_due: Array
+) -> Kept:
+    """Write the state as the draw `slot` of the block.
+
+    A draw that is not yet due counts for nothing, and is written again later.
+    """
+    (base, total, norm), (draws, ends, _) = kept
+    state, move = _as_drawn(setup, (moving.state, moving.totals[-1]), moving.state.rung)
+    drawn = draw_of(setup, state)
+    if "stats" in draws:
+        drawn["stats"] = {"move": move.astype(jnp.float16), "prior_energy": state.prior_energy}
+    values = materialize(_probes(setup, state, drawn))
+    base = jnp.where(slot == times.first, values, base)
+    change = jnp.where(is_due, values - base, 0)
+    paired = None
+    if setup.pair_observables:
+        stream = setup.stream(key, times.end_of(slot))
+        given = (setup.method, setup.model, stream, moving.state, setup.betas)
+        paired = pairs.draw(setup.pair_observables, *given)
+    buffers = jax.tree.map(
+        lambda buffer, new: lax.dynamic_update_index_in_dim(
+            buffer, new, slot, 0, allow_negative_indices=False
+        ),
+        kept.buffers,
+        (drawn, None if ends is None else _ends(moving.state), paired),
+    )
+    return Kept(jnp.stack([base, total + change, jnp.hypot(norm, change)]), buffers)
+
+
+def gauged(setup: Setup, stream: Stream, state: State, readings: Array) -> Array:
+    return readings + gauge.reading(setup.method, stream, setup.model, state, setup.betas)
+
+
+def parts_of(carry: Carry, sums: Sums) -> tuple[Moving, Kept]:
+    buffers = (carry.draws, carry.ends, carry.pairs)
+    return Moving(carry.state, carry.is_returning, sums.totals), Kept(sums.probes, buffers)
+
+
+def from_parts(key: Array, moving: Moving, kept: Kept, readings: Array | None) -> Tile:
+    carry = Carry(key, moving.state, moving.is_returning, *kept.buffers)
+    return carry, Sums(moving.totals, kept.probes, readings)
+
+
+def _advance(setup: Setup, tile: Tile, numbers: Array) -> Tile:
+    """The CPU's form, in which one program takes any number of steps."""
+    (carry, sums), times = tile, Times(*numbers)
+
+    def step(index: Array, loop: tuple[Moving, Array | None]) -> tuple[Moving, Array | None]:
         stream = setup.stream(carry.key, index)
-        state, info = method._step(stream, setup.model, before, setup.betas)
-        totals = dict(zip(TOTALS, stacked, strict=True))
-        if info.is_capped is not None:
-            totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
-        for name in _REPORTED:
-            if getattr(info, name) is not None:
-                totals[name] = totals[name] + getattr(info, name)
-        if method._kernel._is_foreign:
-            totals["heat"] = totals["heat"] + _heat(before, state, setup.model.rungs(setup.betas))
-        if method._is_ordered:
-            coldest, hottest = (row_indices(state.rung) == state.replica[k] for k in (0, last))
-        else:
-            coldest, hottest = state.rung == 0, state.rung == last
-            faulty = info.is_invalid | info.is_divergent | info.hit_wall
-            totals["fault_rung"] = jnp.where(faulty, before.rung, totals["fault_rung"])
-        totals["last_move"] = _outcome(info, state.energy)
-        totals["round_trips"] = totals["round_trips"] + (is_returning & coldest)
+        moving, readings = stepped(setup, stream, loop[0]), loop[1]
         if readings is not None:
-            given = (method, stream, setup.model, state, setup.betas)
-            readings = lax.cond(
-                index % period == 0, lambda x: x + gauge.reading(*given), lambda x: x, readings
-            )
-        is_returning = (is_returning | hottest) & ~coldest
-        return state, is_returning, jnp.stack(list(totals.values())), readings
+            read = functools.partial(gauged, setup, stream, moving.state)
+            readings = lax.cond(index % times.period == 0, read, lambda x: x, readings)
+        return moving, readings
 
     def draw(slot: Array, outer: Any) -> Any:
-        loop, (base, total, norm), draws = outer
-        end = origin + (slot + 1) * thin
-        loop = lax.fori_loop(jnp.maximum(start, end - thin), jnp.minimum(stop, end), step, loop)
-        # A draw that this call does not finish counts for nothing, and is written again later.
-        state, move = _as_drawn(setup, (loop[0], loop[2][-1]), loop[0].rung)
-        drawn = _draw(setup, state)
-        if "stats" in carry.draws:
-            drawn["stats"] = {"move": move.astype(jnp.float16), "prior_energy": state.prior_energy}
-        values = materialize(_probes(setup, state, drawn))
-        base = jnp.where(slot == first, values, base)
-        change = jnp.where(end <= stop, values - base, 0)
-        paired = None
-        if setup.pair_observables:
-            given = (method, setup.model, setup.stream(carry.key, end), loop[0], setup.betas)
-            paired = pairs.draw(setup.pair_observables, *given)
-        draws = jax.tree.map(
-            lambda buffer, new: lax.dynamic_update_index_in_dim(
-                buffer, new, slot, 0, allow_negative_indices=False
-            ),
-            draws,
-            (drawn, None if carry.ends is None else _ends(loop[0]), paired),
-        )
-        return loop, jnp.stack([base, total + change, jnp.hypot(norm, change)]), draws
+        end = times.end_of(slot)
+        steps = jnp.maximum(times.start, end - times.thin), jnp.minimum(times.stop, end)
+        loop = lax.fori_loop(*steps, step, outer[0])
+        return loop, recorded(setup, carry.key, loop[0], outer[1], times, slot, end <= times.stop)
 
-    loop = (carry.state, carry.is_returning, sums.totals, sums.readings)
-    buffers = (carry.draws, carry.ends, carry.pairs)
-    loop, probes, buffers = lax.fori_loop(slots[0], slots[1], draw, (loop, sums.probes, buffers))
-    return Carry(carry.key, loop[0], loop[1], *buffers), Sums(loop[2], probes, loop[3])
+    moving, kept = parts_of(carry, sums)
+    start = (moving, sums.readings), kept
+    (moving, readings), kept = lax.fori_loop(times.first_slot, times.end_slot, draw, start)
+    return from_parts(carry.key, moving, kept, readings)
 
 
-def times_of(
-    origin: int, start: int, stop: int, thin: int, period: int = 1, is_first: bool = True
-) -> np.ndarray:
-    """What `advance` takes: these five, the draw that begins the report, and the draws' range."""
-    slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
-    return np.array([origin, start, stop, thin, period, 0 if is_first else -1, *slots], np.int32)
-
-
-def _spread(fn: Callable[..., Any], spread: Spread, setups: Any, tiled: Any, *rest: Any) -> Any:
+def on_lanes(fn: Callable[..., Any], spread: Spread, setups: Any, tiled: Any, *rest: Any) -> Any:
     """In a batch a run's setup has `None` for the data that all share, which the second holds."""
 
     def whole(own: Setup, tiled: Any, shared: Any) -> Any:
@@ -236,6 +304,24 @@ def _spread(fn: Callable[..., Any], spread: Spread, setups: Any, tiled: Any, *re
     return spread.apply(whole, setups[0], tiled, (setups[1], rest[0]), *rest[1:])
 
 
+class Calls:
+    """Plays the steps of an ensemble on a CPU."""
+
+    length = 1  # A call may take any number of steps.
+
+    def __init__(self, inputs: RunInputs, spread: Spread, options: dict[str, Any]) -> None:
+        self._advance, self._fixed = compiled(options)[1], (spread, inputs.digest)
+        self._program: Any = None
+
+    def compile(self, runs: list[Any], setups: Any, tile: Tile) -> None:
+        if self._program is None:
+            times = Times.of(0, 0, 0, 1).numbers
+            self._program = self._advance.lower(setups, *tile, times, *self._fixed).compile()
+
+    def play(self, setups: Any, tile: Tile, times: Times) -> Tile:
+        return self._program(setups, *tile, times.numbers)
+
+
 def compiled(options: dict[str, Any]) -> tuple[Any, Any]:
     """The programs, with these options for the compiler."""
     return _programs(tuple(options.items()))
@@ -246,10 +332,10 @@ def _programs(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 
     def prepare(setups: Any, start: Any, step: Any, spread: Spread, digest: str) -> State:
-        return _spread(_prepare, spread, setups, start, step)
+        return on_lanes(_prepare, spread, setups, start, step)
 
     def advance(setups: Any, carry: Carry, sums: Sums, times: Any, *static: Any) -> Any:
-        return _spread(_advance, static[0], setups, (carry, sums), times, (carry, sums))
+        return on_lanes(_advance, static[0], setups, (carry, sums), times, (carry, sums))
 
     options = dict(chosen) or None
     return (

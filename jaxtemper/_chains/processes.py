@@ -1,5 +1,6 @@
 """Agreement between the processes of `jax.distributed`. With one process it costs nothing."""
 
+import pickle
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -27,6 +28,30 @@ def together(job: Callable[[], _T], failure: type[Exception]) -> _T:
     failed = np.flatnonzero(gathered(0))
     if failed.size:
         raise failure(f"Process {failed[0]} could not use the checkpoint. Its error says why.")
+    return value
+
+
+def from_first(job: Callable[[], _T]) -> _T:
+    """Run `job` in process 0 alone, and give its value or its error to all.
+
+    Two hosts may round differently, and a search or a fit can turn that into another ladder. So
+    whatever evaluates the target to make a choice is done once. It must not need the others.
+    """
+    if jax.process_count() == 1:
+        return job()
+    outcome: tuple[object, Exception | None] = None, None
+    if jax.process_index() == 0:
+        try:
+            outcome = job(), None
+        except Exception as error:
+            outcome = None, error
+    message = pickle.dumps(outcome)
+    # Each length is compiled, so it is a power of two. Pickle ignores what follows its end.
+    padded = message.ljust(1 << gathered(len(message).bit_length())[0], b"\0")
+    sent = multihost_utils.broadcast_one_to_all(np.frombuffer(padded, np.int32))
+    value, fault = pickle.loads(np.asarray(sent).tobytes())
+    if fault is not None:
+        raise outcome[1] or fault
     return value
 
 

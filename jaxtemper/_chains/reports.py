@@ -133,14 +133,14 @@ class _Summed:
         pace = summing.Pace.of(
             rows,
             replicas * chains // devices,
-            numbers if tiles.is_on_cpu else -(-numbers // _WIDER),
+            -(-numbers // _WIDER) if tiles.is_accelerated else numbers,
         )
         dtype = jnp.result_type(buffer["kept"], buffer["energy"])
         shapes = summing.table_shapes(form, width, dtype, pace, replicas, devices)
         count = np.clip(_TABLE_BYTES // num_bytes(shapes), 1, tiles.workers)
         tables = [tiles.zeros(shapes) for _ in range(tiles.num_tiles if is_by_run else count)]
         groups = list(map(tiles.placed, self._groups(form.groups)))
-        given = (buffer, groups[0], np.zeros(3, np.int32), pace.length)
+        given = (buffer, groups[0], np.zeros(3, np.int32), (pace.length, tiles.is_accelerated))
         stage = _staged.lower(own[0], tables[0], *given, tiles.spread).compile()
         fold = _folded.lower(own[0], tables[0], np.True_, tiles.spread).compile()
         return _Device(stage, fold, own, tables, groups, pace.room)
@@ -212,9 +212,15 @@ def _energies(carry: Any) -> Any:
 
 @functools.partial(scatter_jit, static_argnums=(5, 6), donate_argnums=1)
 def _staged(
-    own: Any, tables: Any, draws: Any, group: Array, block: Array, length: int, spread: Spread
+    own: Any,
+    tables: Any,
+    draws: Any,
+    group: Array,
+    block: Array,
+    form: tuple[int, bool],
+    spread: Spread,
 ) -> Any:
-    stage = functools.partial(summing.staged, length)
+    stage = functools.partial(summing.staged, *form)
     return spread.apply(stage, own, (tables, draws, group), block, tables)
 
 

@@ -238,11 +238,12 @@ def table_shapes(
     )
 
 
-def staged(length: int, own: Any, tiled: Any, block: Array) -> Tables:
+def staged(length: int, is_bounded: bool, own: Any, tiled: Any, block: Array) -> Tables:
     """The tables with the first draws of a buffer staged.
 
     `block` holds their number, that of the draws that are staged already, and that of the report's
-    foldings. Each of the `profiles` is some columns and their bins' edges.
+    foldings. Each of the `profiles` is some columns and their bins' edges. If the loop
+    `is_bounded` it goes over the whole buffer, so that an accelerator's host need not wait.
     """
     (form, profiles), (old, draws, group), (count, before, folds) = own, tiled, block
     is_new, each = (before == 0) & (folds == 0), draws["energy"][0].size
@@ -274,7 +275,8 @@ def staged(length: int, own: Any, tiled: Any, block: Array) -> Tables:
         return form.scattered(carry[0], terms), jnp.stack([low, high])
 
     tables = jax.tree.map(lambda x: jnp.where(before == 0, 0, x), old.staged)
-    tables, extent = lax.fori_loop(0, (count + length - 1) // length, add, (tables, extent))
+    rounds = len(draws["energy"]) // length if is_bounded else (count + length - 1) // length
+    tables, extent = lax.fori_loop(0, rounds, add, (tables, extent))
     return Tables(old.sums, tables, centre, unit, extent)
 
 

@@ -1,4 +1,6 @@
-"""How work is split over processes, devices and cache-sized tiles.
+"""How work is split over processes, devices and tiles.
+
+A tile fits in a CPU's cache, or its temporary arrays in an accelerator's memory.
 
 The lanes are the chains of one run, on the last axis of every array; or else whole runs, on the
 first. What comes back to the host always has a first axis of runs.
@@ -7,16 +9,30 @@ first. What comes back to the host always has a first axis of runs.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtemper._xla import chosen_devices, thread_pool, tiling, unstacked
+from jaxtemper._xla import (
+    chosen_devices,
+    is_accelerated,
+    light_jit,
+    num_bytes,
+    thread_pool,
+    tile_width,
+    tiling,
+    to_host,
+    unstacked,
+)
 
+_Tree = TypeVar("_Tree")
 _THREADED_BYTES = 2**20  # A smaller copy takes less time than waking another thread does.
+# An accelerator's arrays are cut down before they cross to the host, if that saves so much. Each
+# size is compiled, so they keep at least so many rows and chains.
+_CROPPED_BYTES, _FEWEST_ROWS, _FEWEST_CHAINS = 2**20, 8, 256
 
 
 class Spread(NamedTuple):
@@ -61,20 +77,31 @@ class Tiles:
         count: The lanes of all processes.
         room: The number of lanes that the width is chosen for, so that one program serves any.
         numbers: The coordinates of all replicas in a chain.
+        step_bytes: Returns the size of the temporary arrays in a step of one chain.
         chains: The chains in a lane, if that is a run.
         multiple: What divides the lanes on a device.
     """
 
     def __init__(
-        self, count: int, room: int, numbers: int, chains: int | None = None, multiple: int = 1
+        self,
+        count: int,
+        room: int,
+        numbers: int,
+        step_bytes: Callable[[], int],
+        chains: int | None = None,
+        multiple: int = 1,
     ) -> None:
         devices, processes = chosen_devices(), jax.process_count()
-        self.count, self.is_on_cpu = count, devices[0].platform == "cpu"
+        self.count, self.is_accelerated = count, is_accelerated()
         self.num_devices = len(devices)
         mesh = Mesh(np.array(devices), ("lane",)) if len(devices) > 1 else None
         self.spread = Spread(mesh, chains is not None)
         self._share = multiple * math.ceil(count / processes / multiple)
-        _, width, self.most_workers = tiling(math.ceil(room / processes), devices, numbers, chains)
+        room = math.ceil(room / processes)
+        if self.is_accelerated:
+            width, self.most_workers = tile_width(room, devices, step_bytes() * (chains or 1)), 1
+        else:
+            _, width, self.most_workers = tiling(room, devices, numbers, chains)
         self.width = width + -width % (multiple * len(devices))
         self.num_tiles = math.ceil(self._share / self.width)
         self.workers = min(self.most_workers, self.num_tiles)
@@ -155,10 +182,8 @@ class Tiles:
         One run's may be written `into` arrays that have no axis of runs.
         """
         if self.spread.is_by_run:
-            part = (slice(None), slice(rows), ..., slice(chains)) if rows else (..., slice(chains))
-            local = jax.tree.map(
-                lambda *x: np.concatenate([self._read(y, part) for y in x])[: self._share], *tiles
-            )
+            parts = [self._read(tile, rows, chains) for tile in tiles]
+            local = jax.tree.map(lambda *x: np.concatenate(x)[: self._share], *parts)
             return jax.tree.map(lambda x: x[: self.count], _gathered(local, 0))
         count = min(self.count, chains or self.count)
         local = self._first_chains(tiles, min(count, self._share), rows, into)
@@ -176,9 +201,9 @@ class Tiles:
 
         def copy(index: int) -> None:
             chains = slice(index * self.width, (index + 1) * self.width)
-            for target, source in zip(targets, jax.tree.leaves(tiles[index]), strict=True):
-                part = (..., slice(target[..., chains].shape[-1]))
-                target[..., chains] = self._read(source, (slice(rows), *part) if rows else part)
+            found = self._read(jax.tree.leaves(tiles[index]), rows, count - chains.start)
+            for target, source in zip(targets, found, strict=True):
+                target[..., chains] = source
 
         self.each(copy, self.holding(count), sum(x.nbytes for x in targets) < _THREADED_BYTES)
         return local
@@ -190,18 +215,31 @@ class Tiles:
         structure = jax.tree.structure(tiles[0])
         found, count = list[Any](), self.num_devices * jax.process_count()
         for tile in tiles:
-            whole = _gathered(list(map(to_host, jax.tree.leaves(tile))), -1)
+            whole = _gathered(to_host(jax.tree.leaves(tile)), -1)
             found += zip(*(np.split(x, count, axis=-1) for x in whole), strict=True)
         return [[jax.tree.unflatten(structure, leaves) for leaves in found]]
 
-    def _read(self, array: Any, part: Any) -> np.ndarray:
-        """On the CPU the whole array is read with no copy. Elsewhere only the part may cross."""
-        return to_host(array)[part] if self.is_on_cpu else to_host(array[part])
+    def _read(self, tile: _Tree, rows: int | None, chains: int | None) -> _Tree:
+        """The first rows and chains of a tile's arrays. A CPU's are read with no copy."""
+        axis = int(self.spread.is_by_run)
+        if self.is_accelerated:
+            kept = _rounded_up(rows, _FEWEST_ROWS), _rounded_up(chains, _FEWEST_CHAINS)
+            shapes = jax.tree.map(lambda x: np.broadcast_to(x.dtype.type(), x.shape), tile)
+            if num_bytes(tile) - num_bytes(_corner(shapes, axis, *kept)) > _CROPPED_BYTES:
+                tile = _cropped(tile, axis, *kept)
+        return _corner(to_host(tile), axis, rows, chains)
 
 
-def to_host(array: jax.Array) -> np.ndarray:
-    """The one way by which the chains' arrays leave the device."""
-    return np.asarray(array)
+def _corner(tree: _Tree, axis: int, rows: int | None, chains: int | None) -> _Tree:
+    first = (*[slice(None)] * axis, slice(rows)) if rows else ()
+    return jax.tree.map(lambda x: x[(*first, ..., slice(chains))], tree)
+
+
+_cropped = light_jit(_corner, static_argnums=(1, 2, 3))
+
+
+def _rounded_up(count: int | None, least: int) -> int | None:
+    return count and max(least, 1 << int(count - 1).bit_length())
 
 
 def _gathered(tree: Any, axis: int) -> Any:

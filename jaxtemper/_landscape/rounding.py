@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxtemper._landscape.terrain import Terrain, energies, evaluate, height
 from jaxtemper._targets import State
-from jaxtemper._xla import calls_python, inner_programs
+from jaxtemper._xla import calls_python, chosen_devices, inner_programs
 
 _NUM_LINES, _LINE_LENGTH = 8, 12
 _STEP = 0.01  # In widths. The fourth difference of a smooth function is then 1e-8.
@@ -59,7 +59,7 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
         lanes_at_once=points.shape[1],
     )
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device("cpu"):
+        with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device(_wide_device()):
             warnings.simplefilter("ignore")
             arguments = (model, layout.from_rows(points[:, None]), terrain.digest)
             # Random numbers from a fixed key are other ones in float64.
@@ -69,6 +69,14 @@ def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discre
     except Exception:  # Such as a loop whose carry is declared float32.
         return None
     return _discrepancy(rough, fine, beta)
+
+
+def _wide_device() -> jax.Device:
+    """A CPU, since not every accelerator has float64; or the run's own, if JAX was given none."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return chosen_devices()[0]
 
 
 def under_jitter(terrain: Terrain, points: np.ndarray, beta: float, array: np.ndarray) -> float:

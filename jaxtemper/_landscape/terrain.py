@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtemper._chains import processes
 from jaxtemper._targets import Model, State
-from jaxtemper._xla import calls_python, light_jit
+from jaxtemper._xla import calls_python, light_jit, to_host
 
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 128, 2**18
 _OPERATIONS_AT_ONCE = 2**21  # Beside which the cost of the call itself is small.
@@ -64,9 +65,9 @@ class Terrain:
         return other
 
     def take_count(self) -> int:
-        """The evaluations since this was last asked."""
+        """The evaluations since this was last asked: those of the process that makes the choices."""
         count, self._count[0] = self._count[0], 0
-        return count
+        return processes.gathered(count)[0]
 
     @functools.cached_property
     def _placed(self) -> tuple[Model, Model]:
@@ -115,7 +116,7 @@ class Terrain:
             found, form = jax.tree.flatten(state)
             parts.append(found)
             self._count[0] += self.batch
-        joined = (np.concatenate(x, -1)[..., 0, :count] for x in zip(*parts, strict=True))
+        joined = (np.concatenate(x, -1)[..., 0, :count] for x in zip(*to_host(parts), strict=True))
         return jax.tree.unflatten(form, joined)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:

@@ -13,13 +13,23 @@ from jaxtemper._errors import checks
 from jaxtemper._methods.averaged import Averaged, held_eta, holding
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import Info, Model, State
-from jaxtemper._xla import Purpose, Stream, part, reduce_axis, row_indices, static, take
+from jaxtemper._xla import (
+    Bound,
+    Looping,
+    Purpose,
+    Stream,
+    part,
+    reduce_axis,
+    row_indices,
+    static,
+    take,
+)
 from jaxtemper.integrators._langevin import Integrator, baoab
 from jaxtemper.swaps import _jumps
 
 
 @part
-class SimulatedTempering(Averaged):
+class SimulatedTempering(Averaged, Looping):
     _name = "simulated_tempering"
     _is_single = True
     integrator: Any
@@ -28,6 +38,12 @@ class SimulatedTempering(Averaged):
     rates: str = static("metropolis")
     pairs: str = static("all")
     max_events: int | None = static(None)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        if self.switch_rate is None:
+            return 0
+        return _jumps.event_rounds(self.max_events, float(self.switch_rate) * time, size, margin)
 
     @property
     def _can_hold(self) -> bool:
@@ -76,6 +92,7 @@ class SimulatedTempering(Averaged):
             lambda rung, _, new, fires: jnp.where(fires, new, rung),
             self.switch_rate * self.integrator.step_size,
             self.max_events,
+            self._bound,
         )
         state = model.renewed(holding(state, rung, betas))
         return state, jumped._replace(eta=held_eta(rung, betas))

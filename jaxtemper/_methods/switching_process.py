@@ -3,26 +3,30 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtemper._errors import checks
 from jaxtemper._methods.method import Method
 from jaxtemper._methods.replica_exchange import renew_hottest
 from jaxtemper._targets import Info, Model, State, force, merge, permute, select
-from jaxtemper._xla import Purpose, Stream, part, static
+from jaxtemper._xla import Bound, Looping, Purpose, Stream, part, repeated_while, static
 from jaxtemper.integrators._langevin import EulerMaruyama, undo_faults
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps import _jumps
 
 
 @part
-class SwitchingProcess(Method):
+class SwitchingProcess(Method, Looping):
     _name = "switching_process"
     step_size: Any
     swap_rate: Any
     rates: str = static("sqrt")
     pairs: str = static("neighbours")
     max_events: int | None = static(None)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        return _jumps.event_rounds(self.max_events, float(self.swap_rate) * time, size, margin)
 
     @property
     def _kernel(self) -> Kernel:
@@ -40,7 +44,7 @@ class SwitchingProcess(Method):
 
         def piece(loop: Any) -> Any:
             """Integrate until the integrated rate crosses its threshold, or the step ends."""
-            number, state, left, jumps, _, faults = loop
+            number, state, left, jumps, capped, faults = loop
             # The rates are those at the start of the piece, as the force is. The thresholds are
             # exponential, so one that a step's end cuts short can be drawn anew.
             log_rates = _jumps.swap_log_rates(rungs.load(state), rungs, self.rates, self.pairs)
@@ -57,14 +61,16 @@ class SwitchingProcess(Method):
             allowed = (state.energy[-1] < jnp.inf) | (hotter[pair] < len(betas) - 1)
             order = _jumps.swap_order(state.energy, self.pairs, pair, fires & allowed)
             state = model.renewed(permute(state, order))
-            return number + 1, state, left - time, jumps + fires, due & ~fires, merge(faults, found)
+            capped = capped | (due & ~fires)
+            return number + 1, state, left - time, jumps + fires, capped, merge(faults, found)
 
         zero = jnp.zeros_like(state.energy)
         none = Info(is_divergent=zero > 0, is_invalid=zero > 0, hit_wall=zero > 0)
         start = (jnp.int32(0), state, zero[0] + step, zero[0].astype(jnp.int32), zero[0] > 0, none)
-        _, state, _, jumps, capped, info = lax.while_loop(lambda c: jnp.any(c[2] > 0), piece, start)
+        end = repeated_while(lambda loop: jnp.any(loop[2] > 0), piece, start, self._bound)
+        _, state, left, jumps, capped, info = end
         counts = jnp.broadcast_to(jumps, zero.shape)
-        info = info._replace(num_jumps=jumps, is_capped=capped, num_evaluations=counts)
+        info = info._replace(num_jumps=jumps, is_capped=capped | (left > 0), num_evaluations=counts)
         return renew_hottest(stream, model, state, betas, info)
 
 

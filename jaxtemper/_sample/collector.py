@@ -20,7 +20,7 @@ from jaxtemper._result import tally
 from jaxtemper._result.batches import Batches
 from jaxtemper._result.record import Record
 from jaxtemper._sample.streaming import Sampler, Summer, profile_places
-from jaxtemper._xla import aligned_empty, is_on_cpu
+from jaxtemper._xla import aligned_empty, is_accelerated
 
 _TRACKED_CHAINS, _TRACKED_DRAWS = 8, 128  # The second is of each report of a streaming run.
 _PATH_LENGTH = 2000
@@ -43,6 +43,7 @@ class Collector:
     ) -> None:
         self.record, self._chains, self._weigher = record, chains, weigher
         self._store: Any = None
+        chains.thin = record.thin
         self._has_paths = plan.keeps_sample or is_saved  # Else no one could plot them.
         inputs, self._is_streaming = chains.inputs, chains.inputs.observables is not None
         sources = ["draws"] * self._is_streaming + ["pairs"] * bool(inputs.pair_observables)
@@ -55,7 +56,7 @@ class Collector:
         if is_saved and self._is_streaming:
             replicas = chains.num_replicas * chains.num_chains * (inputs.batch or (1,))[0]
             work = replicas * inputs.work * int(chains.method._kernel._evaluations)
-            most = _SAVED_WORK * (1 if is_on_cpu() else _ACCELERATION)
+            most = _SAVED_WORK * (_ACCELERATION if is_accelerated() else 1)
             steps = 2 ** int(np.log2(np.clip(most / work, 16, _MOST_STEPS)))
         # The device counts the draws in 32 bits.
         self._most_draws = max(

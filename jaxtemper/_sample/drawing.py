@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from jaxtemper._chains import Chains, Goals, Monitor, RunPlan, Steps
+from jaxtemper._chains import Chains, Goals, Monitor, RunPlan, Steps, processes
 from jaxtemper._result.record import Record
 from jaxtemper._sample import goals
 from jaxtemper._sample.collector import Collector
@@ -79,8 +79,9 @@ class Drawing:
         while collector.is_done or not monitor.is_interrupted:
             result = archive.result_of(collector.finished(), None, self._chains.model.target)
             length = pursuit.next_length(result, self.pace, room)
+            length = processes.gathered(length or 0)[0]  # Each process rounds its own error bars.
             self.leg = length or collector.record.num_samples
-            if length is None:
+            if not length:
                 break
             if monitor.is_interrupted:  # At the very end of a leg. The result will say so.
                 break

@@ -5,6 +5,7 @@ import dataclasses
 import time
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxtemper._chains import (
@@ -16,6 +17,7 @@ from jaxtemper._chains import (
     RunPlan,
     Steps,
     meeting,
+    processes,
 )
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._landscape.widths import widths
@@ -28,9 +30,11 @@ from jaxtemper._sample.drawing import Drawing
 from jaxtemper._sample.memory import check_memory
 from jaxtemper._sample.neighbours import Neighbours
 from jaxtemper._sample.precision import check_precision
+from jaxtemper._sample.sizes import with_chains
 from jaxtemper._sample.weigher import Weigher, empty_weighing
 from jaxtemper._storage import archive
 from jaxtemper._storage.checkpoint import Checkpoint, saved_chains
+from jaxtemper._storage.identity import held_position
 from jaxtemper._warmup.blocks import OutOfTime
 from jaxtemper._warmup.metric import fit_of
 from jaxtemper._warmup.schedule import MOST_STEPS, WarmUp
@@ -57,8 +61,8 @@ class Driver:
         every: int | None,
         neighbours: Neighbours | None = None,
     ) -> None:
-        is_open = plan.goals is not None and path is not None
-        plan = goals.sized(plan, inputs, saved_chains(path) if is_open else None)
+        saved = saved_chains(path) if plan.chooses_chains and path is not None else None
+        plan = goals.with_first_leg(with_chains(plan, inputs, saved), inputs)
         self.inputs, self.plan, self._monitor = inputs, plan, monitor
         self._checkpoint = None if path is None else Checkpoint(path, every, inputs, plan)
         self.terrain = Terrain(inputs.model, inputs.digest, inputs.cost.operations)
@@ -152,13 +156,21 @@ class Driver:
 
     def _survey(self, inputs: RunInputs) -> tuple[Guess, list[str]]:
         """Choose the first ladder and the starting positions, and check them."""
-        plan, is_late = self.plan, self._monitor.clock.is_late
+        plan, is_late = self.plan, self._monitor.clock.is_late_here
         check_memory(
             inputs, plan, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas))
         )
-        prior, notes = priors.try_draws(inputs) if inputs.model.can_draw else (None, [])
-        guess, more = self._neighbours.guess(inputs, plan, self.terrain, prior, is_late)
-        return guess, notes + more
+
+        def survey() -> tuple[Guess, Coordinates | None, list[str]]:
+            prior, notes = priors.try_draws(inputs) if inputs.model.can_draw else (None, [])
+            guess, more = self._neighbours.guess(inputs, plan, self.terrain, prior, is_late)
+            # Only arrays can go to another process, and not the user's functions or classes.
+            bare = guess._replace(inputs=None, position=jax.tree.leaves(guess.position))  # type: ignore[arg-type]
+            return bare, guess.inputs.coordinates, notes + more
+
+        guess, coordinates, notes = processes.from_first(survey)
+        inputs = dataclasses.replace(inputs, coordinates=coordinates)
+        return guess._replace(inputs=inputs, position=held_position(inputs, guess.position)), notes
 
     def _start(self) -> None:
         (guess, self.notes), terrain = self._survey(self.inputs), self.terrain

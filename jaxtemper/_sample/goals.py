@@ -18,7 +18,7 @@ from jaxtemper._errors.faults import collected
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._result import alarms
 from jaxtemper._result.result import Result
-from jaxtemper._xla import Function, chosen_devices, is_on_cpu
+from jaxtemper._xla import Function
 
 _BUILT_IN = ("log_evidence", "energy")
 _FEWEST_DRAWS, _MOST_DRAWS = 128, 2e9
@@ -27,8 +27,6 @@ _ESS_MARGIN = 1.05  # The least of many noisy sizes errs on the safe side alread
 # Without `max_seconds` a run gives up on what would take longer than both of these.
 _PATIENT_SECONDS, _PATIENCE = 600, 30  # The second is in units of the time to the first look.
 _UNSETTLED_STEPS, _UNSETTLED_WARM_UPS = 32_000, 8  # And on checks that still fail after both.
-_CPU_CHAINS = ((3e3, 64), (3e4, 32), (1e5, 16), (math.inf, 8))  # By operations in an evaluation.
-_ACCELERATOR_CHAINS = 1024
 
 
 def checked_goals(
@@ -78,8 +76,8 @@ def goal_functions(plan: RunPlan) -> dict[str, Function]:
     return {f"{i + 1} in max_stderr": Function.of(fn) for i, fn in enumerate(quantities)}
 
 
-def sized(plan: RunPlan, inputs: RunInputs, saved_chains: int | None) -> RunPlan:
-    """The plan with the numbers that were left to the library. `num_samples` is the first leg."""
+def with_first_leg(plan: RunPlan, inputs: RunInputs) -> RunPlan:
+    """The plan whose `num_samples` is the length at which its goals are first looked at."""
     if (goals := plan.goals) is None:
         return plan
     names = [quantity for quantity, _ in goals.max_stderr]
@@ -89,15 +87,10 @@ def sized(plan: RunPlan, inputs: RunInputs, saved_chains: int | None) -> RunPlan
             'max_stderr names "log_evidence", which needs a jt.Posterior and a ladder from β = 1 '
             'down to 0. Use the default ends, or name "energy" or a function.'
         )
-    chains = plan.num_chains
-    if goals.chooses_chains:
-        # Warm-up costs the same for every chain, so a costly target gets few.
-        chains = next(count for most, count in _CPU_CHAINS if inputs.cost.operations < most)
-        chains = chains if is_on_cpu() else _ACCELERATOR_CHAINS
-        chains = saved_chains or max(chains, 8 * jax.process_count() * len(chosen_devices()))
-    first = max(_FEWEST_DRAWS, min(_MARGIN * (goals.min_ess or 0) / chains, 8 * _FEWEST_DRAWS))
-    first = _rounded(first, goals, plan.thin)
-    return dataclasses.replace(plan, num_chains=chains, num_samples=first)
+    first = np.clip(
+        _MARGIN * (goals.min_ess or 0) / plan.num_chains, _FEWEST_DRAWS, 8 * _FEWEST_DRAWS
+    )
+    return dataclasses.replace(plan, num_samples=_rounded(first, goals, plan.thin))
 
 
 def _is_evidence(names: list[Any], observables: Any) -> bool:

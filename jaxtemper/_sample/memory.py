@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtemper._chains import RunInputs, RunPlan, processes
 from jaxtemper._sample.streaming import sample_bytes, table_bytes
-from jaxtemper._xla import chosen_devices
+from jaxtemper._xla import chosen_devices, memory_of
 
 _USABLE = 0.7
 _COPIES = 6  # Of the positions during a step: gradients, momenta and the proposal.
@@ -31,8 +31,7 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
     table = table_bytes(inputs, num_chains, size)
     fewer = "Use fewer chains with num_chains=."
     if inputs.observables is None:
-        kept = (inputs.bytes_per_replica + _ANALYSIS) * replicas * num_chains * num_samples
-        kept += 2 * table
+        kept = _stored_bytes(inputs, plan, size) * num_chains * num_samples + 2 * table
         remedy = "Keep fewer draws with thin= and num_samples=, or only sums with observables=."
     else:
         kept = 2 * table
@@ -45,10 +44,8 @@ def check_memory(inputs: RunInputs, plan: RunPlan, size: int) -> None:
             remedy = 'A dense metric is the most of that: use metric="low_rank".'
         kept += dense
     places = [(*min(_host_limits()), kept + shared, remedy if kept > shared else fewer)]
-    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        share = moving / len(devices)
-        name = f"the device {devices[0]} has"
-        places.append((limit, name, share + table, remedy if table > share else fewer))
+    share, name = moving / len(devices), f"the device {devices[0]} has"
+    places.append((memory_of(devices[0]), name, share + table, remedy if table > share else fewer))
     for limit, name, need, advice in places:
         if need > _USABLE * limit:
             raise ValueError(
@@ -64,9 +61,29 @@ def most_runs(inputs: RunInputs, plan: RunPlan, size: int, own: int) -> int:
     # Warm-up looks at a window's states, and the search keeps a copy of the data.
     each = _WINDOW * moving + 2 * tables + sample_bytes(inputs, plan.keeps_sample) + 3 * own
     most = min(_UNASKED * min(_host_limits())[0], _BATCH_BYTES * len(devices)) / each
-    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        most = min(most, _USABLE / 2 * limit * len(devices) / (moving + tables + 2 * own))
-    return min(processes.gathered(int(np.clip(most, 1, 2**20))))
+    return _agreed(min(most, _room_on_devices() / (moving + tables + 2 * own), 2**20))
+
+
+def most_chains(inputs: RunInputs, plan: RunPlan, size: int) -> tuple[int, int]:
+    """On `size` rungs, the chains whose draws the host may store unasked, and the devices hold."""
+    stored = _stored_bytes(inputs, plan, size) * plan.num_samples * (inputs.observables is None)
+    moving = _bytes_in_motion(inputs, plan, size) / plan.num_chains / jax.process_count()
+    on_host = _UNASKED * min(_host_limits())[0] / max(stored, 1)
+    return _agreed(on_host), _agreed(_room_on_devices() / moving)
+
+
+def _room_on_devices() -> float:
+    devices = chosen_devices()
+    return _USABLE / 2 * memory_of(devices[0]) * len(devices)
+
+
+def _agreed(count: float) -> int:
+    return min(processes.gathered(int(np.clip(count, 1, 2e9))))
+
+
+def _stored_bytes(inputs: RunInputs, plan: RunPlan, size: int) -> int:
+    """Of one draw of one chain."""
+    return (inputs.bytes_per_replica + _ANALYSIS) * plan.method._num_replicas(size)
 
 
 def _bytes_in_motion(inputs: RunInputs, plan: RunPlan, size: int) -> float:
@@ -79,10 +96,10 @@ def most_draws(inputs: RunInputs, plan: RunPlan, size: int) -> int:
     """The length past which a run with a goal would store too much."""
     if inputs.observables is not None:
         return 2**31
-    each = (inputs.bytes_per_replica + _ANALYSIS) * plan.method._num_replicas(size)
     share = _USABLE / 2 if plan.has_given_length else _UNASKED
-    most = share * min(_host_limits())[0] / each / plan.num_chains
-    return min(processes.gathered(int(min(most, 2e9))))
+    return _agreed(
+        share * min(_host_limits())[0] / _stored_bytes(inputs, plan, size) / plan.num_chains
+    )
 
 
 def _host_limits() -> Iterator[tuple[int, str]]:

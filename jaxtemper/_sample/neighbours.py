@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtemper._chains import RunInputs, RunPlan
+from jaxtemper._chains import RunInputs, RunPlan, processes
 from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes import jumps
 from jaxtemper._sample import modes, starts
@@ -153,7 +153,8 @@ class Neighbours:
         """It is the program that is in doubt, so only the first runs of each are tried."""
         verdicts = self._verdicts.setdefault(warmup.chains.kind, [])
         if len(verdicts) < _CHECKED:
-            verdicts.append(starts.agrees_with_vmap(warmup.trial(), terrain, scale))
+            agrees = starts.agrees_with_vmap(warmup.trial(), terrain, scale)
+            verdicts.append(all(processes.gathered(agrees)))
             terrain.take_count()  # It is no part of this run's cost.
         return all(verdicts)
 

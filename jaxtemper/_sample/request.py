@@ -82,8 +82,7 @@ def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None
         )
     thin, has_length = checks.count("thin", given["thin"]), given["num_samples"] is not None
     if goals is not None:
-        most, is_open = num_samples if has_length else None, given["num_chains"] is None
-        goals = dataclasses.replace(goals, chooses_chains=is_open, most_samples=most)
+        goals = dataclasses.replace(goals, most_samples=num_samples if has_length else None)
     if num_samples * thin + (num_warmup or 0) > 2e9:
         raise ValueError("A chain can take at most 2e9 steps. Use more chains and fewer steps.")
     if (reference := given["reference"]) is not None and not (
@@ -101,6 +100,7 @@ def check_plan(target: Any, given: Mapping[str, Any], goals: Goals | None = None
         has_length,
         reference is not None,
         ladder,
+        chooses_chains=given["num_chains"] is None,
     )
 
 

@@ -13,7 +13,7 @@ from jaxtemper._sample.goals import checked_goals
 from jaxtemper._sample.request import check_plan, checked_seconds
 from jaxtemper._sample.tracing import Measures, check_inputs
 from jaxtemper._storage.checkpoint import checked_interval
-from jaxtemper._xla import host_driven
+from jaxtemper._xla import host_driven, repeatable
 
 
 @host_driven
@@ -60,8 +60,8 @@ def sample(
         num_temperatures: Without `betas`: the number of rungs. By default warm-up chooses it.
         method: By default `replica_exchange(kernels.hmc(), swaps=swaps.gibbs())`, or
             `kernels.random_walk()` in it if JAX cannot differentiate the target.
-        num_chains: The independent sets of replicas. By default 64; with `max_stderr` or `min_ess`,
-            as many as suit the target's cost and the device.
+        num_chains: The independent sets of replicas. On a CPU 64 by default, and with `max_stderr`
+            or `min_ess` as many as suit the target's cost. An accelerator gets as many as fill it.
         num_warmup: Steps of warm-up. By default it lasts until the run has settled, up to 10,000
             steps, and as many again for the pilot that tunes an integrator's ladder.
         num_samples: The draws kept in each chain. By default 2,000. With `max_stderr` or `min_ess`
@@ -105,7 +105,11 @@ def sample(
     plan, every = check_plan(target, given, goals), checked_interval(checkpoint, checkpoint_every)
     measures = Measures(observables, watch, pair_observables)
     inputs, plan = check_inputs(key, target, initial_position, plan, measures, modes, profiles)
-    with monitor, Driver(inputs, plan, monitor, checkpoint, every) as driver:
+    with (
+        repeatable(checkpoint is not None),
+        monitor,
+        Driver(inputs, plan, monitor, checkpoint, every) as driver,
+    ):
         alone(driver.warm_up())
         alone(driver.draw())
         result = driver.build_result()

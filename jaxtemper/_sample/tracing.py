@@ -22,11 +22,12 @@ from jaxtemper._xla import (
     NoGradientError,
     cost_of,
     digest_of,
-    is_on_cpu,
+    is_accelerated,
     lanes_at_once,
     narrow_sums,
     off_mesh,
     one_key,
+    peak_bytes,
     shapes_of,
     stray_indices,
     traced,
@@ -105,7 +106,7 @@ def check_inputs(
         return check_inputs(key, target, start, plan, measures, modes, profiles, known)
     if measures.pair_observables and plan.num_chains < 2:
         raise ValueError("pair_observables need two chains or more. Raise num_chains.")
-    if is_on_cpu():
+    if not is_accelerated():
         model = dataclasses.replace(model, lanes_at_once=lanes_at_once(found["cost"]))
     return RunInputs(
         raw,
@@ -138,6 +139,7 @@ def _traced(model: Model, plan: RunPlan, measures: Measures, example: Any, key: 
         "kept": shown if is_stored else values,
         "digest": digest_of(densities, others),
         "cost": cost_of(densities, varies),
+        "peak_bytes": peak_bytes(densities, varies),
         "watched": watched,
         "paired": paired,
         "features": features,

@@ -23,21 +23,20 @@ from jaxtemper._chains import (
 from jaxtemper._errors.faults import collected
 from jaxtemper._result.result import Result
 from jaxtemper._sample.driver import Driver
-from jaxtemper._sample.goals import sized
 from jaxtemper._sample.memory import most_runs
 from jaxtemper._sample.neighbours import Neighbours
-from jaxtemper._sample.starts import UNKNOWN_OFFSET
+from jaxtemper._sample.sizes import likely_rungs, with_chains
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._sweep.dataset import PointSummary, Variables
-from jaxtemper._warmup.ladder import first_ladder
 from jaxtemper._xla import (
     calls_python,
     chosen_devices,
-    is_on_cpu,
+    is_accelerated,
     num_bytes,
     num_cores,
     one_blas_thread,
     shapes_of,
+    tile_bytes,
 )
 
 # The most points and chains in a batch, on a CPU and on each accelerator. On a CPU more would gain
@@ -76,7 +75,7 @@ def batches_of(points: list[Point]) -> list[list[Point]]:
     for group in groups.values():
         shared = _shared(group)
         own = num_bytes([x for x in jax.tree.leaves(_arrays(group[0])) if id(x) not in shared])
-        rungs = len(first_ladder(group[0].plan, UNKNOWN_OFFSET, group[0].inputs.model.layout.size))
+        rungs = likely_rungs(group[0].plan, group[0].inputs)
         count = -(-len(group) // _most_points(group[0], rungs, own))
         size = -(-len(group) // count)
         if size > 1:
@@ -117,13 +116,15 @@ def _is_same(first: Any, second: Any) -> bool:
 
 def _most_points(point: Point, rungs: int, own: int) -> int:
     inputs, devices = point.inputs, len(chosen_devices()) * jax.process_count()
-    plan = sized(point.plan, inputs, None)
+    plan = with_chains(point.plan, inputs)
     points, chains = (devices * x for x in _MOST_ON_ACCELERATOR)
-    if is_on_cpu():
+    if not is_accelerated():
         workers = max(devices, num_cores() * jax.process_count())
         if plan.num_chains > _MOST_CHAINS_ON_A_CORE:
             return 1
         points, chains = (x * max(1, workers // 8) for x in _MOST_ON_CPU)
+    elif rungs * plan.num_chains * inputs.peak_bytes > tile_bytes(chosen_devices()[0]):
+        return 1  # A batch's tile holds whole runs, and this one's chains need several.
     if calls_python(inputs.digest):  # A callback may have no rule for `vmap`.
         return 1
     return max(1, min(points, chains // plan.num_chains, most_runs(inputs, plan, rungs, own)))

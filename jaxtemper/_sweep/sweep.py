@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from jaxtemper._sweep import dataset
 from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
 from jaxtemper._sweep.batches import Point, Runner, salt_of
 from jaxtemper._targets import Family, Posterior
-from jaxtemper._xla import host_driven
+from jaxtemper._xla import host_driven, repeatable
 
 _Index = tuple[int, ...]
 
@@ -109,11 +110,13 @@ def sweep(
     names = [*observables, *(pair_observables or ())]
     dataset.check_names(axes, names, profiles, beta is not None, is_family)
     # Every point's arguments are checked before the first is compiled.
-    calls, places = {}, {}
-    for index in np.ndindex(*(len(axis.values) for axis in axes)):
+    calls, places, shape = {}, {}, [len(axis.values) for axis in axes]
+    for index in np.ndindex(*shape):
         bound, given = at_point(axes, index, functions, arguments)
         plan = dataclasses.replace(
-            check_plan(bound.target, given, goals), keeps_sample=at is not None
+            check_plan(bound.target, given, goals),
+            keeps_sample=at is not None,
+            num_runs=math.prod(shape),
         )
         _check_place(plan.ladder, beta, at)
         pairs = zip(axes, index, strict=True)
@@ -121,7 +124,7 @@ def sweep(
         calls[index] = given["key"], bound, plan
     runner = Runner(monitor, every, functools.partial(dataset.measure, beta=beta, at=at))
     disorder, known, points = [axis.name for axis in axes if axis.is_disorder], dict[Any, Any](), []
-    with point_folders(checkpoint, places) as folders, monitor:
+    with point_folders(checkpoint, places) as folders, monitor, repeatable(checkpoint is not None):
         for index, (folder, is_saved) in folders.items():
             key, bound, plan = calls.pop(index)
             with runner.failing_alone(index), collected() as messages:

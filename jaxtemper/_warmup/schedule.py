@@ -111,8 +111,8 @@ class WarmUp:
         is_fixed = isinstance(chains.method._kernel, Integrator) and stage.gait is None
         if is_fixed and stage.window > _FORGIVEN_WINDOWS:
             refuse_if_unstable(window.seen.blocks.num_faults / np.mean(lengths), chains.method)
-        verdicts = [adapter.final() for adapter in adapters]
-        stage.calm_windows = stage.calm_windows + 1 if all(verdicts) else 0
+        is_calm, stage = self._concluded(window, adapters), self.stage
+        stage.calm_windows = stage.calm_windows + 1 if is_calm else 0
         self._apply(window)
         if is_last:
             self._finish_stage()
@@ -134,8 +134,7 @@ class WarmUp:
         adapters = yield from self._shown(
             window, (Step, Metric, Trajectory)[: 1 + 2 * is_due], lengths
         )
-        for adapter in adapters:
-            adapter.final()
+        self._concluded(window, adapters)
         self._apply(window)
         return window.seen
 
@@ -155,6 +154,18 @@ class WarmUp:
         for adapter in adapters:
             yield from adapter.measure()
         return adapters
+
+    def _concluded(self, window: Window, adapters: list[Adapter]) -> bool:
+        """Let the adapters end the window, and return whether all have stopped moving."""
+
+        def final() -> tuple[bool, Stage, np.ndarray, list[np.ndarray]]:
+            verdicts = [adapter.final() for adapter in adapters]
+            return all(verdicts), window.stage, window.betas, jax.tree.leaves(window.restart)
+
+        is_calm, self.stage, window.betas, restart = self.chains.judged_once(final)
+        if restart:
+            window.restart = jax.tree.unflatten(jax.tree.structure(self.chains.state(1)), restart)
+        return is_calm
 
     def _apply(self, window: Window) -> None:
         if window.restart is None:
@@ -222,7 +233,8 @@ class WarmUp:
             self.stage.num_evaluations = old.num_evaluations
             if tunes_integrator(self._plan.method):
                 fits = fits_of(old, chains.method._kernel, self._inputs, len(chains.betas))
-                self.stage.gait = first_gait(self._plan.method, chains, self._terrain, list(fits))
+                given = (self._plan.method, chains, self._terrain, list(fits))
+                self.stage.gait = chains.judged_once(lambda: first_gait(*given))
             self.launch(chains.betas, handed_over(self._plan, chains), chains.step)
         elif chains.num_chains < self._plan.num_chains:
             old.copied_at, old.history = chains.step, Batches.empty()

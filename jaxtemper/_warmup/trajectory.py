@@ -11,6 +11,7 @@ from jaxtemper._warmup.metric import fits_of
 from jaxtemper._warmup.stage import Stage
 from jaxtemper._warmup.step import is_cold, step_signals
 from jaxtemper._warmup.window import MOST_CALM_CHANGE, Adapter, Guess
+from jaxtemper._xla import is_accelerated
 from jaxtemper.kernels._hmc import Hmc
 
 # A step's noise, test and swaps cost about as much as eight cheap forces, and barriers are
@@ -33,6 +34,11 @@ def _fewest(inputs: RunInputs) -> int:
     return _FEWEST_COSTLY if is_costly else _FEWEST
 
 
+def _usable(count: float) -> int:
+    """An accelerator compiles its loop for each count, so it gets only powers of two."""
+    return 2 ** round(math.log2(count)) if is_accelerated() else round(count)
+
+
 def _excess(steps: np.ndarray, totals: np.ndarray, is_tuned: bool) -> tuple[np.ndarray]:
     """For each run, how much longer its colder trajectories should be than accuracy lets them."""
     blocks = BlockReport(0, steps.ravel(), 0, np.concatenate(totals), np.zeros(0), np.zeros(0))
@@ -45,7 +51,7 @@ class Trajectory(Adapter):
     @staticmethod
     def init(plan: RunPlan, stage: Stage, kernel: Any, guess: Guess) -> None:
         if isinstance(kernel, Hmc) and kernel.num_leapfrog_steps is None:
-            stage.settings.num_leapfrog_steps = max(3, _fewest(guess.inputs))
+            stage.settings.num_leapfrog_steps = _usable(max(3, _fewest(guess.inputs)))
 
     def measure(self) -> Steps[None]:
         if self.settings.num_leapfrog_steps is not None:
@@ -71,7 +77,7 @@ class Trajectory(Adapter):
             return True
         change = min(max(1.5 * self._excess, _LOG_CHANGE[0]), _LOG_CHANGE[1])
         fewest = _fewest(window.chains.inputs)
-        settings.num_leapfrog_steps = min(max(round(old * math.exp(change)), fewest), _MOST)
+        settings.num_leapfrog_steps = _usable(min(max(old * math.exp(change), fewest), _MOST))
         ratio = settings.num_leapfrog_steps / old
         if settings.step_size is not None and ratio < 1:
             settings.step_size = settings.step_size / ratio**0.5
@@ -98,6 +104,6 @@ class Trajectory(Adapter):
         found = math.ceil(_LASTING_SHARE * lasting_leaps(chains, window.terrain, fit, step))
         # The measure is noisy, so a later one is averaged with the last.
         stage.slow_leaps = found if is_first else round(math.sqrt(found * stage.slow_leaps))
-        new = int(np.clip(stage.slow_leaps, old if is_first else _fewest(chains.inputs), _MOST))
+        new = _usable(np.clip(stage.slow_leaps, old if is_first else _fewest(chains.inputs), _MOST))
         settings.num_leapfrog_steps = new
         return not is_first and np.log(new / old) < MOST_CALM_CHANGE

@@ -19,30 +19,65 @@ class Cost(NamedTuple):
     operations: float = 1.0  # Those that depend on the position.
     fixed: float = 0.0  # Those on the data alone.
     largest: int = 1  # The entries of the largest array that depends on the position.
+    equations: int = 0  # Those that depend on it, each counted once however often it runs.
 
 
 def cost_of(program: Any, varies: Sequence[bool]) -> Cost:
     """`varies` says for each input of a jaxpr whether it is part of the position."""
     jaxpr = getattr(program, "jaxpr", program)
     moving = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    operations, fixed, largest = Cost()
+    operations, fixed, largest, equations = Cost()
     for eqn in jaxpr.eqns:
-        flags = [not isinstance(var, core.Literal) and var in moving for var in eqn.invars]
+        flags = _flags(eqn, moving)
         inner = inner_programs(eqn)
         repeats = eqn.params.get("length", _LOOP_LENGTH if eqn.primitive.name == "while" else 1)
         for called in inner:
-            count = len(getattr(called, "jaxpr", called).invars)
-            is_call = repeats == 1 and count == len(flags)
-            found = cost_of(called, flags if is_call else [any(flags)] * count)
+            found = cost_of(called, _passed(flags, called, repeats))
             operations += repeats * found.operations
+            equations += found.equations
             fixed, largest = fixed + repeats * found.fixed, max(largest, found.largest)
         own = 0 if inner else _operations(eqn)
         if any(flags):
             moving.update(eqn.outvars)
             operations, largest = operations + own, max([largest, *map(_size, eqn.outvars)])
+            equations += own > 0
         else:
             fixed += own
-    return Cost(operations, fixed, largest)
+    return Cost(operations, fixed, largest, equations)
+
+
+def peak_bytes(program: core.Jaxpr | core.ClosedJaxpr, varies: Sequence[bool]) -> int:
+    """The most that the arrays which a program makes from its varying inputs hold at one time.
+
+    XLA fuses many of them away, so it usually needs less.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    moving = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+    uses = [*(eqn.invars for eqn in jaxpr.eqns), jaxpr.outvars]
+    last = {x: i for i, used in enumerate(uses) for x in used if isinstance(x, core.Var)}
+    held, freed, peak = 0, [0] * len(uses), 0
+    for index, eqn in enumerate(jaxpr.eqns):
+        if any(flags := _flags(eqn, moving)):
+            moving.update(eqn.outvars)
+            inner = [peak_bytes(x, _passed(flags, x, 1)) for x in inner_programs(eqn)]
+            before = held
+            for var in eqn.outvars:
+                size = _size(var) * getattr(getattr(var.aval, "dtype", None), "itemsize", 0)
+                held += size
+                freed[last.get(var, index)] += size
+            peak = max(peak, held, before + max(inner, default=0))
+        held -= freed[index]
+    return peak
+
+
+def _flags(eqn: core.JaxprEqn, moving: set[core.Var]) -> list[bool]:
+    return [not isinstance(var, core.Literal) and var in moving for var in eqn.invars]
+
+
+def _passed(flags: list[bool], called: core.Jaxpr | core.ClosedJaxpr, repeats: int) -> list[bool]:
+    """Which inputs of an inner program vary. In a loop any may come to."""
+    count = len(getattr(called, "jaxpr", called).invars)
+    return flags if repeats == 1 and count == len(flags) else [any(flags)] * count
 
 
 def inner_programs(eqn: Any) -> list[Any]:

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._xla.cpu import quick_jit
 from jaxtemper._xla.fingerprint import traced
 from jaxtemper._xla.fusion import materialize
+from jaxtemper._xla.options import quick_jit
 from jaxtemper._xla.replay import replay
 from jaxtemper._xla.rules import widen
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxtemper._xla.settings import callers_rules
+from jaxtemper._xla.settings import callers_rules, full_precision
 
 _T = TypeVar("_T")
 
@@ -111,8 +111,7 @@ class Function:
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
     def __call__(self, *args: Any) -> Any:
-        # A GPU or a TPU would otherwise round the factors of a product to 10 bits or fewer.
-        with callers_rules(), jax.default_matmul_precision("highest"):
+        with callers_rules(), full_precision():
             return self.original(*args)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -17,7 +18,7 @@ _devices = contextvars.ContextVar[list[Any] | None]("the caller's devices", defa
 
 
 @contextlib.contextmanager
-def _holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -31,16 +32,26 @@ def _promoting(rank: Any, dtype: Any) -> Iterator[None]:
         yield
 
 
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """A GPU or a TPU would otherwise round the factors of a matrix product to 10 bits or fewer."""
+    return jax.default_matmul_precision("highest")
+
+
 def standard_promotion(fn: _F) -> _F:
-    """Run `fn` with NumPy's broadcasting and JAX's usual casts, which the package relies on."""
+    """Run `fn` with NumPy's broadcasting and JAX's usual casts, which the package relies on.
+
+    Products are at full precision throughout, since JAX calls a user's rule for a derivative after
+    the function itself has returned.
+    """
 
     @functools.wraps(fn)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         found = jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
-        if found == _STANDARD:
-            return fn(*args, **kwargs)
-        with _holding(_promotion, found), _promoting(*_STANDARD):
-            return fn(*args, **kwargs)
+        with full_precision():
+            if found == _STANDARD:
+                return fn(*args, **kwargs)
+            with holding(_promotion, found), _promoting(*_STANDARD):
+                return fn(*args, **kwargs)
 
     return cast(_F, wrapped)
 
@@ -71,7 +82,7 @@ def host_driven(fn: _F) -> _F:
             stack.enter_context(np.errstate(all="warn", under="ignore", over="ignore"))
             if not (mesh := jax.sharding.get_abstract_mesh()).empty:
                 chosen = jax.sharding.get_mesh().local_devices
-                stack.enter_context(_holding(_devices, chosen))
+                stack.enter_context(holding(_devices, chosen))
                 if mesh.size > 1:  # One device needs no mesh of ours, so the caller's can stay.
                     stack.enter_context(jax.set_mesh(None))
                 stack.enter_context(jax.default_device(chosen[0]))
@@ -103,6 +114,17 @@ def chosen_devices() -> list[Any]:
     return _devices.get() or [default]
 
 
-def is_on_cpu() -> bool:
+def platform() -> str:
     default = jax.default_device.value or jax.default_backend()
-    return getattr(default, "platform", default) == "cpu"
+    return getattr(default, "platform", default)
+
+
+def is_on_cpu() -> bool:
+    return platform() == "cpu"
+
+
+def is_accelerated() -> bool:
+    """Whether a run takes an accelerator's form of the loop, which a CPU can be asked to run."""
+    if (asked := os.environ.get("JAXTEMPER_LOOP", "")) not in ("", "accelerator"):
+        raise ValueError(f'JAXTEMPER_LOOP must be "accelerator" or not set, but it is {asked!r}.')
+    return bool(asked) or not is_on_cpu()

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._targets import Info, Layout, State, merge
-from jaxtemper._xla import Stream, materialize, part
+from jaxtemper._xla import Bound, Looping, Stream, counted, materialize, part, static
 from jaxtemper.kernels._kernel import positive_leaves
 
 
@@ -38,7 +38,7 @@ def _leads(leaf: Any, shape: tuple[int, ...]) -> bool:
 
 
 @part
-class Mobility:
+class Mobility(Looping):
     """Lighter masses on hotter rungs, so that a well's period is the same on all.
 
     The mass is linear in β, as a curvature is. For a harmonic potential that is the mobility 1/β_k
@@ -55,6 +55,10 @@ class Mobility:
     hot_mass: Any
     num_moves: Any
     slack: Any = 1.0
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        return int(self.num_moves)
 
     def pace(self, rung: Any, beta: Any, betas: Any, xp: Any = jnp) -> Any:
         """The factor `(coordinate, replica, chain)` on the step of replicas on these rungs."""
@@ -86,4 +90,4 @@ class Mobility:
 
         never = jnp.zeros_like(state.energy, bool)
         none = Info(is_divergent=never, is_invalid=never, hit_wall=never)
-        return lax.fori_loop(0, self.num_moves, once, (state, none))
+        return counted(once, self.num_moves, (state, none), self._bound)

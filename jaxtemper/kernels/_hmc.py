@@ -8,7 +8,18 @@ from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Model, State, force, rise
-from jaxtemper._xla import Purpose, Stream, indices, longest, materialize, part, reduce_axis, static
+from jaxtemper._xla import (
+    Bound,
+    Looping,
+    Purpose,
+    Stream,
+    indices,
+    longest,
+    materialize,
+    part,
+    reduce_axis,
+    static,
+)
 from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
@@ -18,7 +29,7 @@ _PENALTY = 1e6  # A rise of this size that no force announced is a wall, written
 
 
 @part
-class Hmc(Scaled):
+class Hmc(Scaled, Looping):
     _name = "hmc"
     _target_acceptance = 0.75
     step_size: Any = None
@@ -26,15 +37,21 @@ class Hmc(Scaled):
     num_leapfrog_steps: Any = None
     metric: str = static("auto")
     _frame: Any = None
+    _bound: Bound | None = static(None)
 
     @property
     def _evaluations(self) -> Any:
         return _UNTUNED_COUNT if self.num_leapfrog_steps is None else self.num_leapfrog_steps
 
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        return int(self._evaluations)
+
     def _move(
         self, stream: Stream, model: Model, state: State, betas: Array, metric: Any = None
     ) -> tuple[State, Info]:
-        return _trajectory(self, self._evaluations, stream, model, state, betas, metric)
+        return _trajectory(
+            self, self._evaluations, stream, model, state, betas, metric, self._bound
+        )
 
 
 @part
@@ -60,6 +77,7 @@ def _trajectory(
     state: State,
     betas: Array,
     metric: Any,
+    bound: Bound | None = None,
 ) -> tuple[State, Info]:
     """A `metric` takes the place of the kernel's own."""
     step, own = kernel._settings(model, state)
@@ -85,7 +103,10 @@ def _trajectory(
 
     drawn = stream.normal(Purpose.NOISE, state.position)
     position, momentum = state.position, kick(drawn, state, 0.5)
-    if not (isinstance(count, int) and count == 1):
+    if bound is not None:
+        carry = position, momentum
+        position, momentum = lax.fori_loop(1, bound.rounds, leap, carry, unroll=bound.unroll)
+    elif not (isinstance(count, int) and count == 1):
         end = longest(count) if is_traced else count
         position, momentum = lax.fori_loop(1, end, leap, (position, momentum))
     new = model.evaluate(state, position + step * metric.push(momentum))

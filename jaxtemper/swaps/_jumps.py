@@ -1,15 +1,16 @@
 """Jump processes at frozen positions: the rates, and Gillespie's algorithm."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info
-from jaxtemper._xla import Purpose, Stream, indices, row_indices
+from jaxtemper._xla import Bound, Purpose, Stream, indices, repeated_while, row_indices
 
 _Carry = TypeVar("_Carry")
 
@@ -64,9 +65,20 @@ def next_event(stream: Stream, number: Array, log_rates: Array) -> tuple[Array, 
     return -jnp.log(first) * jnp.exp(-top) / jnp.sum(weights, axis=0), pick(weights, second)
 
 
-def event_cap(max_events: Any, window: Any, num_pairs: int) -> Any:
+def event_cap(max_events: Any, window: Any, num_pairs: int, xp: Any = jnp) -> Any:
     """At equilibrium each pair jumps at a mean rate of at most ν, so the default is far off."""
-    return jnp.minimum(1000 + 20.0 * window * num_pairs, 1e8) if max_events is None else max_events
+    return xp.minimum(1000 + 20.0 * window * num_pairs, 1e8) if max_events is None else max_events
+
+
+def event_rounds(max_events: int | None, window: float, size: int, margin: int) -> int:
+    """Rounds of Gillespie's loop that few chains will need more of, on so many rungs.
+
+    They are one of a few values, since each is compiled, and no more than any cap could use.
+    """
+    mean = window * (size - 1)
+    likely = margin * (mean + 6 * math.sqrt(mean) + 4)
+    cap = event_cap(max_events, window, size * size, np)
+    return math.ceil(min(2 ** (math.ceil(2 * math.log2(likely)) / 2), cap + 1))
 
 
 def gillespie(
@@ -76,26 +88,28 @@ def gillespie(
     advance: Callable[[_Carry, Array, Array, Array], _Carry],
     window: Any,
     max_events: Any,
+    bound: Bound | None,
 ) -> tuple[_Carry, Info]:
     """Run a jump process for the time `window`, in units of 1/ν.
 
     `advance(carry, held, jump, fires)` spends the time `held` in the present state, and then
-    makes `jump` where it `fires`. The jump that falls past the window never happens.
+    makes `jump` where it `fires`. The jump that falls past the window never happens. A chain that
+    the `bound` stops is reported as capped.
     """
     first = log_rates(carry)
     cap = event_cap(max_events, window, len(first))
 
     def event(loop: Any) -> Any:
-        number, carry, left, jumps, _ = loop
+        number, carry, left, jumps, capped = loop
         wait, jump = next_event(stream, number, log_rates(carry))
         due = wait < left
         fires = due & (number < cap)
         held = jnp.where(fires, wait, left)
         carry = advance(carry, held, jump, fires)
-        return number + 1, carry, left - held, jumps + fires, due & ~fires
+        return number + 1, carry, left - held, jumps + fires, capped | (due & ~fires)
 
     zero = jnp.zeros_like(first[0])
     left = (zero + window).astype(zero.dtype)
     start = (jnp.int32(0), carry, left, zero.astype(jnp.int32), zero > 0)
-    _, carry, _, jumps, capped = lax.while_loop(lambda loop: jnp.any(loop[2] > 0), event, start)
-    return carry, Info(num_jumps=jumps, is_capped=capped)
+    _, carry, left, jumps, capped = repeated_while(lambda x: jnp.any(x[2] > 0), event, start, bound)
+    return carry, Info(num_jumps=jumps, is_capped=capped | (left > 0))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info
-from jaxtemper._xla import Stream, materialize, part, row_indices, static, take
+from jaxtemper._xla import Bound, Looping, Stream, materialize, part, row_indices, static, take
 from jaxtemper.swaps import _jumps, _pairs
 
 
@@ -29,9 +29,13 @@ def in_place(load: Any) -> Array:
 
 
 @part
-class Gibbs(Swaps):
+class Gibbs(Swaps, Looping):
     _name = "gibbs"
     num_rounds: int = static(3)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        return self.num_rounds + _far_rounds(size)
 
     def _reach(self, size: int) -> int | None:
         return None if _far_rounds(size) else self.num_rounds
@@ -48,8 +52,9 @@ class Gibbs(Swaps):
             partner = materialize(lax.dynamic_index_in_dim(table, row, keepdims=False))
             return _pairs.swap_round(stream, number, partner, rungs, *carry)
 
-        # A loop, so that one round is compiled and not each.
-        return lax.fori_loop(0, near + far, swap, (load, in_place(load)))[1], Info()
+        # A loop, so that a CPU compiles one round and not each.
+        unroll = 1 if self._bound is None else self._bound.unroll
+        return lax.fori_loop(0, near + far, swap, (load, in_place(load)), unroll=unroll)[1], Info()
 
 
 def _far_rounds(size: int) -> int:
@@ -72,12 +77,16 @@ class EvenOdd(Swaps):
 
 
 @part
-class JumpProcess(Swaps):
+class JumpProcess(Swaps, Looping):
     _name = "jump_process"
     swap_rate: Any
     rates: str = static("sqrt")
     pairs: str = static("neighbours")
     max_events: int | None = static(None)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        return _jumps.event_rounds(self.max_events, float(self.swap_rate) * time, size, margin)
 
     def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
         def advance(order: Array, _: Array, pair: Array, fires: Array) -> Array:
@@ -90,6 +99,7 @@ class JumpProcess(Swaps):
             advance,
             self.swap_rate * time,
             self.max_events,
+            self._bound,
         )
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, State
-from jaxtemper._xla import Stream, part, place, row_indices, static, take
+from jaxtemper._xla import Bound, Looping, Stream, part, place, row_indices, static, take
 from jaxtemper.swaps import _jumps, _pairs
 from jaxtemper.weights._choices import Weights
 
@@ -17,7 +17,7 @@ _MOST_DEFAULT_SWEEPS = 10_000
 
 
 @part
-class Hmm(Weights):
+class Hmm(Weights, Looping):
     _name = "hmm"
     _has_labels = True
     swap_rate: Any
@@ -26,6 +26,12 @@ class Hmm(Weights):
     pairs: str = static("neighbours")
     num_sweeps: int | None = static(None)
     max_events: int | None = static(None)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        if self.microsolver == "scan":
+            return self.num_sweeps or 1
+        return _jumps.event_rounds(self.max_events, float(self.swap_rate) * time, size, margin)
 
     def _for_step(self, step_size: Any) -> "Hmm":
         """Fix the scan's length while ν Δt is still a known number."""
@@ -93,6 +99,7 @@ class Hmm(Weights):
             advance,
             window,
             self.max_events,
+            self._bound,
         )
         return (holder, (total / window).astype(total.dtype)), info
 

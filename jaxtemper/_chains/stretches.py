@@ -1,0 +1,197 @@
+"""The accelerator's form of the loop, in which the host never waits for the device.
+
+Every loop of a compiled stretch has a length that XLA knows, and there is no branch. The host knows
+in advance which steps, draws and readings of the gauge are due, so it queues one stretch after
+another without looking. Steps that a stretch has to spare change nothing.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtemper._chains import gauge, loop, pairs
+from jaxtemper._chains.inputs import RunInputs
+from jaxtemper._chains.loop import Carry, Kept, Moving, Setup, Sums, Tile, Times
+from jaxtemper._chains.tiles import Spread
+from jaxtemper._methods.method import Method
+from jaxtemper._targets import State
+from jaxtemper._xla import Bound, counted, loops_in, peak_bytes, to_host, with_bounds
+from jaxtemper.kernels._hmc import Hmc
+from jaxtemper.swaps._schemes import Gibbs
+
+# A stretch should outlast the host's time to queue the next, and no more, since a short block of
+# warm-up pays for a whole one. These are its most operations, forces and steps.
+_WORK, _FORCES, _STEPS = 8e9, 128, 16
+_UNROLLED, _SMALL_PROGRAM = 8, 64  # Rounds; and equations of a target that make few kernels.
+_CAPPED = loop.TOTALS.index("is_capped")
+_step_bytes: dict[Hashable, int] = {}
+
+
+class Stretch(NamedTuple):
+    """The shape of a compiled stretch."""
+
+    draws: int
+    steps: int  # Before each draw.
+    bounds: tuple[Bound, ...]  # Of the loops inside a step.
+
+
+class Stretches:
+    """Plays the steps of an ensemble. `work` is the operations in a force on one device's tile."""
+
+    def __init__(
+        self, inputs: RunInputs, spread: Spread, options: dict[str, Any], work: float
+    ) -> None:
+        self._inputs, self._fixed, self._work = inputs, (spread, inputs.digest), work
+        self._advance, self._read = compiled(tuple(options.items()))
+        self._programs: dict[Stretch, Callable[..., Tile]] = {}
+        self._gauge: Any = None
+        self._margin = 1  # On the rounds of a jump process.
+
+    @property
+    def length(self) -> int:
+        return self._stretch.draws * self._stretch.steps
+
+    def compile(self, runs: list[Any], setups: Any, tile: Tile) -> None:
+        """Choose the stretch for the runs' present settings."""
+        methods, thin = [run.method for run in runs], runs[0].thin
+        self._bounds = functools.partial(_bounds, self._inputs, methods, len(runs[0].betas))
+        forces = max(int(method._kernel._evaluations) for method in methods)
+        most = min(_STEPS, _FORCES / forces, _WORK / forces / self._work)
+        if (readings := tile[1].readings) is not None:
+            most = min(most, *(gauge.period(method, is_tuning=True) for method in methods))
+            if self._gauge is None:
+                given = (tile[0].key, tile[0].state, readings), np.int32(0)
+                self._gauge = self._read.lower(setups, *given, *self._fixed).compile()
+        # A draw may cost more than a step, so even a short stretch makes few that are not due.
+        steps = math.ceil(thin / math.ceil(thin / _STEPS))
+        draws = max(1, 2 ** int(math.log2(max(most, 1))) // steps)
+        self._take(Stretch(draws, steps, self._bounds(self._margin)), setups, tile)
+
+    def _take(self, stretch: Stretch, setups: Any, tile: Tile) -> None:
+        self._stretch = stretch
+        if stretch not in self._programs:
+            given = (setups, *tile, Times.of(0, 0, 0, 1).numbers, stretch)
+            self._programs[stretch] = self._advance.lower(*given, *self._fixed).compile()
+
+    def play(self, setups: Any, tile: Tile, times: Times) -> Tile:
+        """Queue these steps. If a jump process runs out of rounds, take them again with more.
+
+        A step's random numbers depend on its index alone, so the chains are just those that a loop
+        with no bound would give.
+        """
+        while (wider := self._bounds(2 * self._margin)) != self._stretch.bounds:
+            start = jax.device_put(tile[0][:3], may_alias=False)
+            carry, sums = self._queued(setups, tile, times)
+            if np.array_equal(
+                *(x[..., _CAPPED, :, :] for x in to_host((sums.totals, tile[1].totals)))
+            ):
+                return carry, sums
+            self._margin, tile = 2 * self._margin, (Carry(*start, *carry[3:]), tile[1])
+            self._take(self._stretch._replace(bounds=wider), setups, tile)
+        return self._queued(setups, tile, times)
+
+    def _queued(self, setups: Any, tile: Tile, times: Times) -> Tile:
+        (carry, sums), start, steps = tile, times.start, self._stretch.steps
+        while start < times.stop:
+            stop = min(times.stop, start + self.length)
+            due = times.end_of((start - times.origin) // times.thin)
+            if times.thin % steps or (due - start) % steps:  # The stretch would step over the draw.
+                stop = min(stop, due)
+            if sums.readings is not None:
+                stop = min(stop, start + 1 + -start % times.period)
+            part = times._replace(start=start, stop=stop).numbers
+            carry, sums = self._programs[self._stretch](setups, carry, sums, part)
+            if sums.readings is not None and (stop - 1) % times.period == 0:
+                given = (carry.key, carry.state, sums.readings), np.int32(stop - 1)
+                sums = sums._replace(readings=self._gauge(setups, *given))
+            start = stop
+        return carry, sums
+
+
+def _bounds(inputs: RunInputs, methods: list[Method], size: int, margin: int) -> tuple[Bound, ...]:
+    """For each loop in a step, the rounds that serve all these methods."""
+    rounds = [
+        [part._rounds(size, float(method._kernel._time), margin) for part in loops_in(method)]
+        for method in methods
+    ]
+    unrolled = (Gibbs, Hmc) if inputs.cost.equations <= _SMALL_PROGRAM else Gibbs
+    return tuple(
+        Bound(int(most), _UNROLLED if isinstance(part, unrolled) else 1)
+        for part, most in zip(loops_in(methods[0]), np.max(rounds, axis=0), strict=True)
+    )
+
+
+def step_bytes(run: Any) -> int:
+    """The temporary arrays of one chain's step and draw, by a trace of them."""
+    if run.kind not in _step_bytes:
+
+        def step(key: Array, state: State, setup: Setup) -> Any:
+            stream, totals = setup.stream(key, 0), jnp.zeros((len(loop.TOTALS), *state.rung.shape))
+            state = setup.method._prepare(stream, setup.model, state, setup.betas)
+            moving = loop.stepped(setup, stream, Moving(state, state.rung < 0, totals))
+            given = (setup.method, setup.model, stream, moving.state, setup.betas)
+            paired = setup.pair_observables and pairs.draw(setup.pair_observables, *given)
+            return moving, loop.draw_of(setup, moving.state), paired
+
+        count = min(2, run.num_chains)
+        own = run.keys[:, :count], run.state(count)
+        varies = [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(run.setup))
+        _step_bytes[run.kind] = peak_bytes(jax.make_jaxpr(step)(*own, run.setup), varies) // count
+    return _step_bytes[run.kind]
+
+
+def _stretch(stretch: Stretch, setup: Setup, tile: Tile, numbers: Array) -> Tile:
+    (carry, sums), times = tile, Times(*numbers)
+    setup = setup._replace(method=with_bounds(setup.method, stretch.bounds))
+
+    def draw(number: Array, outer: tuple[Moving, Kept]) -> tuple[Moving, Kept]:
+        start = times.start + number * stretch.steps
+
+        def step(index: Array, moving: Moving) -> Moving:
+            return loop.stepped(setup, setup.stream(carry.key, start + index), moving)
+
+        moving = counted(step, times.stop - start, outer[0], Bound(stretch.steps))
+        now = jnp.minimum(start + stretch.steps, times.stop)
+        slot = (now - 1 - times.origin) // times.thin
+        is_due = (start < now) & (now == times.end_of(slot))
+        return moving, loop.recorded(setup, carry.key, moving, outer[1], times, slot, is_due)
+
+    moving, kept = lax.fori_loop(0, stretch.draws, draw, loop.parts_of(carry, sums))
+    return loop.from_parts(carry.key, moving, kept, sums.readings)
+
+
+def _reading(setup: Setup, tiled: Any, index: Array) -> Array:
+    key, state, readings = tiled
+    return loop.gauged(setup, setup.stream(key, index), state, readings)
+
+
+@functools.cache
+def compiled(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
+    """`advance` and `read`. The `digest` is the fingerprint of the user's functions."""
+
+    def advance(
+        setups: Any,
+        carry: Carry,
+        sums: Sums,
+        times: Any,
+        stretch: Stretch,
+        spread: Spread,
+        digest: str,
+    ) -> Tile:
+        fn = functools.partial(_stretch, stretch)
+        return loop.on_lanes(fn, spread, setups, (carry, sums), times, (carry, sums))
+
+    def read(setups: Any, tiled: Any, index: Any, spread: Spread, digest: str) -> Array:
+        return loop.on_lanes(_reading, spread, setups, tiled, index, tiled[2])
+
+    options = dict(chosen) or None
+    return (
+        jax.jit(advance, static_argnums=(4, 5, 6), donate_argnums=1, compiler_options=options),
+        jax.jit(read, static_argnums=(3, 4), compiler_options=options),
+    )
