@@ -54,7 +54,10 @@ def counted(program: str) -> Count:
                 called = re.findall(r"(?<!condition=)%([\w.-]+)", rest)
                 for inner in map(inside, filter(bodies.__contains__, called)):
                     rounds = int(known[1]) if known else 1
-                    launches, waits = launches + rounds * inner.launches, waits + rounds * inner.waits
+                    launches, waits = (
+                        launches + rounds * inner.launches,
+                        waits + rounds * inner.waits,
+                    )
         return Count(launches, waits)
 
     return inside(next(match[2] for match in found if match[1]))
@@ -117,7 +120,12 @@ def sampled(method: Any, system: jt.systems.System, **options: Any) -> tuple[Any
         is_tuned = method is not None and getattr(method._kernel, "step_size", 0) is None
         warm_up = 20 if is_tuned and not method._kernel._is_exact else 0
         result = jt.sample(
-            0, system.potential, system.initial_position, method=method, num_warmup=warm_up, **options
+            0,
+            system.potential,
+            system.initial_position,
+            method=method,
+            num_warmup=warm_up,
+            **options,
         )
     stretch = steps[-1].static[0]
     parts = [(steps[-1], 1 / (stretch.draws * stretch.steps))]

@@ -16,6 +16,12 @@ def x64():
 
 
 @pytest.fixture
+def accelerated(monkeypatch):
+    """Runs take the accelerator's form of the loop."""
+    monkeypatch.setenv("JAXTEMPER_LOOP", "accelerator")
+
+
+@pytest.fixture
 def pymbar():
     # pymbar turns on float64 for the whole process, which would change every later test.
     before = jax.config.jax_enable_x64

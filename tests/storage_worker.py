@@ -90,6 +90,21 @@ def devices(folder, is_resumed=False):
         both_runs(Path(folder), "0")
 
 
+def on_unlike_hosts(folder, index):
+    """The second host evaluates the target a little differently, as another kind of device does."""
+    import storage_cases as cases
+
+    from jaxtemper._landscape.terrain import Terrain
+
+    def state(self, points, exact=Terrain.state, **options):
+        return exact(self, points * (1 + 1e-3 * int(index)), **options)
+
+    with mock.patch.object(Terrain, "state", state):
+        cases.modes_run(num_warmup=None, num_samples=20).save(folder / f"unlike-{index}")
+        with pytest.raises(ValueError, match="initial position is infinite"):
+            cases.run(target=lambda x: x["u"] * jax.numpy.inf)
+
+
 def process(folder, port, index, is_resumed=False):
     from jax._src.lib import _jax
 
@@ -111,6 +126,8 @@ def process(folder, port, index, is_resumed=False):
 
     folder = Path(folder)
     (resumed_sweep if is_resumed else both_runs)(folder, index)
+    if not is_resumed:
+        on_unlike_hosts(folder, index)
     # A fault that only process 0 meets must stop the other too, and not leave it waiting.
     failing = mock.patch.object(Folder, "write", side_effect=OSError("disk full"))
     with failing, pytest.raises(OSError, match="Process 0" if int(index) else "disk full"):

@@ -22,13 +22,12 @@ from jaxtemper._chains.tiles import Spread
 from jaxtemper._methods.method import Method
 from jaxtemper._targets import State
 from jaxtemper._xla import Bound, counted, loops_in, peak_bytes, to_host, with_bounds
-from jaxtemper.kernels._hmc import Hmc
-from jaxtemper.swaps._schemes import Gibbs
 
 # A stretch should outlast the host's time to queue the next, and no more, since a short block of
 # warm-up pays for a whole one. These are its most operations, forces and steps.
 _WORK, _FORCES, _STEPS = 8e9, 128, 16
-_UNROLLED, _SMALL_PROGRAM = 8, 64  # Rounds; and equations of a target that make few kernels.
+# In equations. A larger target has so many kernels that unrolling saves few, and compiles slowly.
+_SMALL_PROGRAM = 64
 _CAPPED = loop.TOTALS.index("is_capped")
 _step_bytes: dict[Hashable, int] = {}
 
@@ -120,9 +119,9 @@ def _bounds(inputs: RunInputs, methods: list[Method], size: int, margin: int) ->
         [part._rounds(size, float(method._kernel._time), margin) for part in loops_in(method)]
         for method in methods
     ]
-    unrolled = (Gibbs, Hmc) if inputs.cost.equations <= _SMALL_PROGRAM else Gibbs
+    is_small = inputs.cost.equations <= _SMALL_PROGRAM
     return tuple(
-        Bound(int(most), _UNROLLED if isinstance(part, unrolled) else 1)
+        Bound(int(most), part._unroll if is_small or not part._calls_target else 1)
         for part, most in zip(loops_in(methods[0]), np.max(rounds, axis=0), strict=True)
     )
 
@@ -156,7 +155,8 @@ def _stretch(stretch: Stretch, setup: Setup, tile: Tile, numbers: Array) -> Tile
         def step(index: Array, moving: Moving) -> Moving:
             return loop.stepped(setup, setup.stream(carry.key, start + index), moving)
 
-        moving = counted(step, times.stop - start, outer[0], Bound(stretch.steps))
+        count = times.stop - start if stretch.draws * stretch.steps > 1 else 1
+        moving = counted(step, count, outer[0], Bound(stretch.steps))
         now = jnp.minimum(start + stretch.steps, times.stop)
         slot = (now - 1 - times.origin) // times.thin
         is_due = (start < now) & (now == times.end_of(slot))

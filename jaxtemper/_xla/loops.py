@@ -8,7 +8,7 @@ spare ones change nothing. With none it ends when it is done, which is faster on
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ class Looping:
     """A part whose step holds a loop. It has a static field `_bound`."""
 
     _bound: Bound | None
+    _unroll: ClassVar[int] = 1  # The rounds that gain by being written out together.
+    _calls_target: ClassVar[bool] = False  # Each round evaluates it.
 
     def _rounds(self, size: int, time: float, margin: int) -> int:
         """The bound for a step that lasts this time, on so many rungs.

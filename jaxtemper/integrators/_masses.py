@@ -52,6 +52,7 @@ class Mobility(Looping):
         slack: The factor by which the step could be longer, and still be stable.
     """
 
+    _unroll, _calls_target = 4, True
     hot_mass: Any
     num_moves: Any
     slack: Any = 1.0

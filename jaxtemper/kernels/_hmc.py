@@ -32,6 +32,7 @@ _PENALTY = 1e6  # A rise of this size that no force announced is a wall, written
 class Hmc(Scaled, Looping):
     _name = "hmc"
     _target_acceptance = 0.75
+    _unroll, _calls_target = 8, True
     step_size: Any = None
     scale: Any = None
     num_leapfrog_steps: Any = None

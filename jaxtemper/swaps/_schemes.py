@@ -31,6 +31,7 @@ def in_place(load: Any) -> Array:
 @part
 class Gibbs(Swaps, Looping):
     _name = "gibbs"
+    _unroll = 8
     num_rounds: int = static(3)
     _bound: Bound | None = static(None)
 

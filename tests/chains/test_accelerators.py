@@ -1,6 +1,5 @@
 """What a GPU or a TPU would be given. None is at hand, so the programs are only lowered."""
 
-import contextlib
 import re
 from unittest import mock
 
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import storage_cases as cases
+from jax._src import compiler
+from lowering import lowered_for_accelerators, waits
 
 import jaxtemper as jt
-from jaxtemper._chains import loop, reports
-from jaxtemper._xla import cpu
+from jaxtemper._xla import options
 
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
 SHORT = {"num_warmup": 40, "num_samples": 4, "num_chains": 8}
@@ -26,6 +26,14 @@ MEASURES = {
 
 def well(x, width=1.0):
     return jnp.sum((TURN @ x / width) ** 2) / 2
+
+
+@jax.custom_vjp
+def turned_well(x):
+    return well(x)
+
+
+turned_well.defvjp(lambda x: (well(x), x), lambda x, weight: (weight * (TURN.T @ (TURN @ x)),))
 
 
 def two_modes(x, width=0.1):
@@ -51,38 +59,34 @@ RUNS = {
 }
 
 
-@contextlib.contextmanager
-def lowered_programs():
-    """The text, for both kinds of accelerator, of each program that a run lowers to draw with."""
-    texts, (prepare, advance) = [], loop.compiled({})
-
-    def spy(program):
-        def lower(*arguments):
-            exported = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments)
-            texts.append(exported.mlir_module())
-            return program.lower(*arguments)
-
-        return mock.Mock(lower=lower)
-
-    with (
-        mock.patch.object(loop, "compiled", lambda _: (prepare, spy(advance))),
-        mock.patch.object(reports, "_staged", spy(reports._staged._forms[0])),
-        mock.patch.object(reports, "_folded", spy(reports._folded._forms[0])),
-    ):
-        yield texts
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-def test_every_program_lowers_in_float32_with_the_highest_precision(name):
-    target, options = RUNS[name]
-    with lowered_programs() as texts, cases.quietly():
-        call = jt.sweep if "grid" in options else jt.sample
-        call(0, target, jnp.ones(2), **SHORT, **MEASURES, **options)
-    products = re.findall(r"stablehlo.dot_general.*", "\n".join(texts))
-    assert len(texts) >= 5 and len(products) > 5
+def test_every_program_lowers_in_float32_with_the_highest_precision_and_no_wait(name, accelerated):
+    target, settings = RUNS[name]
+    with lowered_for_accelerators(("cuda", "tpu")) as modules, cases.quietly():
+        call = jt.sweep if "grid" in settings else jt.sample
+        call(0, target, jnp.ones(2), **SHORT, **MEASURES, **settings)
+    text = "\n".join(map(str, modules))
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert len(modules) >= 10 and len(products) > 5
     assert not [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
-    assert not any(re.search(r"f64|optimization_barrier|callback", text) for text in texts)
+    assert not re.search(r"f64|optimization_barrier|callback", text)
+    assert sum(map(waits, modules)) == 0
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("target", [turned_well, jt.Family(lambda y, k: k * y, turned_well)])
+def test_a_users_backward_pass_is_at_the_highest_precision_too(target):
+    method = jt.infinite_swap(jt.integrators.baoab(0.1))
+
+    def run(key):
+        state = method.init(key, target, jnp.ones(2), np.array([1.0, 0.5]))
+        return jt.run(key, method, target, state, np.array([1.0, 0.5]), 4)
+
+    products = re.findall(
+        r"stablehlo.dot_general.*", jax.jit(run).lower(jax.random.key(0)).as_text()
+    )
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.quick
@@ -104,10 +108,25 @@ def test_no_unrolling_reaches_an_accelerator(method):
     assert operations(30, "cpu") > operations(14, "cpu") + 50
 
 
-@pytest.mark.quick
-def test_only_a_cpu_gets_the_cpu_s_options():
-    with mock.patch.object(jax, "jit", lambda fn, **options: lambda: options):
-        program = cpu.quick_jit(None)
-    assert program()["compiler_options"]["xla_backend_optimization_level"] == 0
-    with mock.patch.object(jax, "default_backend", return_value="gpu"):
-        assert program() == {}
+def options_given_to_xla(platform, tilt, **settings):
+    """For each program that a run compiles, as XLA gets them. A new `tilt` makes all of them new."""
+    with (
+        mock.patch.object(options, "platform", lambda: platform),
+        mock.patch.object(
+            compiler, "get_compile_options", wraps=compiler.get_compile_options
+        ) as spy,
+    ):
+        cases.run(
+            target=lambda x: cases.potential(x, tilt=tilt), num_warmup=0, num_samples=4, **settings
+        )
+    return [call.kwargs["env_options_overrides"] or {} for call in spy.call_args_list]
+
+
+def test_each_platform_gets_only_its_own_options_and_a_saved_run_repeatable_ones(tmp_path):
+    on_cpu = options_given_to_xla("cpu", 0.101)
+    assert sum("xla_cpu_prefer_vector_width" in given for given in on_cpu) >= 2
+    assert not [name for given in on_cpu for name in given if "gpu" in name]
+    on_gpu = options_given_to_xla("gpu", 0.102)
+    assert len(on_gpu) >= 3 and not any(on_gpu)
+    saved = options_given_to_xla("gpu", 0.103, checkpoint=tmp_path, observables=cases.OBSERVABLES)
+    assert len(saved) >= 6 and all(given == {"xla_gpu_deterministic_ops": True} for given in saved)

@@ -123,6 +123,9 @@ def test_two_processes(streamed, tmp_path):
     check_workers(tmp_path, streamed)
     for name in ("fixed", "tuned"):
         cases.assert_same_bits(*(jt.load(tmp_path / f"{name}-{index}") for index in (0, 1)))
+    first, second = (jt.load(tmp_path / f"unlike-{index}") for index in (0, 1))
+    assert np.array_equal(first.betas, second.betas) and first.num_warmup == second.num_warmup
+    assert cases.tree_equal(*([mode.position for mode in x.modes] for x in (first, second)))
 
 
 @pytest.fixture
