@@ -1,1 +1,1 @@
-"""Benchmarks. Run them all with `python -m bench`, or one with `python -m bench.NAME`."""
+"""Benchmarks. `python -m bench --help` lists them."""

@@ -37,9 +37,8 @@ def alanine_dipeptide(*force_fields: str) -> tuple[openmm.System, np.ndarray]:
     return system, positions - positions.mean(axis=0)
 
 
-def context_of(system: Any, integrator: Any, platform: str = "Reference") -> openmm.Context:
-    options = {"Threads": "1"} if platform == "CPU" else {}
-    return openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform), options)
+def context_of(system: Any, integrator: Any) -> openmm.Context:
+    return openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
 
 
 def positions_of(state: Any) -> np.ndarray:

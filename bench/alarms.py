@@ -1,10 +1,8 @@
-"""Do the warnings come when they should, and only then? Run with `python -m bench.alarms`.
+"""Do the warnings come when they should, and only then? Nothing is timed.
 
 The first table asks for a rare indicator from runs that are too short for it, or barely long
 enough. The second counts the warnings of runs that are sound.
 """
-
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,8 @@ from scipy import integrate, stats
 
 import jaxtemper as jt
 from bench import coverage
-from bench.common import table
+from bench.common import heard
+from bench.figures import Table
 
 
 def tilted_well(x, height=8, tilt=2):
@@ -74,15 +73,16 @@ def rare_cases():
 
 
 def attempt(key, target, start, quantity, settings):
-    """The estimates of a quantity and of the energy, and every warning on the way to them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jt.TemperingWarning)
+    """The estimate of a quantity, and every warning on the way to it and to the energy's."""
+
+    def run():
         result = jt.sample(key, target, start, progress=False, **settings)
-        estimate = result.expectation("rare" if "observables" in settings else quantity)
         result.expectation("energy")
         if isinstance(target, jt.Posterior):
             result.log_evidence()
-    return estimate, [str(w.message) for w in caught if w.category is jt.TemperingWarning]
+        return result.expectation("rare" if "observables" in settings else quantity)
+
+    return heard(run)
 
 
 def rare_outcomes(num_keys, potential, start, indicator, truth, settings):
@@ -137,30 +137,19 @@ def healthy_cases():
     yield "regression in raw units", raw, raw.sample_prior, lambda x: x, {}
 
 
-def rare(num_keys: int = 200) -> None:
+def alarms(num_keys: int = 200) -> dict[str, Table]:
     rows = []
     for name, *case in rare_cases():
         covers, warns = rare_outcomes(num_keys, *case)
         size = f"{case[-1]['num_chains']} × {case[-1]['num_samples']:,}"
         silent = f"{covers[~warns].sum()} of {(~warns).sum()}"
-        shares = (f"{x.mean():.1%}" for x in (covers, warns, covers | warns))
-        rows.append([name, size, *shares, silent])
-    head = ["Problem", "Chains × draws", "Covered", "Warned", "Either", "Covered when silent"]
-    print(table(head, rows), flush=True)
-
-
-def healthy(num_keys: int = 20) -> None:
-    rows = []
-    for name, *case in healthy_cases():
-        said = [words for key in range(num_keys) if (words := attempt(key, *case)[1])]
-        rows.append([name, f"{len(said)} of {num_keys}", said[0][0][:70] if said else ""])
-    print(table(["Problem", "Runs that warned", "The first warning"], rows), flush=True)
-
-
-def main() -> None:
-    rare()
-    healthy()
-
-
-if __name__ == "__main__":
-    main()
+        rows.append(
+            [name, size, *(f"{x.mean():.1%}" for x in (covers, warns, covers | warns)), silent]
+        )
+    head = ("Problem", "Chains × draws", "The 95% interval covers", "Warned", "Either")
+    keys = range(max(1, num_keys // 10))
+    warned = [bool(attempt(key, *case)[1]) for _, *case in healthy_cases() for key in keys]
+    return {
+        "alarms": Table((*head, "Covers when silent"), rows),
+        "false_alarms": Table(("Sound runs", "Runs that warned"), [[len(warned), sum(warned)]]),
+    }

@@ -2,7 +2,7 @@
 
 OpenMM samples each of the two basins in φ, and crosses no barrier. Turning the two backbone
 torsions by fixed angles keeps volume and lays one basin on the other, so Bennett's ratio gives
-their weights.
+their weights. Run it with `python -m bench.basins`.
 """
 
 import multiprocessing

@@ -1,9 +1,5 @@
-"""The tuned step's bias in the mean energy, in error bars. Nothing is timed.
+"""The tuned step's bias in the mean energy, in error bars. Nothing is timed."""
 
-`python -m bench.bias [METHOD]` takes `infinite_swap` or `simulated_tempering`.
-"""
-
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,9 +10,8 @@ from scipy import special
 
 import jaxtemper as jt
 from bench.alarms import rotors
-from bench.common import machine, table
+from bench.figures import Table
 
-NUM_KEYS = 20
 LINE, TURN = np.linspace(-24, 24, 96_001), np.linspace(-np.pi, np.pi, 20_000, endpoint=False)
 
 
@@ -55,12 +50,12 @@ PROBLEMS = {
 }
 
 
-def main() -> None:
+def bias(num_keys: int = 20) -> dict[str, Table]:
     warnings.simplefilter("ignore", jt.TemperingWarning)  # They are counted.
-    method, rows = getattr(jt, sys.argv[1] if sys.argv[1:] else "infinite_swap")(), []
+    method, rows = jt.infinite_swap(), []
     for name, (cold, hot, (potential, start, energy)) in PROBLEMS.items():
         betas, errors, warned = np.geomspace(cold, hot, 3), [], 0
-        for key in range(NUM_KEYS):
+        for key in range(num_keys):
             result = jt.sample(key, potential, start, beta_max=cold, beta_min=hot, method=method)
             found = result.expectation("energy", betas)
             errors.append((found.value - [energy(beta) for beta in betas]) / found.stderr)
@@ -68,10 +63,5 @@ def main() -> None:
         means = [f"{mean:+.1f}" for mean in np.mean(errors, axis=0)]
         sizes = np.abs(errors)
         rows.append([name, *means, f"{sizes.max():.1f}", f"{np.mean(sizes < 1.96):.0%}", warned])
-        print(rows[-1], flush=True)
-    print(machine(), end="\n\n")
-    print(table(["Problem", "Coldest", "Middle", "Hottest", "Worst", "Covered", "Warned"], rows))
-
-
-if __name__ == "__main__":
-    main()
+    head = ("Problem", "Coldest", "Middle", "Hottest", "Worst run", "Covered", "Warned")
+    return {"bias": Table(head, rows)}

@@ -1,13 +1,20 @@
-"""Timing, tables and the description of the machine."""
+"""Timing, fresh processes and the description of the machine."""
 
+import json
 import os
 import platform
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
+
+import jaxtemper as jt
+from bench.figures import ROOT
 
 _compiling = [0.0]
 
@@ -33,32 +40,37 @@ def warm_seconds(fn: Callable[[], Any]) -> float:
     return seconds - compiling
 
 
-def fastest(*fns: Callable[[], Any], repeats: int = 5) -> list[float]:
-    """The best time of each function. They take turns, so that they share any slow spell."""
-    rounds = [[timed(fn)[1] for fn in fns] for _ in range(repeats + 1)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+def heard(fn: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """Return `fn()` and the library's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jt.TemperingWarning)
+        value = fn()
+    return value, [str(w.message) for w in caught if w.category is jt.TemperingWarning]
 
 
-def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def line(cells: Sequence[Any]) -> str:
-        return (
-            "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |"
-        )
+def fresh(fn: Callable[..., Any], *arguments: Any, checkout: Path = ROOT, devices: int = 1) -> Any:
+    """Call a function of `bench` in a process of its own, so that it compiles everything.
 
-    return "\n".join([line(head), "|" + "---|" * len(head), *map(line, rows)]) + "\n"
-
-
-def rounded(ratio: float) -> str:
-    """Two significant figures, with no exponent."""
-    return f"{float(f'{ratio:.2g}'):,.10g}"
+    Its arguments and its value pass as JSON. The process gets the jaxtemper of `checkout`.
+    """
+    script = (
+        f"import bench, json, sys; sys.path.insert(0, {str(checkout.resolve())!r}); import jax; "
+        f"from {fn.__module__} import {fn.__name__} as fn; jax.devices(); "
+        "print(json.dumps(fn(*json.loads(sys.argv[1])), default=float))"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", script, json.dumps(arguments)],
+        cwd=ROOT,
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)},
+    )
+    return json.loads(output.splitlines()[-1])
 
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    return (
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores; "
-        f"{jax.device_count()} × {jax.devices()[0].device_kind}; "
-        f"Python {platform.python_version()}, JAX {jax.__version__}"
-    )
+    device = jax.devices()[0]
+    card = f"{jax.device_count()} × {device.device_kind} with " * (device.platform != "cpu")
+    cores = f"{os.cpu_count()} cores of an {names[0] if names else platform.machine()}"
+    return f"{card}{cores}, under JAX {jax.__version__}"

@@ -1,14 +1,9 @@
 """The time to a log evidence of ± 0.01, against BlackJAX's `nss` and nautilus.
 
 Every run is a fresh process, so compilation counts. The time of `nss` is its compilation, plus as
-many runs as the scatter of its evidences calls for. A warm ratio leaves compilation out on both
-sides. `python -m bench.evidence nss` or `nautilus` runs one peer.
+many runs as the scatter of its evidences calls for.
 """
 
-import json
-import subprocess
-import sys
-import warnings
 from typing import Any
 
 import jax
@@ -18,7 +13,8 @@ from scipy import stats
 
 import jaxtemper as jt
 from bench import narrow, nested
-from bench.common import machine, rounded, table, timed, warm_seconds
+from bench.common import fresh, heard, timed, warm_seconds
+from bench.figures import Table
 from bench.nested import Model, normal_quantiles
 from bench.problems import UNEQUAL_WIDTHS, multimodal_posterior
 
@@ -75,71 +71,45 @@ MODELS = {
 }
 
 
-def ours(model: Model, key: int) -> dict[str, Any]:
-    posterior, goal = model.posterior, {"log_evidence": GOAL}
+def ours(name: str, key: int) -> dict[str, Any]:
+    posterior, goal = MODELS[name]().posterior, {"log_evidence": GOAL}
 
     def run() -> tuple[float, int]:
         result = jt.sample(key, posterior, posterior.sample_prior, max_stderr=goal)
         return result.log_evidence().value, result.num_evaluations
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jt.TemperingWarning)
-        (value, evaluations), seconds, _ = timed(run)
-    found = {"value": value, "evaluations": evaluations, "warnings": len(caught)}
+    ((value, evaluations), seconds, _), said = heard(lambda: timed(run))
+    found = {"value": value, "evaluations": evaluations, "warnings": len(said)}
     return found | {"seconds": seconds, "warm": warm_seconds(run)}
 
 
-SAMPLERS = {"ours": ours, "nss": nested.nss, "nautilus": nested.by_nautilus}
+def by_nss(name: str) -> dict[str, Any]:
+    return nested.nss(MODELS[name](), NUM_PEER_KEYS)
 
 
-def fresh(*call: Any) -> dict[str, Any]:
-    command = [sys.executable, "-m", "bench.evidence", "--run", json.dumps(call)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+def by_nautilus(name: str) -> dict[str, Any]:
+    return nested.by_nautilus(MODELS[name](), GOAL, MOST_SECONDS)
 
 
-def by_nss(name: str) -> tuple[float, np.ndarray, str]:
-    """The log evidence, the seconds with and without compilation, and the evaluations."""
-    peer = fresh(name, "nss", NUM_PEER_KEYS)
-    warm = peer["seconds"] * max(np.var(peer["values"], ddof=1) / GOAL**2, 1)
-    return np.mean(peer["values"]), np.array([peer["compile"] + warm, warm]), ""
-
-
-def by_nautilus(name: str) -> tuple[float, np.ndarray, str]:
-    """The same. It compiles nothing but the likelihood. A run that is cut short has no answer."""
-    run = fresh(name, "nautilus", GOAL, MOST_SECONDS)
-    value = run["value"] if run["is_done"] else np.nan
-    return value, np.full(2, run["seconds"]), f"{run['evaluations']:,}"
-
-
-PEERS = {"nss": by_nss, "nautilus": by_nautilus}
-
-
-def main() -> None:
-    if sys.argv[1:2] == ["--run"]:
-        name, sampler, *arguments = json.loads(sys.argv[2])
-        jax.devices()
-        print(json.dumps(SAMPLERS[sampler](MODELS[name](), *arguments)))
-        return
-    print(machine())
-    rows, ratios = [], {peer: [] for peer in sys.argv[1:] or PEERS}
+def evidence() -> dict[str, Table]:
+    rows: list[list[Any]] = []
     for name, make in MODELS.items():
-        truth, runs = make().truth, [fresh(name, "ours", key) for key in range(NUM_KEYS)]
-        *times, count = np.median([[r["seconds"], r["warm"], r["evaluations"]] for r in runs], 0)
+        truth, runs = make().truth, [fresh(ours, name, key) for key in range(NUM_KEYS)]
+        times = np.median([[run["seconds"], run["warm"]] for run in runs], 0)
         worst = max((run["value"] - truth for run in runs), key=abs)
-        sampler = f"jaxtemper, {sum(run['warnings'] for run in runs)} warnings"
-        rows.append([name, sampler, f"{worst:+.3f}", *times, f"{count:,.0f}", 1, 1])
-        for peer, found in ratios.items():
-            value, seconds, evaluations = PEERS[peer](name)
-            found.append(seconds / times)
-            costs = [*map(rounded, seconds), evaluations, *map(rounded, found[-1])]
-            rows.append([name, peer, f"{value - truth:+.3f}", *costs])
-        print(*(row for row in rows if row[0] == name), sep="\n", flush=True)
-    head = ["Problem", "Sampler", "Error", "Seconds", "Warm", "Evaluations", "Over ours", "Warm"]
-    print(table(head, rows))
-    for peer, found in ratios.items():
-        first, warm = np.exp(np.log(found).mean(axis=0))
-        print(f"{peer} over jaxtemper, geometric mean: {first:.0f}, and warm {warm:.0f}")
+        sampler = "jaxtemper" + ", warned" * any(run["warnings"] for run in runs)
+        rows.append([name, sampler, f"{worst:+.3f}", times[0], "", ""])
+        peer = fresh(by_nss, name)
+        warm = peer["seconds"] * max(np.var(peer["values"], ddof=1) / GOAL**2, 1)
+        seconds, error = np.array([peer["compile"] + warm, warm]), np.mean(peer["values"]) - truth
+        rows.append([name, "`nss`", f"{error:+.2f}", seconds[0], *seconds / times])
+    return {"evidence": Table(("Problem", "Sampler", "Error", "Seconds", "Ratio", "Warm"), rows)}
 
 
-if __name__ == "__main__":
-    main()
+def nautilus() -> dict[str, Table]:
+    rows = []
+    for name, make in MODELS.items():
+        run, count = fresh(by_nautilus, name), fresh(ours, name, 0)["evaluations"]
+        error = f"{run['value'] - make().truth:+.3f}" if run["is_done"] else "cut short"
+        rows.append([name, run["seconds"], error, float(run["evaluations"]), float(count)])
+    return {"nautilus": Table(("Problem", "Seconds", "Error", "Its evaluations", "Ours"), rows)}

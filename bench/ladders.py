@@ -1,10 +1,5 @@
-"""What tuned ladders are worth, in counts that do not depend on the machine.
+"""What tuned ladders are worth, in counts that do not depend on the machine."""
 
-Run with `python -m bench.ladders`, or name some of `harmonic`, `round_trips` and `chaos` after
-it. The method is described in docs/ladders.md.
-"""
-
-import sys
 import warnings
 
 import jax
@@ -12,37 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
+from bench.figures import Table
 
 NUM_CHAINS = 16
 NUM_SAMPLES = 3000
 HABITUAL_HOTTEST = 1e-3  # The last rung before β = 0 in a posterior's geometric ladder.
-
-
-def harmonic() -> None:
-    well, size = jt.systems.harmonic(10), 4
-    linear, geometric = np.linspace(1, 0.1, size), np.geomspace(1, 0.1, size)
-    problem = (well.potential, well.initial_position)
-    method = jt.infinite_swap(jt.integrators.baoab(0.5))
-    errors: dict[str, list[float]] = {}
-    for seed in range(3):
-        pilot = jt.sample(
-            seed, *problem, betas=linear, num_chains=64, num_samples=1000, reference=None
-        )
-        found = {
-            "The linear start": linear,
-            '`tune_ladder`, `"round_trips"`': jt.tune_ladder(pilot).betas,
-            '`tune_ladder`, `"equal_barriers"`': jt.tune_ladder(
-                pilot, objective="equal_barriers"
-            ).betas,
-            "`tune_ladder_by_dynamics`": jt.tune_ladder_by_dynamics(
-                seed, *problem, initial_betas=linear, method=method
-            ).betas,
-        }
-        for name, betas in found.items():
-            errors.setdefault(name, []).append(np.abs(betas / geometric - 1).max())
-    print("| Ladder | Largest error in a rung, over three keys |\n|---|---|")
-    for name, values in errors.items():
-        print(f"| {name} | {max(values):.2%} |", flush=True)
 
 
 def logistic_regression() -> tuple[jt.Posterior, jax.Array]:
@@ -80,7 +49,7 @@ def best_geometric(result: jt.Result) -> np.ndarray:
     return min((geometric_to(cold, hot, n, last) for n in sizes for last in lasts), key=cost)
 
 
-def compare(name: str, target: object, start: object, cold: float, hot: float, **options) -> None:
+def compare(name: str, target: object, start: object, cold: float, hot: float, **options) -> list:
     def sample(seed: int, **ladder) -> jt.Result:
         settings = {"num_chains": NUM_CHAINS, "num_samples": NUM_SAMPLES, "observables": {}}
         with warnings.catch_warnings():
@@ -97,28 +66,28 @@ def compare(name: str, target: object, start: object, cold: float, hot: float, *
     tuned = [jt.tune_ladder(pilot, objective=o) for o in ("round_trips", "equal_barriers")]
     ladders = [tuned[0].betas, tuned[1].betas, warmed.betas, best_geometric(warmed)]
     runs = [sample(2 + i, betas=betas, **fixed) for i, betas in enumerate(ladders)]
-    counts = " | ".join(f"{run.diagnostics.round_trips:,}" for run in (pilot, *runs[:3]))
-    print(
-        f"| {name} | {size} | {counts} | {rate(runs[0]) / max(rate(pilot), 1e-9):.2f} "
-        f"| {tuned[0].gain:.2f} | {rate(runs[0]) / rate(runs[3]):.2f} ({len(ladders[3])} rungs) |",
-        flush=True,
-    )
-    print(f"{name}, tuned: {tuned[0].betas.round(4).tolist()}", file=sys.stderr)
+    counts = [int(run.diagnostics.round_trips) for run in (pilot, *runs[:3])]
+    gains = rate(runs[0]) / max(rate(pilot), 1e-9), float(tuned[0].gain)
+    return [name, size, *counts, *gains, rate(runs[0]) / rate(runs[3])]
 
 
-def round_trips() -> None:
-    print(
-        "| System | Rungs | Geometric | `round_trips` | `equal_barriers` | Warm-up | Gain "
-        "| Predicted | Gain on the best geometric |\n|---|---|---|---|---|---|---|---|---|"
-    )
+def round_trips() -> Table:
     ising, cluster = jt.systems.ising(16), jt.systems.lennard_jones(13)
     sweeps = jt.replica_exchange(jt.kernels.custom(ising.sweep))
-    compare("Ising 16 × 16", ising.potential, ising.initial_position, 1.0, 0.1, method=sweeps)
-    compare("Logistic regression", *logistic_regression(), 1.0, 0.0)
-    compare("LJ13", cluster.potential, cluster.initial_position, cluster.beta_max, cluster.beta_min)
+    rows = [
+        compare("Ising 16 × 16", ising.potential, ising.initial_position, 1.0, 0.1, method=sweeps),
+        compare("Logistic regression", *logistic_regression(), 1.0, 0.0),
+        compare(
+            "LJ13", cluster.potential, cluster.initial_position, cluster.beta_max, cluster.beta_min
+        ),
+    ]
+    counts = ("Geometric", '`"round_trips"`', '`"equal_barriers"`', "Warm-up")
+    return Table(
+        ("System", "Rungs", *counts, "Gain", "Predicted", "Gain on the best geometric"), rows
+    )
 
 
-def chaos() -> None:
+def chaos() -> Table:
     """The response of LJ13's energy to its temperatures, by `jax.jvp` and by a wide difference."""
     cluster, step_size, num_chains, change = jt.systems.lennard_jones(13), 0.01, 64, 0.1
     windows = (25, 50, 100, 200, 400, 800)
@@ -148,20 +117,14 @@ def chaos() -> None:
     def mean(values: np.ndarray) -> str:
         return f"{values.mean():.3g} ± {values.std(ddof=1) / num_chains**0.5:.2g}"
 
-    print("| Window, in steps | Gradient | Its median size in a chain | Finite difference |")
-    print("|---|---|---|---|")
+    rows = []
     for steps in windows:
         slope, difference = (values[:, :steps].mean(axis=1) for values in (slopes, differences))
-        print(f"| {steps} | {mean(slope)} | {np.median(np.abs(slope)):.3g} | {mean(difference)} |")
+        rows.append([steps, mean(slope), f"{np.median(np.abs(slope)):.3g}", mean(difference)])
+    return Table(
+        ("Window, in steps", "Gradient", "Its median size in a chain", "Finite difference"), rows
+    )
 
 
-def main(*names: str) -> None:
-    parts = {part.__name__: part for part in (harmonic, round_trips, chaos)}
-    for name in names or parts:
-        parts[name]()
-        print()
-    print(f"JAX {jax.__version__}")
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+def ladders() -> dict[str, Table]:
+    return {"round_trips": round_trips(), "chaos": chaos()}

@@ -6,6 +6,7 @@ proves no answer and no time.
 """
 
 import contextlib
+import dataclasses
 import functools
 import os
 import re
@@ -16,13 +17,14 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.experimental import topologies
 
 import jaxtemper as jt
 from bench import plain
-from bench.problems import every_method
-from jaxtemper._chains import stretches
+from bench.figures import Table
+from bench.problems import every_method, problems
+from jaxtemper._chains import gauge, stretches
 
 RUNGS, CHAINS, LEAPFROG_STEPS = 10, 4096, 8
 _LAUNCHES = {"fusion", "copy", "custom-call", "sort", "scatter"}
@@ -98,59 +100,76 @@ def stretches_of_runs() -> Iterator[list[list[Program]]]:
         yield seen
 
 
-def row(name: str, card: Any, parts: list[tuple[Program, float]]) -> dict[str, Any]:
+def counts(card: Any, parts: list[tuple[Program, float]]) -> Count:
     """For a step that calls each of these programs so often."""
-    launches = waits = moved = 0.0
-    for program, share in parts:
-        compiled = program.for_card(card)
-        count = counted(compiled.as_text())
-        launches, waits = launches + share * count.launches, waits + share * count.waits
-        moved = max(moved, compiled.memory_analysis().temp_size_in_bytes)
-    found = {"name": name, "launches": launches, "waits": waits, "megabytes": moved / 1e6}
-    print(found, flush=True)
-    return found
+    found = [share * np.array(counted(x.for_card(card).as_text())) for x, share in parts]
+    return Count(*np.sum(found, axis=0))
 
 
-def sampled(method: Any, system: jt.systems.System, **options: Any) -> tuple[Any, jt.Result]:
-    """The programs with which a run on this system draws, and the calls of each in a step."""
-    options |= {"beta_max": system.beta_max, "beta_min": system.beta_min, "reference": None}
-    options |= {"num_temperatures": RUNGS, "num_chains": CHAINS, "num_samples": 32}
+def sampled(method: jt.Method, system: jt.systems.System) -> tuple[list[Any], int]:
+    """The programs with which a run draws, each with its calls in a step; and a step's forces."""
+    is_left_open = not method._kernel._is_exact and method._kernel.step_size is None
     with stretches_of_runs() as (steps, readings), warnings.catch_warnings():
         warnings.simplefilter("ignore", jt.TemperingWarning)  # The run is far too short.
-        is_tuned = method is not None and getattr(method._kernel, "step_size", 0) is None
-        warm_up = 20 if is_tuned and not method._kernel._is_exact else 0
         result = jt.sample(
             0,
             system.potential,
             system.initial_position,
+            betas=np.geomspace(system.beta_max, system.beta_min, RUNGS),
             method=method,
-            num_warmup=warm_up,
-            **options,
+            num_chains=CHAINS,
+            num_warmup=20 if is_left_open else 0,
+            num_samples=16,
         )
     stretch = steps[-1].static[0]
     parts = [(steps[-1], 1 / (stretch.draws * stretch.steps))]
     if readings:
-        parts.append((readings[-1], 1 / stretches.gauge.period(result.method, is_tuning=False)))
-    return parts, result
+        parts.append((readings[-1], 1 / gauge.period(result.method, is_tuning=False)))
+    return parts, int(result.method._kernel._evaluations)
+
+
+def through_vmap(program: Program) -> Program:
+    """The same stretch, with the target mapped by `jax.vmap` and not by `lanes`."""
+    (setup, shared), *others = program.shapes
+    setup = setup._replace(model=dataclasses.replace(setup.model, is_plain=True))
+    return program._replace(shapes=((setup, shared), *others))
 
 
 def by_hand(system: jt.systems.System, num_steps: int = 16) -> tuple[Program, float]:
-    position = jnp.zeros((CHAINS, RUNGS, *jax.eval_shape(lambda: system.initial_position).shape))
+    position = np.zeros((CHAINS, RUNGS, *system.initial_position.shape), np.float32)
     run = functools.partial(plain.run, system.potential, LEAPFROG_STEPS, num_steps)
-    rungs = jnp.ones(RUNGS)
+    rungs = np.ones(RUNGS, np.float32)
     shapes = jax.eval_shape(
         lambda: (jax.random.key(0), plain.evaluated(system.potential, position), rungs, rungs)
     )
     return Program(jax.jit(run, donate_argnums=1), shapes), 1 / num_steps
 
 
-def measure(description: Path) -> dict[str, Any]:
+def launches(description: Path) -> dict[str, Table]:
     card = topologies.get_topology_desc(
         platform="cuda", target_config=description.read_text(), topology="1x1x1"
     ).devices[0]
     system = jt.systems.many_well()
-    rows = [row("Written plainly", card, [by_hand(system)]) | {"forces": LEAPFROG_STEPS}]
-    for name, method in every_method().items():
-        parts, result = sampled(method, system)
-        rows.append(row(name, card, parts) | {"forces": int(result.method._kernel._evaluations)})
-    return {"card": card.device_kind, "rows": rows}
+    steps = {"Written plainly": ([by_hand(system)], LEAPFROG_STEPS)}
+    steps |= {name: sampled(method, system) for name, method in every_method().items()}
+    found = {name: counts(card, parts) for name, (parts, _) in steps.items()}
+    rows = [
+        [
+            name,
+            forces,
+            f"{found[name].launches:.1f}",
+            f"{found[name].launches / found['Written plainly'].launches:.2f}",
+            found[name].waits,
+        ]
+        for name, (_, forces) in steps.items()
+    ]
+    mapped = []
+    for name, problem in problems().items():
+        ((program, share),), _ = sampled(jt.replica_exchange(), problem.system)
+        both = (counts(card, [(x, share)]).launches for x in (program, through_vmap(program)))
+        mapped.append([name, *(f"{count:.1f}" for count in both)])
+    head = ("Step", "Forces", f"Launches on an {card.device_kind}", "Over the plain step", "Waits")
+    return {
+        "launches": Table(head, rows),
+        "lanes": Table(("Problem", "Launches through `lanes`", "Through `jax.vmap`"), mapped),
+    }

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 import jaxtemper as jt
-from bench.common import machine, rounded, table, timed
+from bench.common import timed
+from bench.figures import Table, shown
 from bench.problems import Problem, problems
 
 # BAOAB's step for each problem, about half of its stability limit.
@@ -15,19 +16,22 @@ _STEP_SIZES = {"Gaussian mixture": 0.1, "Double well": 0.07, "Many-well": 0.18, 
 _NUM_KEYS = 4  # For the methods with nothing set.
 
 
-def methods(step: float) -> dict[str, tuple[Any, dict[str, int]]]:
+def choices(step: float) -> dict[str, tuple[Any, dict[str, int]]]:
     """Each method with a budget of force evaluations near the default's."""
     baoab, long = jt.integrators.baoab(step), {"thin": 8, "num_warmup": 4000}
     return {
-        "default": (None, {}),
-        "infinite_swap()": (jt.infinite_swap(), {}),
-        "simulated_tempering()": (jt.simulated_tempering(), {"num_chains": 512}),
-        "summed, tuned": (jt.infinite_swap(weights=jt.weights.banded()), long),
-        "summed, by hand": (jt.infinite_swap(baoab), long),
-        "even_odd()": (jt.replica_exchange(swaps=jt.swaps.even_odd()), {}),
-        "mala()": (jt.replica_exchange(jt.kernels.mala()), long),
-        "jump_process": (jt.replica_exchange(baoab, jt.swaps.jump_process(0.3 / step)), long),
-        "switching_process": (jt.switching_process(step**2 / 16, 1.6 / step**2), long),
+        "The default": (None, {}),
+        "`infinite_swap()`": (jt.infinite_swap(), {}),
+        "`simulated_tempering()`": (jt.simulated_tempering(), {"num_chains": 512}),
+        "`infinite_swap(weights=banded())`": (jt.infinite_swap(weights=jt.weights.banded()), long),
+        "`infinite_swap`, with a step by hand": (jt.infinite_swap(baoab), long),
+        "HMC with `even_odd()`": (jt.replica_exchange(swaps=jt.swaps.even_odd()), {}),
+        "`mala()` with `gibbs()`": (jt.replica_exchange(jt.kernels.mala()), long),
+        "BAOAB with `jump_process`": (
+            jt.replica_exchange(baoab, jt.swaps.jump_process(0.3 / step)),
+            long,
+        ),
+        "`switching_process`": (jt.switching_process(step**2 / 16, 1.6 / step**2), long),
     }
 
 
@@ -48,18 +52,12 @@ def cost(
     return (variance + max(0, error**2 - 4 * variance / len(rows))) * seconds, share == 1
 
 
-def main() -> None:
+def methods() -> dict[str, Table]:
     warnings.simplefilter("ignore", jt.TemperingWarning)  # A warned run is starred.
     columns = {}
-    for problem in problems():
-        truth = problem.truth().value
-        found = {n: cost(problem, truth, *m) for n, m in methods(_STEP_SIZES[problem.name]).items()}
-        ratios = [(value / found["default"][0], is_fine) for value, is_fine in found.values()]
-        columns[problem.name] = [rounded(r) + "*" * (not fine) for r, fine in ratios]
-        print(problem.name, columns[problem.name], flush=True)
-    print(machine(), end="\n\n")
-    print(table(("Method", *columns), list(zip(methods(1.0), *columns.values(), strict=True))))
-
-
-if __name__ == "__main__":
-    main()
+    for name, problem in problems().items():
+        truth = problem.truth()
+        found = [cost(problem, truth, *choice) for choice in choices(_STEP_SIZES[name]).values()]
+        columns[name] = [shown(x / found[0][0]) + r"\*" * (not is_fine) for x, is_fine in found]
+    rows = list(zip(choices(1.0), *columns.values(), strict=True))
+    return {"methods": Table(("Method", *columns), rows)}

@@ -1,15 +1,11 @@
 """P(φ > 0) of alanine dipeptide at 300 K, against replica exchange in OpenMM.
 
-Cost is the squared error bar × wall seconds, with warm-up and compilation. The warm cost leaves
-compilation out. `python -m bench.molecule default 0 1 2` runs one sampler on these keys.
+Cost is the squared error bar × wall seconds × 1,000, with warm-up and compilation.
 """
 
-import functools
 import multiprocessing
 import os
-import sys
 import time
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,14 +14,15 @@ import openmm
 
 import jaxtemper as jt
 from bench.alanine import PHI, alanine_dipeptide, context_of, positions_of, torsion
-from bench.common import table, timed
+from bench.common import fresh, heard, timed
+from bench.figures import Table
 
 KELVIN = np.geomspace(300, 1200, 8)
-# The peer's time step in ps, its masses for hydrogen and the rest, and the steps between swaps.
-SETTINGS = {"openmm": (0.001, None, 100), "openmm_heavy": (0.003, (4.0, 10.0), 50)}
-PEER_SECONDS, PEER_BATCHES = 240, 12  # On each core; the first batch is its warm-up.
-
-
+# The peer's time step in ps, its masses for hydrogen and the rest, and the steps between swaps. It
+# costs about five times as much with physical masses and 1 fs. On so few atoms, the Reference
+# platform is OpenMM's fastest.
+STEP, MASSES, STRIDE = 0.003, (4.0, 10.0), 50
+PEER_SECONDS, PEER_BATCHES = 180, 12  # On each core; the first batch is its warm-up.
 # Umbrellas on φ at 300 K, in radians and kT: loose in the two basins, and tight on the barrier.
 UMBRELLAS = {
     "centre": np.radians([-125.0, -65, -48, -35, -23, -12, -2, 8, 19, 31, 48]),
@@ -48,51 +45,41 @@ def by_umbrellas(method: Any, key: int, potential: Any, start: Any) -> tuple[jt.
     return result, {"centre": 0.0, "k": 0.0}
 
 
-def ours(run: Any, method: Any, key: int) -> tuple[jt.Estimate, float, float, str]:
-    """The answer, the seconds, those of them spent compiling, and what else to know."""
-    system, start = alanine_dipeptide()
+WAYS = {
+    "The default": (by_temperature, None),
+    "`infinite_swap()`": (by_temperature, jt.infinite_swap()),
+    "Umbrellas, under the default": (by_umbrellas, None),
+}
 
-    def answer() -> tuple[jt.Estimate, int]:
+
+def ours(way: str, key: int) -> list[float]:
+    """The answer and its error bar, the seconds with and without compilation, and the warnings."""
+    (run, method), (system, start) = WAYS[way], alanine_dipeptide()
+
+    def answer() -> jt.Estimate:
         result, at = run(method, key, jt.from_openmm(system), start)
-        return result.expectation(lambda x: torsion(x, PHI, jnp) > 0, at=at), result.num_evaluations
+        return result.expectation(lambda x: torsion(x, PHI, jnp) > 0, at=at)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jt.TemperingWarning)
-        (found, forces), seconds, compiling = timed(answer)
-    facts = f"{forces:,} forces, {len(caught)} warnings"
-    return found, seconds, compiling, facts + "".join(f": {each.message}" for each in caught)
+    (found, seconds, compiling), said = heard(lambda: timed(answer))
+    return [*found, seconds, seconds - compiling, len(said)]
 
 
-def fastest_platform() -> str:
-    system, start = alanine_dipeptide()
-
-    def seconds(name: str) -> float:
-        context = context_of(system, openmm.LangevinMiddleIntegrator(300, 2, 0.001), name)
-        context.setPositions(start)
-        began = time.perf_counter()
-        context.getIntegrator().step(5000)
-        return time.perf_counter() - began
-
-    count = openmm.Platform.getNumPlatforms()
-    return min((openmm.Platform.getPlatform(i).getName() for i in range(count)), key=seconds)
-
-
-def exchange(setting: Any, platform: str, seed: int) -> np.ndarray:
+def exchange(seed: int) -> np.ndarray:
     """One chain with even-odd swaps. For each sweep, whether φ > 0 at the coldest rung."""
-    (step, masses, stride), (system, start) = setting, alanine_dipeptide()
-    for atom in range(len(start) * (masses is not None)):
+    system, start = alanine_dipeptide()
+    for atom in range(len(start)):
         is_heavy = system.getParticleMass(atom) > 2 * openmm.unit.dalton
-        system.setParticleMass(atom, masses[is_heavy])
+        system.setParticleMass(atom, MASSES[is_heavy])
     random, betas, contexts = np.random.default_rng(seed), jt.betas_from_kelvin(KELVIN), []
     for kelvin in KELVIN:
-        integrator = openmm.LangevinMiddleIntegrator(kelvin, 2.0 if masses is None else 5.0, step)
+        integrator = openmm.LangevinMiddleIntegrator(kelvin, 5.0, STEP)
         integrator.setRandomNumberSeed(int(random.integers(1, 2**31)))
-        contexts.append(context_of(system, integrator, platform))
+        contexts.append(context_of(system, integrator))
         contexts[-1].setPositions(start)
     seen, end = [], time.perf_counter() + PEER_SECONDS
     while time.perf_counter() < end:
         for context in contexts:
-            context.getIntegrator().step(stride)
+            context.getIntegrator().step(STRIDE)
         states = [
             c.getState(getEnergy=True, getPositions=True, getVelocities=True) for c in contexts
         ]
@@ -107,39 +94,42 @@ def exchange(setting: Any, platform: str, seed: int) -> np.ndarray:
     return np.array(seen)
 
 
-def peer(name: str, key: int) -> tuple[jt.Estimate, float, float, str]:
+def peer() -> list[float]:
     """A chain on each core. The error bar comes from batches, and so errs on the small side."""
-    platform, cores = fastest_platform(), os.cpu_count() or 1
+    cores = os.cpu_count() or 1
     with multiprocessing.get_context("spawn").Pool(cores) as pool:
-        run = functools.partial(exchange, SETTINGS[name], platform)
-        chains = pool.map(run, range(cores * key, cores * (key + 1)))
+        chains = pool.map(exchange, range(cores))
     means = [x.mean() for chain in chains for x in np.array_split(chain, PEER_BATCHES)[1:]]
-    forces = sum(map(len, chains)) * SETTINGS[name][2] * len(KELVIN)
-    found = jt.Estimate(np.mean(means), np.std(means, ddof=1) / len(means) ** 0.5)
-    return found, PEER_SECONDS, 0.0, f"{forces:,} forces on the {platform} platform"
+    return [np.mean(means), np.std(means, ddof=1) / len(means) ** 0.5, *[PEER_SECONDS] * 2, 0]
 
 
-SAMPLERS = {
-    "default": functools.partial(ours, by_temperature, None),
-    "infinite_swap": functools.partial(ours, by_temperature, jt.infinite_swap()),
-    "umbrellas": functools.partial(ours, by_umbrellas, None),
-    "umbrellas_infinite_swap": functools.partial(ours, by_umbrellas, jt.infinite_swap()),
-    **{name: functools.partial(peer, name) for name in SETTINGS},
-}
+def costs(runs: list[list[float]]) -> np.ndarray:
+    """With compilation and without."""
+    return np.mean([1000 * run[1] ** 2 * np.array(run[2:4]) for run in runs], axis=0)
 
 
-def main() -> None:
-    rows = []
-    for name in sys.argv[1:2] or SAMPLERS:
-        compilation = 0.0  # Later keys reuse the programs of the first, and are charged for them.
-        for key in map(int, sys.argv[2:] or range(2 if name in SETTINGS else 5)):
-            found, seconds, compiling, facts = SAMPLERS[name](key)
-            warm, compilation = seconds - compiling, max(compilation, compiling)
-            costs = found.stderr**2 * (warm + compilation), found.stderr**2 * warm
-            rows.append((name, key, f"{found:.4f}", warm + compilation, *costs, facts))
-            print(*rows[-1], flush=True)
-    print(table(("Sampler", "Key", "P(φ > 0)", "Seconds", "Cost", "Warm", ""), rows))
+def cells(name: str, runs: list[list[float]]) -> list[Any]:
+    value, error, seconds, _, warnings = np.transpose(runs)
+
+    def extent(values: np.ndarray, form: str) -> str:
+        return " to ".join(dict.fromkeys(format(x, form) for x in (values.min(), values.max())))
+
+    found = [f"{value.mean():.4f}", extent(error, ".4f"), extent(seconds, ".0f"), costs(runs)[0]]
+    return [name + ", warned" * bool(warnings.any()), len(runs), *found]
 
 
-if __name__ == "__main__":
-    main()
+_HEAD = ("Sampler", "Runs", "Mean P(φ > 0)", "A run's error bar", "Seconds", "Cost")
+
+
+def molecule() -> dict[str, Table]:
+    own, other = [fresh(ours, "The default", key) for key in range(2)], [peer()]
+    rows = [
+        [*cells("jaxtemper", own), "", ""],
+        [*cells("OpenMM", other), *costs(other) / costs(own)],
+    ]
+    return {"molecule": Table((*_HEAD, "Ratio", "Warm"), rows)}
+
+
+def peptide() -> dict[str, Table]:
+    rows = [cells(way, [fresh(ours, way, key) for key in range(5)]) for way in WAYS]
+    return {"peptide": Table(_HEAD, rows)}

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import blackjax
 import jax
 import jax.numpy as jnp
-import nautilus
 import numpy as np
 from scipy import special
 
@@ -58,6 +57,8 @@ def by_nautilus(model: Model, goal: float, most_seconds: float) -> dict[str, Any
 
     It works on one core, and the time is that core's.
     """
+    import nautilus  # It takes seconds to import, and most runs do not need it.
+
     began, batch = time.process_time(), jax.jit(jax.vmap(model.posterior.log_likelihood))
     sampler = nautilus.Sampler(
         model.from_cube,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtemper as jt
+from bench.common import fresh
 
 MELTING = 1 / 0.28
 
@@ -41,12 +42,11 @@ class Problem:
             return result.heat_capacity(), result
         return result.expectation(system.observable), result
 
-    @functools.cache  # noqa: B019
-    def truth(self) -> jt.Estimate:
+    def truth(self) -> float:
+        """The known answer, or else that of a run with 40 times the default's draws."""
         if self.system.exact is not None:
-            return jt.Estimate(self.system.exact(self.system.beta_max), 0.0)
-        options = {"num_chains": 256, "num_warmup": 2000, "num_samples": 20_000, "observables": {}}
-        return self.solve(2**20, **options)[0]
+            return self.system.exact(self.system.beta_max)
+        return fresh(_by_a_long_run, self.name)  # Here it would compile some of a timed run.
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Each chain's estimate, from the observable `(draw, chain)` at the coldest rung."""
@@ -57,18 +57,25 @@ class Problem:
 
 
 @functools.cache
-def problems() -> list[Problem]:
+def problems() -> dict[str, Problem]:
     wells = jt.systems.double_well(height=20.0, widths=tuple(np.geomspace(0.1, 10, 15)))
     cluster = dataclasses.replace(jt.systems.lennard_jones(13), beta_max=MELTING)
-    return [
+    every = [
         Problem("Gaussian mixture", jt.systems.gaussian_mixture()),
         Problem("Double well", wells),
         Problem("Many-well", jt.systems.many_well()),
         Problem("LJ13", cluster, is_heat_capacity=True),
     ]
+    return {problem.name: problem for problem in every}
+
+
+def _by_a_long_run(name: str) -> float:
+    options = {"num_chains": 256, "num_warmup": 2000, "num_samples": 20_000, "observables": {}}
+    return problems()[name].solve(2**20, **options)[0].value
 
 
 UNEQUAL_WIDTHS = (0.15, 0.25, 0.35, 0.45)
+EVIDENCES = {"Evidence": 0.3, "Evidence, unequal widths": UNEQUAL_WIDTHS}
 
 
 def multimodal_posterior(widths: Any = 0.3) -> tuple[jt.Posterior, int, float]:

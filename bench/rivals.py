@@ -33,27 +33,20 @@ class Score(NamedTuple):
         return self.compile_seconds + self.cost / squared_error
 
 
-def over_keys(
-    run: Callable[[int], float], truth: Callable[[], float], num_keys: int, setting: str
-) -> Score:
-    """Score by the mean squared error over keys. A first run, not counted, compiles.
-
-    The truth is asked for last, since it may come from a run that would compile some of this one.
-    """
+def over_keys(run: Callable[[int], float], truth: float, num_keys: int, setting: str) -> Score:
+    """Score by the mean squared error over keys. A first run, not counted, compiles."""
     _, first, _ = timed(lambda: run(num_keys))
     values, walls, compiling = zip(
         *(timed(functools.partial(run, k)) for k in range(num_keys)), strict=True
     )
     # Another key may call for another ladder size. Such a run counts for its error alone.
     seconds = float(np.mean([w for w, c in zip(walls, compiling, strict=True) if c == 0] or walls))
-    squared_error = float(np.mean((np.array(values) - truth()) ** 2))
+    squared_error = float(np.mean((np.array(values) - truth) ** 2))
     return Score(squared_error, seconds, max(0, first - seconds), setting)
 
 
-def tfp_scores(
-    problem: Problem, truth: float, size: int, counts: list[int], steps: int
-) -> list[Score]:
-    """ReplicaExchangeMC with HMC on a geometric ladder, for each leapfrog count."""
+def tfp_score(problem: Problem, truth: float, size: int, count: int, steps: int) -> Score:
+    """ReplicaExchangeMC with `count` leapfrog steps, on a geometric ladder of `size` rungs."""
     system, warmup = problem.system, steps // 4
     betas = jt.geometric_ladder(system.beta_max, system.beta_min, size)
     rank = problem.starts(jax.random.key(0), 1).ndim - 1
@@ -88,19 +81,14 @@ def tfp_scores(
 
     program, compiling, _ = timed(lambda: run.lower(jax.random.key(0), jnp.int32(1)).compile())
 
-    def score(count: int, seeds: range) -> Score:
-        runs = [
-            timed(functools.partial(program, jax.random.key(s), jnp.int32(count))) for s in seeds
-        ]
-        estimates = np.concatenate([problem.by_chain(values) for values, _, _ in runs])
-        # The chains are independent, so they give the variance; what is left over is bias.
-        variance = estimates.var(ddof=1)
-        bias = max(0, (estimates.mean() - truth) ** 2 - variance / len(estimates))
-        seconds = float(np.mean([seconds for _, seconds, _ in runs]))
-        setting = f"{size} rungs, {count} leapfrog steps"
-        return Score(float(variance / TFP_CHAINS + bias), seconds, compiling, setting)
-
-    return [score(count, range(1)) for count in counts]
+    values, seconds, _ = timed(lambda: program(jax.random.key(0), jnp.int32(count)))
+    estimates = problem.by_chain(values)
+    # The chains are independent, so they give the variance; what is left over is bias.
+    variance = estimates.var(ddof=1) / TFP_CHAINS
+    bias = max(0, (estimates.mean() - truth) ** 2 - variance)
+    return Score(
+        float(variance + bias), seconds, compiling, f"{size} rungs, {count} leapfrog steps"
+    )
 
 
 def reddemcee_score(problem: Problem, truth: float, size: int, sweeps: int, num_keys: int) -> Score:
@@ -126,7 +114,7 @@ def reddemcee_score(problem: Problem, truth: float, size: int, sweeps: int, num_
         cold = sampler.get_chain(discard=sweeps // 2)[0]
         return float(problem.by_chain(observe(cold.astype(np.float32))).mean())
 
-    return over_keys(run, lambda: truth, num_keys, f"{size} rungs, {walkers} walkers")
+    return over_keys(run, truth, num_keys, f"{size} rungs, {walkers} walkers")
 
 
 def smc_score(
@@ -165,6 +153,4 @@ def smc_score(
         return jax.lax.while_loop(lambda loop: loop[1].tempering_param < 1, temper, start)[3]
 
     setting = f"{moves} HMC moves, target ESS {target_ess}"
-    return over_keys(
-        lambda seed: float(evidence(jax.random.key(seed))), lambda: truth, num_keys, setting
-    )
+    return over_keys(lambda seed: float(evidence(jax.random.key(seed))), truth, num_keys, setting)

@@ -1,5 +1,4 @@
 import os
-import time
 
 import jax
 import numpy as np
@@ -47,16 +46,6 @@ def compilations(_compilations):
     assert _compilations, "JAX no longer reports compilation under this name"
     _compilations.clear()
     return _compilations
-
-
-def pytest_addoption(parser):
-    words = "skip the tests that have not begun by this time, in seconds since 1970"
-    parser.addoption("--deadline", type=float, default=float("inf"), help=words)
-
-
-def pytest_runtest_setup(item):
-    if time.time() > item.config.getoption("deadline"):
-        pytest.skip("past --deadline")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -63,9 +63,12 @@ def test_command_line_refuses_before_it_runs(arguments, message, capsys):
 
 @pytest.mark.slow
 def test_the_check_of_a_device_passes_here_and_can_fail(capsys):
-    main(["--check", "--chains", "32"])
+    """The kit of `bench` runs the other cases."""
+    own = {name: case for name, case in CASES.items() if name.startswith("Double well")}
+    with mock.patch.dict(CASES, own, clear=True):
+        main(["--check", "--chains", "32"])
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
-    assert len(rows) == 1 + len(CASES) and all("| right" in row for row in rows[1:])
+    assert len(rows) == 4 and all("| right" in row for row in rows[1:])
     wrong = {"Wrong": lambda *_: Outcome(jt.Estimate(1.0, 0.1), 2.0, 1)}
     with mock.patch.dict(CASES, wrong, clear=True), pytest.raises(SystemExit, match="wrong"):
         main(["--check"])

@@ -85,13 +85,14 @@ class Stretches:
         with no bound would give.
         """
         while (wider := self._bounds(2 * self._margin)) != self._stretch.bounds:
-            start = jax.device_put(tile[0][:3], may_alias=False)
+            key, state, is_returning = jax.device_put(tile[0][:3], may_alias=False)
             carry, sums = self._queued(setups, tile, times)
             if np.array_equal(
                 *(x[..., _CAPPED, :, :] for x in to_host((sums.totals, tile[1].totals)))
             ):
                 return carry, sums
-            self._margin, tile = 2 * self._margin, (Carry(*start, *carry[3:]), tile[1])
+            tile = carry._replace(key=key, state=state, is_returning=is_returning), tile[1]
+            self._margin *= 2
             self._take(self._stretch._replace(bounds=wider), setups, tile)
         return self._queued(setups, tile, times)
 

@@ -30,7 +30,7 @@ def report(num_chains: int | None) -> bool:
     """Print each row as it is found, and return whether all passed."""
     num_chains, devices = num_chains or (64 if is_on_cpu() else 4096), chosen_devices()
     print(
-        f"jaxtemper {metadata.version('jaxtemper')}, JAX {jax.__version__}, Python "
+        f"jaxtemper {_version()}, JAX {jax.__version__}, Python "
         f"{platform.python_version()}; {len(devices)} × {devices[0].device_kind} and {num_cores()} "
         f"cores; {jax.dtypes.canonicalize_dtype(float)}; {num_chains:,} chains.\n"
     )
@@ -50,7 +50,8 @@ def report(num_chains: int | None) -> bool:
                 [f"{type(error).__name__}: {error}"],
             )
         else:
-            cells = _cells(first, second, seconds, bool(messages))
+            cells = judged([first, second], bool(messages)) + [f"{x:.1f}" for x in seconds]
+            cells.append(f"{second.num_evaluations / seconds[1]:.2g}")
         has_passed &= "FAILED" not in cells
         remarks += [f"- {name}: {message}" for message in messages]
         print(_line((name, *cells)), flush=True)
@@ -64,14 +65,10 @@ def report(num_chains: int | None) -> bool:
     return has_passed
 
 
-def _cells(
-    first: Outcome, second: Outcome, seconds: tuple[float, float], has_warned: bool
-) -> list[str]:
-    value, stderr, exact = (
-        np.append(a, b)
-        for a, b in zip(
-            (*first.estimate, first.exact), (*second.estimate, second.exact), strict=True
-        )
+def judged(outcomes: list[Outcome], has_warned: bool) -> list[str]:
+    """The estimate that is furthest off, its known value, by how much, and the verdict."""
+    value, stderr, exact = map(
+        np.hstack, zip(*((*x.estimate, x.exact) for x in outcomes), strict=True)
     )
     off = np.nan_to_num(np.abs(value - exact) / stderr, nan=np.inf)
     worst, is_right = np.argmax(off), off.max() < among(_MOST_OFF, len(off))
@@ -80,9 +77,14 @@ def _cells(
         f"{exact[worst]:.6g}",
         f"{off[worst]:.1f}",
         ("right, but warned" if has_warned else "right") if is_right else "FAILED",
-        *(f"{x:.1f}" for x in seconds),
-        f"{second.num_evaluations / seconds[1]:.2g}",
     ]
+
+
+def _version() -> str:
+    try:
+        return metadata.version("jaxtemper")
+    except metadata.PackageNotFoundError:
+        return "from a checkout"
 
 
 def _line(cells: tuple[str, ...]) -> str:

@@ -65,7 +65,7 @@ class Terrain:
         return other
 
     def take_count(self) -> int:
-        """The evaluations since this was last asked: those of the process that makes the choices."""
+        """The evaluations since this was last asked, in the process that makes the choices."""
         count, self._count[0] = self._count[0], 0
         return processes.gathered(count)[0]
 

@@ -102,7 +102,7 @@ def most_draws(inputs: RunInputs, plan: RunPlan, size: int) -> int:
     )
 
 
-def _host_limits() -> Iterator[tuple[int, str]]:
+def _host_limits() -> Iterator[tuple[float, str]]:
     has_pages = hasattr(os, "sysconf")
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_pages else 2**34
     yield total, "the machine has"

@@ -109,7 +109,7 @@ def test_no_unrolling_reaches_an_accelerator(method):
 
 
 def options_given_to_xla(platform, tilt, **settings):
-    """For each program that a run compiles, as XLA gets them. A new `tilt` makes all of them new."""
+    """For each program that a run compiles, as XLA gets them. A new `tilt` makes them new."""
     with (
         mock.patch.object(options, "platform", lambda: platform),
         mock.patch.object(

@@ -8,7 +8,7 @@ from agreement import assert_agrees, doubted, heard
 from scipy import stats
 
 import jaxtemper as jt
-from bench import alchemy
+from bench import families
 from bench.families import BETWEEN, OSCILLATORS, SIZE, SPRINGS, first
 
 LOG_Z = -SIZE / 2 * np.log(SPRINGS["k"] / 4)
@@ -190,14 +190,14 @@ def test_every_method_is_right(method, factor):
 
 @pytest.mark.slow
 def test_a_soft_core_matches_quadrature():
-    result = jt.sample(0, alchemy.PAIR, np.ones(3), ladder=alchemy.COUPLINGS)
+    result = jt.sample(0, families.PAIR, np.ones(3), ladder=families.COUPLINGS)
     for coupling in (0.5, 1.0):
-        exact = alchemy.pair_integral(coupling)
+        exact = families.pair_integral(coupling)
         assert_agrees(
-            result.log_normalizer(at=coupling), np.log(exact / alchemy.pair_integral(0)), 0.005
+            result.log_normalizer(at=coupling), np.log(exact / families.pair_integral(0)), 0.005
         )
         square = result.expectation(lambda x: x @ x, at=coupling)
-        assert_agrees(square, alchemy.pair_integral(coupling, 2) / exact, 0.01)
+        assert_agrees(square, families.pair_integral(coupling, 2) / exact, 0.01)
 
 
 def barrier(x):

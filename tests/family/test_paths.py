@@ -9,8 +9,26 @@ from agreement import doubted, heard
 from scipy import special, stats
 
 import jaxtemper as jt
-from bench import paths
 from jaxtemper._path.divergence import slope_of
+
+WIDTH = 0.02
+NORMALS = jt.Family(
+    lambda ends, rung: rung["a"] * ends[0] + rung["b"] * ends[1],
+    features=lambda x: ((x + 1) ** 2 / (2 * WIDTH**2), (x - 1) ** 2 / (2 * WIDTH**2)),
+)
+SHORTEST = 2 * np.sqrt(2) * np.arcsinh(1 / (np.sqrt(2) * WIDTH))
+
+
+def straight(size):
+    return {"a": np.linspace(1, 0, size), "b": np.linspace(0, 1, size)}
+
+
+def length(ladder):
+    """The thermodynamic length of the straight pieces between the rungs of `NORMALS`."""
+    a, b = (x[:-1] + np.linspace(0, 1, 2000)[:, None] * np.diff(x) for x in map(ladder.get, "ab"))
+    mean, width = (b - a) / (a + b), WIDTH / np.sqrt(a + b)
+    pieces = np.hypot(np.diff(mean, axis=0), np.sqrt(2) * np.diff(width, axis=0))
+    return float(np.sum(pieces / np.sqrt(width[1:] * width[:-1])))
 
 
 def test_the_loss_is_the_squared_length_and_has_this_gradient():
@@ -26,15 +44,15 @@ def test_the_loss_is_the_squared_length_and_has_this_gradient():
 
 @pytest.mark.slow
 def test_the_straight_path_between_two_normals_bends_to_the_shortest():
-    straight = paths.straight(24)
-    tuned = jt.tune_path(0, paths.NORMALS, -1.0, ladder=straight)
-    assert paths.length(straight) == pytest.approx(100, rel=1e-3)
-    assert paths.length(tuned.ladder) < 1.02 * paths.SHORTEST
-    assert tuned.history[-1] == pytest.approx(paths.SHORTEST**2 / 23, rel=0.1)
+    line = straight(24)
+    tuned = jt.tune_path(0, NORMALS, -1.0, ladder=line)
+    assert length(line) == pytest.approx(100, rel=1e-3)
+    assert length(tuned.ladder) < 1.02 * SHORTEST
+    assert tuned.history[-1] == pytest.approx(SHORTEST**2 / 23, rel=0.1)
     assert all(np.array_equal(tuned.ladder[n][[0, -1]], straight[n][[0, -1]]) for n in "ab")
     assert np.array_equal(tuned.ladders["a"][0], straight["a"]) and "24 rungs" in repr(tuned)
-    before = doubted(1, paths.NORMALS, -1.0, ladder=straight, num_samples=500)[0].diagnostics
-    after = jt.sample(1, paths.NORMALS, -1.0, ladder=tuned.ladder, num_samples=500).diagnostics
+    before = doubted(1, NORMALS, -1.0, ladder=line, num_samples=500)[0].diagnostics
+    after = jt.sample(1, NORMALS, -1.0, ladder=tuned.ladder, num_samples=500).diagnostics
     assert after.round_trips > 100 * max(before.round_trips, 1)
     np.testing.assert_allclose(tuned.overlap, after.overlap, atol=0.05)
 
@@ -73,7 +91,7 @@ def test_a_path_stays_among_distributions_that_can_be_normalised():
     ("changes", "message"),
     [
         ({"family": jnp.sum}, "family must be"),
-        ({"ladder": paths.straight(2)}, "at least 3 rungs"),
+        ({"ladder": straight(2)}, "at least 3 rungs"),
         ({"ladder": {"a": [2, 1, 0], "b": [0, 1, 2]}}, "as floats"),
         ({"ladder": {"a": [1.0, 0.5, 0], "b": [0.0, 1]}}, "same length"),
         ({"ladder": {"a": [np.inf, 0.5, 0], "b": [0.0, 1, 1]}}, "finite parameters"),
@@ -84,7 +102,7 @@ def test_a_path_stays_among_distributions_that_can_be_normalised():
     ],
 )
 def test_bad_input_is_named(changes, message):
-    given = {"family": paths.NORMALS, "initial_position": 0.0, "ladder": paths.straight(4)}
+    given = {"family": NORMALS, "initial_position": 0.0, "ladder": straight(4)}
     with pytest.raises((TypeError, ValueError), match=message):
         jt.tune_path(0, **given | changes)
 
@@ -96,6 +114,6 @@ def test_an_interrupt_returns_the_path_so_far():
             raise KeyboardInterrupt
 
     with cases.after_each_call(interrupt):
-        tuned, said = heard(jt.tune_path, 0, paths.NORMALS, -1.0, ladder=paths.straight(24))
+        tuned, said = heard(jt.tune_path, 0, NORMALS, -1.0, ladder=straight(24))
     assert "interrupted after 12 of 100" in said and tuned.history[-1] < tuned.history[0] / 2
     assert np.array_equal(tuned.ladder["a"], tuned.ladders["a"][-1])

@@ -1,5 +1,7 @@
 """Rounding inside the user's function, and of the user's data."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 
 import jaxtemper as jt
+from jaxtemper._landscape import rounding
+from jaxtemper._landscape.terrain import Terrain
 
 SIZES = {"num_chains": 16, "num_samples": 300, "num_warmup": 300}
 RANDOM = np.random.default_rng(0)
@@ -63,6 +67,19 @@ def test_a_rounded_constant_shifts_only_the_evidence():
     evidence, said = heard(result.log_evidence)
     assert abs(evidence.value - np.log(1e5 / 2**0.5)) > 0.01 and "jax_enable_x64" in said
     assert_agrees(evidence, np.log(1e5 / 2**0.5), 0.2)
+
+
+def test_rounding_is_checked_where_jax_has_no_cpu_backend():
+    def without_cpu(backend=None, listed=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return listed(backend=backend)
+
+    terrain = Terrain(jt.replica_exchange()._model(lambda x: (x + 1e4) - 1e4, 0.0), "")
+    with mock.patch.object(jax, "local_devices", without_cpu):
+        found = rounding.against_float64(terrain, np.random.default_rng(1).random((1, 64)), 1.0)
+    # The errors are uniform within half a step of 2^-10.
+    assert found.spread == pytest.approx(2**-11 / 1.35, rel=0.4)
 
 
 @pytest.mark.slow

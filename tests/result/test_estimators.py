@@ -5,7 +5,7 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_agrees, doubted
+from agreement import assert_agrees, doubted, heard
 from scipy import integrate, signal
 
 import jaxtemper as jt
@@ -160,7 +160,8 @@ def test_many_well_free_energies_match_quadrature():
 @pytest.mark.parametrize("num_chains", [16, 1])
 @pytest.mark.slow
 def test_intervals_cover_the_truth(num_chains):
-    scores, _ = coverage.scores(40, num_chains, num_warmup=150)
+    runs = (heard(coverage.two_modes, key, num_chains, num_warmup=150)[0] for key in range(40))
+    scores = np.array([list(found.values()) for found in runs])
     # At 95%, fewer than 32 of 40 has a chance of 1e-4. Bars that are too wide fail the second.
     assert np.all(np.sum(np.abs(scores) < 1.96, axis=0) >= 32)
     assert np.all(np.sqrt(np.mean(scores**2, axis=0)) > 0.55)

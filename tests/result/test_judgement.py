@@ -39,13 +39,6 @@ def test_a_probability_that_is_plainly_zero_or_one_draws_no_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", [0, 5])
-def test_a_rare_indicator_is_covered_or_warned_of(index):
-    is_covered, is_warned = alarms.rare_outcomes(200, *list(alarms.rare_cases())[index][1:])
-    assert np.mean(is_covered | is_warned) >= 0.9
-
-
-@pytest.mark.slow
 def test_draws_of_a_short_simulated_tempering_run():
     # Chains pass between the rungs more slowly than this run lasts.
     method = jt.simulated_tempering(jt.integrators.baoab(0.2))

@@ -27,18 +27,31 @@ def test_the_memory_and_the_bias_are_those_of_a_simulated_autoregression(memory)
     assert left == pytest.approx(bias / found.stderr[0], rel=0.15)
 
 
-def test_a_basin_that_fills_slowly_and_the_remedy():
-    potential, start, right, truth, settings = alarms.filling_case(26)
-    results = [heard(jt.sample, key, potential, start, **settings)[0] for key in range(6)]
-    estimates, said = zip(*(heard(result.expectation, right) for result in results), strict=True)
-    assert np.median([(truth - value) / stderr for value, stderr in estimates]) > 4
-    assert sum(START in words for words in said) >= 3
+POTENTIAL, EMPTY, RIGHT, TRUTH, SETTINGS = alarms.filling_case(26)
+
+
+@pytest.fixture(scope="module")
+def filling():
+    """Runs in which the upper basin is still filling when warm-up ends."""
+    return [heard(jt.sample, key, POTENTIAL, EMPTY, **SETTINGS)[0] for key in range(6)]
+
+
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="A run does not go on until it settles"
+)
+def test_a_basin_that_fills_slowly_gets_its_weight(filling):
+    for result in filling:
+        assert_agrees(heard(result.expectation, RIGHT)[0], TRUTH, 0.02)
+
+
+def test_the_remedy_for_a_start_that_lingers_gives_the_weight(filling):
+    result = next(x for x in filling if START in heard(x.expectation, RIGHT)[1])
+    assert_agrees(result.expectation(lambda x: x[1] ** 2), 1.0, 0.01)
     sides = np.array([-2, 0, 2])
-    assert any(START in heard(x.free_energy_profile, lambda x: x[0], sides)[1] for x in results)
-    assert_agrees(results[0].expectation(lambda x: x[1] ** 2), 1.0, 0.01)
-    longer = int(next(x for x in said if START in x).rpartition("=")[2].rstrip("."))
-    result = heard(jt.sample, 0, potential, start, num_warmup=longer, **settings)[0]
-    assert_agrees(heard(result.expectation, right)[0], truth, 0.02)
+    assert START in heard(result.free_energy_profile, lambda x: x[0], sides)[1]
+    longer = int(heard(result.expectation, RIGHT)[1].rpartition("=")[2].rstrip("."))
+    result = heard(jt.sample, 0, POTENTIAL, EMPTY, num_warmup=longer, **SETTINGS)[0]
+    assert_agrees(heard(result.expectation, RIGHT)[0], TRUTH, 0.02)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_agrees, doubted
+from agreement import assert_agrees, doubted, heard
 from jax.tree_util import Partial
 from scipy import stats
 from wells import START, arguments, well
@@ -206,6 +206,8 @@ def test_temperatures_are_noticed_by_every_door(betas):
 
 
 @pytest.mark.slow
-def test_a_deep_funnel_does_not_pass_in_silence():
-    """Its share of divergences lies on either side of their alarm, from one key to the next."""
-    assert call({"target": funnel, "start": np.zeros(5), "betas": [1], "num_warmup": 600})
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="No move follows a funnel's scale")
+def test_a_deep_funnel_gets_its_neck():
+    result = doubted(0, funnel, np.zeros(5), betas=[1])[0]
+    found = heard(result.expectation, lambda x: jnp.array([x[0] ** 2 / 36, x[0] < -8]))[0]
+    assert_agrees(found, [1, stats.norm.cdf(-8 / 6)], np.array([0.05, 0.01]))
