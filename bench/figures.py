@@ -13,6 +13,21 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[1]
 FILE = Path(__file__).with_name("figures.json")
 _PLACE = re.compile(r"^<!-- figures: (\w+) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
+# The rows of the README's table, each with the table and the sampler that it sums up.
+_PEERS = {
+    "TensorFlow Probability's replica exchange, on four problems": ("peers", "TFP"),
+    "reddemcee, on the same four": ("peers", "reddemcee"),
+    "BlackJAX's tempered SMC, for two evidences": ("peers", "Tempered SMC"),
+    "BlackJAX's nested sampler, for six evidences to ± 0.01": ("evidence", "`nss`"),
+    "Replica exchange in OpenMM, with heavy hydrogens, on alanine dipeptide": (
+        "molecule",
+        "OpenMM",
+    ),
+    "NumPyro's NUTS, to an effective sample size of 2,000 on four regressions": (
+        "posteriors",
+        "NUTS",
+    ),
+}
 
 
 class Table(NamedTuple):
@@ -70,21 +85,7 @@ def _summary(entries: dict[str, Any]) -> str:
             )
         return cells
 
-    peers = {
-        "TensorFlow Probability's replica exchange, on four problems": ("peers", "TFP"),
-        "reddemcee, on the same four": ("peers", "reddemcee"),
-        "BlackJAX's tempered SMC, for two evidences": ("peers", "Tempered SMC"),
-        "BlackJAX's nested sampler, for six evidences to ± 0.01": ("evidence", "`nss`"),
-        "Replica exchange in OpenMM, with heavy hydrogens, on alanine dipeptide": (
-            "molecule",
-            "OpenMM",
-        ),
-        "NumPyro's NUTS, to an effective sample size of 2,000 on four regressions": (
-            "posteriors",
-            "NUTS",
-        ),
-    }
-    rows = [(words, *ratios(*source)) for words, source in peers.items()]
+    rows = [(words, *ratios(*source)) for words, source in _PEERS.items()]
     table = markdown(Table(("Against", "With compilation", "Once compiled"), rows))
     return f"{table}\nOn {entries['peers']['machine']}.\n"
 
@@ -94,7 +95,7 @@ def pages() -> dict[Path, str]:
     entries = read(FILE)
 
     def filled(place: re.Match[str]) -> str:
-        if (name := place[1]) == "summary":
+        if (name := place[1]) == "summary" and entries.keys() >= {x for x, _ in _PEERS.values()}:
             text = _summary(entries)
         else:
             text = captioned(entries[name]) if name in entries else "Not measured.\n"

@@ -52,12 +52,11 @@ _HEADS = {
 class Sizes(NamedTuple):
     checked: int  # The chains in a check.
     timed: tuple[int | None, ...]  # And in each timing, where `None` is the default call.
-    replica_steps: int  # In a timing, unless that would leave fewer than `fewest` steps.
-    fewest: int
+    draws: tuple[int, int]  # The range of those in a timing, which aims at 2³⁰ replica-steps.
 
 
-_ON_ACCELERATOR = Sizes(1024, (4096, 1024, 16_384, 65_536, None), 2**27, 2000)
-_ON_CPU = Sizes(32, (32,), 2**16, 200)
+_ON_ACCELERATOR = Sizes(1024, (4096, 1024, 16_384, 65_536, None), (2000, 10_000))
+_ON_CPU = Sizes(32, (32,), (200, 200))
 
 
 def _on_well(key: int, num_chains: int, **options: Any) -> jt.Result:
@@ -128,21 +127,20 @@ def busy_share(call: Callable[[], Any]) -> float:
 
 
 def speed(num_chains: int | None, sizes: Sizes) -> list[Any]:
-    """A whole call of `jt.sample` on the many-well, against as many plain steps."""
+    """A whole call of `jt.sample` on the many-well, against a plain step for each draw."""
     betas = np.geomspace(_MANY.beta_max, _MANY.beta_min, RUNGS)
     options: dict[str, Any] = {"beta_min": _MANY.beta_min}
     if num_chains is not None:
-        steps = max(sizes.fewest, sizes.replica_steps // RUNGS // num_chains)
         options = {"betas": betas, "num_chains": num_chains, "observables": {}, "reference": None}
         options |= {"method": jt.replica_exchange(jt.kernels.hmc(None, LEAPFROG_STEPS))}
-        options |= {"num_warmup": steps // 10, "num_samples": steps - steps // 10}
+        options |= {"num_samples": int(np.clip(2**30 // RUNGS // num_chains, *sizes.draws))}
 
     def ours() -> jt.Result:
         return heard(lambda: jt.sample(0, _MANY.potential, _MANY.initial_position, **options))[0]
 
     jax.clear_caches()
     (result, first, _), second = timed(ours), timed(ours)[1]
-    steps, rungs = result.num_warmup + result.num_samples, len(result.betas)
+    steps, rungs = result.num_samples, len(result.betas)
     rate = steps * rungs * result.num_chains / second
     try:
         busy = f"{busy_share(ours):.0%}"

@@ -1,11 +1,22 @@
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-# Most of the suite's time is compilation, so it compiles lightly.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=1"
+# Most of the suite's time is compilation. So it compiles lightly, with the quick emitters that JAX
+# 0.10 still has, and each program once for all its processes.
+FLAGS = ["--xla_backend_optimization_level=1"]
+FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".pytest_cache" / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture

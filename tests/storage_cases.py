@@ -192,12 +192,10 @@ def crash_after_save():
         yield
 
 
-def spawn(cache, *arguments):
-    """Start `storage_worker.py`. Workers that share `cache` compile each program once."""
+def spawn(*arguments):
+    """Start `storage_worker.py`."""
     environment = {
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
         **os.environ,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "JAX_PLATFORMS": "cpu",
         "PYTHONPATH": str(ROOT),
         "no_proxy": "127.0.0.1",

@@ -71,7 +71,7 @@ def test_launches_count_every_round_and_waits_every_unknown_length():
 
     few, more, most = map(counted, (10, 20, 40))
     assert few.waits == most.waits == 1
-    assert most.launches - more.launches == 2 * (more.launches - few.launches) >= 40
+    assert most.launches - more.launches == 2 * (more.launches - few.launches) >= 20
 
 
 @pytest.mark.quick

@@ -140,7 +140,7 @@ class Ensemble:
 
     def _retune(self) -> None:
         """Take up the runs' settings. The target's data stay on the devices."""
-        runs, tiles = self.runs, self.tiles
+        runs, tiles, self._is_compiled = self.runs, self.tiles, False
         if not tiles.spread.is_by_run:
             setup = runs[0].setup
             self._fixed = self._fixed or tiles.everywhere(setup[2:6])
@@ -178,7 +178,9 @@ class Ensemble:
             for index, carry in enumerate(self.carries):
                 self.carries[index] = loop.Carry(*carry[:3], *self.tiles.zeros(buffers))
             self._no_sums = self.tiles.zeros(sums)
-        self._loop.compile(self.runs, self._setups(0), (self.carries[0], self._no_sums))
+        if not self._is_compiled:
+            self._loop.compile(self.runs, self._setups(0), (self.carries[0], self._no_sums))
+            self._is_compiled = True
 
     @property
     def chains_in_tile(self) -> int:

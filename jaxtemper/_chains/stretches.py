@@ -24,8 +24,8 @@ from jaxtemper._targets import State
 from jaxtemper._xla import Bound, counted, loops_in, peak_bytes, to_host, with_bounds
 
 # A stretch should outlast the host's time to queue the next, and no more, since a short block of
-# warm-up pays for a whole one. These are its most operations, forces and steps.
-_WORK, _FORCES, _STEPS = 8e9, 128, 16
+# warm-up pays for a whole one. These are its most operations, inner rounds and steps.
+_WORK, _ROUNDS, _STEPS = 8e9, 128, 16
 # In equations. A larger target has so many kernels that unrolling saves few, and compiles slowly.
 _SMALL_PROGRAM = 64
 _CAPPED = loop.TOTALS.index("is_capped")
@@ -59,9 +59,11 @@ class Stretches:
     def compile(self, runs: list[Any], setups: Any, tile: Tile) -> None:
         """Choose the stretch for the runs' present settings."""
         methods, thin = [run.method for run in runs], runs[0].thin
-        self._bounds = functools.partial(_bounds, self._inputs, methods, len(runs[0].betas))
-        forces = max(int(method._kernel._evaluations) for method in methods)
-        most = min(_STEPS, _FORCES / forces, _WORK / forces / self._work)
+        size, forces = len(runs[0].betas), max(int(x._kernel._evaluations) for x in methods)
+        self._bounds = functools.cache(functools.partial(_bounds, self._inputs, methods, size))
+        bounds = self._bounds(self._margin)
+        rounds = max([forces, *(bound.rounds for bound in bounds)])
+        most = min(_STEPS, _ROUNDS / rounds, _WORK / forces / self._work)
         if (readings := tile[1].readings) is not None:
             most = min(most, *(gauge.period(method, is_tuning=True) for method in methods))
             if self._gauge is None:
@@ -70,7 +72,7 @@ class Stretches:
         # A draw may cost more than a step, so even a short stretch makes few that are not due.
         steps = math.ceil(thin / math.ceil(thin / _STEPS))
         draws = max(1, 2 ** int(math.log2(max(most, 1))) // steps)
-        self._take(Stretch(draws, steps, self._bounds(self._margin)), setups, tile)
+        self._take(Stretch(draws, steps, bounds), setups, tile)
 
     def _take(self, stretch: Stretch, setups: Any, tile: Tile) -> None:
         self._stretch = stretch
@@ -82,14 +84,13 @@ class Stretches:
         """Queue these steps. If a jump process runs out of rounds, take them again with more.
 
         A step's random numbers depend on its index alone, so the chains are just those that a loop
-        with no bound would give.
+        with no bound would give. The host looks once, after the last stretch.
         """
         while (wider := self._bounds(2 * self._margin)) != self._stretch.bounds:
             key, state, is_returning = jax.device_put(tile[0][:3], may_alias=False)
             carry, sums = self._queued(setups, tile, times)
-            if np.array_equal(
-                *(x[..., _CAPPED, :, :] for x in to_host((sums.totals, tile[1].totals)))
-            ):
+            before, after = to_host((tile[1].totals, sums.totals))
+            if not np.any(after[..., _CAPPED, :, :] > before[..., _CAPPED, :, :]):
                 return carry, sums
             tile = carry._replace(key=key, state=state, is_returning=is_returning), tile[1]
             self._margin *= 2

@@ -124,7 +124,7 @@ def _array_node(x: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
         # NumPy sums in memory order, so a resumed run has the same bits only in the same order.
         node["axes"] = np.argsort([-abs(s) for s in array.strides], kind="stable").tolist()
         array = np.ascontiguousarray(array.transpose(node["axes"]))
-    if array.dtype.isbuiltin != 1:
+    if jnp.dtype(array.dtype.name).isbuiltin != 1:
         array = array.view(f"u{array.itemsize}")  # Such as bfloat16, which NumPy's files lack.
     arrays.append(array)
     return node | {"array": len(arrays) - 1}
@@ -135,7 +135,8 @@ def _array_value(node: dict[str, Any], arrays: Sequence[np.ndarray]) -> Any:
     if node["array"] is None:
         return np.zeros(node["shape"], dtype)
     array = np.asarray(arrays[node["array"]])
-    array = array if dtype.isbuiltin == 1 else array.view(dtype)
+    # A release also wrote the bits of any array that had been through pickle.
+    array = array.view(dtype) if array.dtype == f"u{dtype.itemsize}" else array
     if "axes" in node:
         array = array.transpose(np.argsort(node["axes"]))
     if (array.dtype.name, list(array.shape)) != (dtype.name, node["shape"]):

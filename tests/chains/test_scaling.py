@@ -105,8 +105,8 @@ def check_workers(folder, streamed):
 
 @pytest.mark.slow
 def test_four_devices(streamed, tmp_path):
-    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path), status=-signal.SIGKILL)
-    cases.finish(cases.spawn(tmp_path / "cache", "devices", tmp_path, "resumed"))
+    cases.finish(cases.spawn("devices", tmp_path), status=-signal.SIGKILL)
+    cases.finish(cases.spawn("devices", tmp_path, "resumed"))
     check_workers(tmp_path, streamed)
     program = (tmp_path / "programs").read_text()
     assert "num_partitions=4" in program
@@ -118,7 +118,7 @@ def test_two_processes(streamed, tmp_path):
     for more, status in (((), -signal.SIGKILL), (("resumed",), 0)):
         with socket.socket() as free:
             free.bind(("127.0.0.1", 0))
-            given = (tmp_path / "cache", "process", tmp_path, free.getsockname()[1])
+            given = ("process", tmp_path, free.getsockname()[1])
         cases.finish(*(cases.spawn(*given, index, *more) for index in (0, 1)), status=status)
     check_workers(tmp_path, streamed)
     for name in ("fixed", "tuned"):

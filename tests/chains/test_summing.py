@@ -20,7 +20,7 @@ from jaxtemper._result.tally import Grid
 from jaxtemper._xla import num_bytes
 
 
-def summed(energy, values, group, count, repeats):
+def summed(energy, values, group, count, repeats, is_bounded=False):
     """A buffer's first draws, so many times over, through the device's programs."""
     (rows, replicas, chains), width = energy.shape, values.shape[1]
     sums = EnergySums.empty(Grid.around(energy[0], np.ones(1), is_final=False), chains, width, 1)
@@ -31,7 +31,10 @@ def summed(energy, values, group, count, repeats):
         lambda x: jnp.ones(x.shape, x.dtype), shapes
     )  # As a last report left them.
     draws = jax.device_put({"energy": energy, "kept": values, "label": np.zeros(energy.shape, int)})
-    stage, fold = jax.jit(functools.partial(summing.staged, pace.length)), jax.jit(summing.folded)
+    stage, fold = (
+        jax.jit(functools.partial(summing.staged, pace.length, is_bounded)),
+        jax.jit(summing.folded),
+    )
     for number in range(repeats):
         tables = stage((form, []), (tables, draws, group), np.array([count, 0, number]))
         tables = fold((form, []), tables, number == 0)
@@ -60,12 +63,13 @@ def test_float32_sums_are_accurate_over_1e8_terms():
 
 
 @pytest.mark.quick
-def test_sums_equal_numpy_s_with_masks_walls_and_overflows():
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_sums_equal_numpy_s_with_masks_walls_and_overflows(is_bounded):
     random, shape = np.random.default_rng(1), (16, 3, 8)
     energy = np.where(random.random(shape) < 0.05, np.inf, random.gamma(2, 3, shape))
     values = np.stack([random.normal(size=shape), np.where(energy > 12, np.inf, energy)], 1)
     energy, values, group = energy.astype("f"), values.astype("f"), np.array([*range(7), -1])
-    sums, extent = summed(energy, values, group, 11, 1)
+    sums, extent = summed(energy, values, group, 11, 1, is_bounded)
     energy, values = energy[:11, :, :7], np.moveaxis(values, 1, -1)[:11, :, :7].astype(float)
     bins, offsets = sums.grid.bins(energy).ravel(), sums.grid.offsets(energy).ravel()
     columns = [offsets, offsets**2, *values.reshape(-1, 2).T]

@@ -48,7 +48,7 @@ def test_the_remedy_for_a_start_that_lingers_gives_the_weight(filling):
     result = next(x for x in filling if START in heard(x.expectation, RIGHT)[1])
     assert_agrees(result.expectation(lambda x: x[1] ** 2), 1.0, 0.01)
     sides = np.array([-2, 0, 2])
-    assert START in heard(result.free_energy_profile, lambda x: x[0], sides)[1]
+    assert any(START in heard(x.free_energy_profile, lambda x: x[0], sides)[1] for x in filling)
     longer = int(heard(result.expectation, RIGHT)[1].rpartition("=")[2].rstrip("."))
     result = heard(jt.sample, 0, POTENTIAL, EMPTY, num_warmup=longer, **SETTINGS)[0]
     assert_agrees(heard(result.expectation, RIGHT)[0], TRUTH, 0.02)

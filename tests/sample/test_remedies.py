@@ -208,6 +208,7 @@ def test_temperatures_are_noticed_by_every_door(betas):
 @pytest.mark.slow
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="No move follows a funnel's scale")
 def test_a_deep_funnel_gets_its_neck():
-    result = doubted(0, funnel, np.zeros(5), betas=[1])[0]
-    found = heard(result.expectation, lambda x: jnp.array([x[0] ** 2 / 36, x[0] < -8]))[0]
-    assert_agrees(found, [1, stats.norm.cdf(-8 / 6)], np.array([0.05, 0.01]))
+    for key in range(6):
+        result = doubted(key, funnel, np.zeros(5), betas=[1])[0]
+        found = heard(result.expectation, lambda x: jnp.array([x[0] ** 2 / 36, x[0] < -8]))[0]
+        assert_agrees(found, [1, stats.norm.cdf(-8 / 6)], np.array([0.05, 0.01]))

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import json
 import os
+import pickle
 from pathlib import Path
 from unittest import mock
 
@@ -142,3 +143,12 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
             jt.load(VERSIONS[-1] / name)
     with pytest.raises(FileNotFoundError):
         jt.load(tmp_path / "absent")
+
+
+@pytest.mark.quick
+def test_an_array_that_has_been_through_pickle_is_stored_whole():
+    array = pickle.loads(pickle.dumps(np.array([1.0, 0.5])))
+    tree, arrays = codec.encode(array, ())
+    for written in (arrays, [array.view(np.uint64)]):  # The second is as a release wrote it.
+        found = codec.decode(tree, written, ())
+        assert found.dtype == np.float64 and found.tolist() == [1.0, 0.5]

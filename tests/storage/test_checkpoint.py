@@ -45,10 +45,10 @@ def refused(folder, message, error=ValueError, **changes):
 
 @pytest.mark.slow
 def test_sigkill_in_warm_up_in_sampling_and_in_a_save(original, tmp_path):
-    folder, cache = tmp_path / "run", tmp_path / "cache"
+    folder = tmp_path / "run"
 
     def kill(job, *arguments):
-        cases.finish(cases.spawn(cache, job, folder, *arguments), status=-signal.SIGKILL)
+        cases.finish(cases.spawn(job, folder, *arguments), status=-signal.SIGKILL)
         return last_step(folder)
 
     first = kill("killed_after_steps", 149)

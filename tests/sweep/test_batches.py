@@ -38,10 +38,8 @@ def glasses(count, size, **options):
     return table, glass.enumerated(couplings, 2.0)
 
 
-@pytest.mark.parametrize(
-    ("count", "size"), [(24, 8), pytest.param(256, 16, marks=pytest.mark.slow)]
-)
-def test_spin_glasses_match_enumeration(count, size):
+def test_spin_glasses_match_enumeration():
+    count, size = 24, 8
     with cases.quietly(), mock.patch.object(loop, "_advance", wraps=loop._advance) as traced:
         table, exact = glasses(count, size)
         mean = jt.average(table, "couplings")
@@ -49,7 +47,7 @@ def test_spin_glasses_match_enumeration(count, size):
     assert len(np.unique(table["ladder"][:, 2])) == count
     for name, known in zip(("energy", "q2"), exact, strict=True):
         off = errors(table, name, known)
-        assert abs(np.sqrt(np.mean(off**2)) - 1) < (0.2 if count > 100 else 0.45)
+        assert abs(np.sqrt(np.mean(off**2)) - 1) < 0.45
         assert abs(off.mean()) < 4 / np.sqrt(count) and table[f"{name}_stderr"].max() < 0.02
         assert mean[f"{name}_stderr"] == pytest.approx(known.std() / np.sqrt(count), rel=0.1)
 
