@@ -75,7 +75,8 @@ class Program(NamedTuple):
     def for_card(self, card: Any) -> Any:
         there = jax.sharding.SingleDeviceSharding(card)
         shapes = jax.tree.map(lambda x: x.update(sharding=there), self.shapes)
-        return self.function.lower(*shapes, *self.static).compile()
+        with mock.patch.dict(os.environ, JAXTEMPER_LOOP="accelerator"):
+            return self.function.lower(*shapes, *self.static).compile()
 
 
 @contextlib.contextmanager
@@ -145,6 +146,15 @@ def by_hand(system: jt.systems.System, num_steps: int = 16) -> tuple[Program, fl
     return Program(jax.jit(run, donate_argnums=1), shapes), 1 / num_steps
 
 
+def mappings(card: Any) -> Table:
+    rows = []
+    for name, problem in problems().items():
+        ((program, share),), _ = sampled(jt.replica_exchange(), problem.system)
+        both = (counts(card, [(x, share)]).launches for x in (program, through_vmap(program)))
+        rows.append([name, *(f"{count:.1f}" for count in both)])
+    return Table(("Problem", "Launches through `lanes`", "Through `jax.vmap`"), rows)
+
+
 def launches(description: Path) -> dict[str, Table]:
     card = topologies.get_topology_desc(
         platform="cuda", target_config=description.read_text(), topology="1x1x1"
@@ -163,13 +173,5 @@ def launches(description: Path) -> dict[str, Table]:
         ]
         for name, (_, forces) in steps.items()
     ]
-    mapped = []
-    for name, problem in problems().items():
-        ((program, share),), _ = sampled(jt.replica_exchange(), problem.system)
-        both = (counts(card, [(x, share)]).launches for x in (program, through_vmap(program)))
-        mapped.append([name, *(f"{count:.1f}" for count in both)])
     head = ("Step", "Forces", f"Launches on an {card.device_kind}", "Over the plain step", "Waits")
-    return {
-        "launches": Table(head, rows),
-        "lanes": Table(("Problem", "Launches through `lanes`", "Through `jax.vmap`"), mapped),
-    }
+    return {"launches": Table(head, rows), "lanes": mappings(card)}

@@ -126,7 +126,7 @@ def process(folder, port, index, is_resumed=False):
 
     folder = Path(folder)
     (resumed_sweep if is_resumed else both_runs)(folder, index)
-    if not is_resumed:
+    if is_resumed:  # The first workers are killed before they get here.
         on_unlike_hosts(folder, index)
     # A fault that only process 0 meets must stop the other too, and not leave it waiting.
     failing = mock.patch.object(Folder, "write", side_effect=OSError("disk full"))

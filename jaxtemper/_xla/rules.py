@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._xla.fusion import materialize, reduce_axis, sum_rows
+from jaxtemper._xla.settings import is_accelerated
 from jaxtemper._xla.streams import indices, threefry_once
 
 Shape = tuple[int, ...]
@@ -143,8 +144,9 @@ def _with_entry(change: Any, values: list[Value], size: Shape) -> Array | None:
 
 
 def _pad(array: Array, value: Any, config: Sequence[tuple[int, int, int]]) -> Array:
-    """Pad the leading axes. The gradient of `x[i]` is a pad, which XLA does not vectorise."""
-    if not array.size or any(low < 0 or high < 0 or interior for low, high, interior in config):
+    """Pad the leading axes. The gradient of `x[i]` is a pad, which a CPU does not vectorise."""
+    is_odd = any(low < 0 or high < 0 or interior for low, high, interior in config)
+    if is_odd or not array.size or is_accelerated():
         return lax.pad(array, value, (*config, *[(0, 0, 0)] * (array.ndim - len(config))))
     for axis, (low, high, _) in enumerate(config):
         if low or high:

@@ -75,7 +75,7 @@ def test_rounding_is_checked_where_jax_has_no_cpu_backend():
             raise RuntimeError("Unknown backend cpu")
         return listed(backend=backend)
 
-    terrain = Terrain(jt.replica_exchange()._model(lambda x: x + 1e4, np.zeros(())), "")
+    terrain = Terrain(jt.replica_exchange()._model(lambda x: x + 1e4, jnp.zeros(())), "")
     with mock.patch.object(jax, "local_devices", without_cpu):
         found = rounding.against_float64(terrain, np.random.default_rng(1).random((1, 64)), 1.0)
     # The errors are uniform within half a step of 2^-10.
