@@ -21,7 +21,12 @@ from bench.figures import Table
 GOAL, NUM_KEYS = 2000, 3
 # Whether the metric of NUTS is dense, its chains, and the draws with which it reaches the goal.
 # Each was the fastest of both metrics on one chain and on two.
-_NUTS = {}
+_NUTS = {
+    "kidiq": (True, 1, 4760),
+    "kilpisjarvi": (True, 2, 6810),
+    "eight_schools": (True, 2, 15_600),
+    "diamonds": (True, 2, 1830),
+}
 
 
 def ours(folder: str, name: str, key: int, options: dict[str, Any]) -> dict[str, Any]:
