@@ -13,19 +13,26 @@ from typing import Any, NamedTuple
 ROOT = Path(__file__).parents[1]
 FILE = Path(__file__).with_name("figures.json")
 _PLACE = re.compile(r"^<!-- figures: (\w+) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
-# The rows of the README's table, each with the table and the sampler that it sums up.
+# The rows of the README's table, each with the table that it sums up and the rows that count. A
+# problem on which reddemcee or tempered SMC does not mix at all would only inflate a mean.
 _PEERS = {
-    "TensorFlow Probability's replica exchange, on four problems": ("peers", "TFP"),
-    "reddemcee, on the same four": ("peers", "reddemcee"),
-    "BlackJAX's tempered SMC, for two evidences": ("peers", "Tempered SMC"),
-    "BlackJAX's nested sampler, for six evidences to ± 0.01": ("evidence", "`nss`"),
+    "TensorFlow Probability's replica exchange, on four problems": ("peers", {"Sampler": "TFP"}),
+    "reddemcee, on a mixture in the plane; more on the other three": (
+        "peers",
+        {"Sampler": "reddemcee", "Problem": "Gaussian mixture"},
+    ),
+    "BlackJAX's tempered SMC, for an evidence": (
+        "peers",
+        {"Sampler": "Tempered SMC", "Problem": "Evidence"},
+    ),
+    "BlackJAX's nested sampler, for six evidences to ± 0.01": ("evidence", {"Sampler": "`nss`"}),
     "Replica exchange in OpenMM, with heavy hydrogens, on alanine dipeptide": (
         "molecule",
-        "OpenMM",
+        {"Sampler": "OpenMM"},
     ),
     "NumPyro's NUTS, to an effective sample size of 2,000 on four regressions": (
         "posteriors",
-        "NUTS",
+        {"Sampler": "NUTS"},
     ),
 }
 
@@ -76,9 +83,9 @@ def captioned(entry: dict[str, Any]) -> str:
 def _summary(entries: dict[str, Any]) -> str:
     """The README's table: each peer's time over ours, as a geometric mean with its range."""
 
-    def ratios(name: str, sampler: str) -> list[str]:
+    def ratios(name: str, where: dict[str, str]) -> list[str]:
         table, cells = Table(entries[name]["head"], entries[name]["rows"]), []
-        for values in (table.column(x, Sampler=sampler) for x in ("Ratio", "Warm")):
+        for values in (table.column(x, **where) for x in ("Ratio", "Warm")):
             mean = shown(math.prod(values) ** (1 / len(values)))
             cells.append(
                 mean + f" ({shown(min(values))} to {shown(max(values))})" * (len(values) > 1)

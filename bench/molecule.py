@@ -22,7 +22,7 @@ KELVIN = np.geomspace(300, 1200, 8)
 # costs about five times as much with physical masses and 1 fs. On so few atoms, the Reference
 # platform is OpenMM's fastest.
 STEP, MASSES, STRIDE = 0.003, (4.0, 10.0), 50
-PEER_SECONDS, PEER_BATCHES = 180, 12  # On each core; the first batch is its warm-up.
+PEER_SECONDS, PEER_BATCHES = 120, 12  # On each core; the first batch is its warm-up.
 # Umbrellas on φ at 300 K, in radians and kT: loose in the two basins, and tight on the barrier.
 UMBRELLAS = {
     "centre": np.radians([-125.0, -65, -48, -35, -23, -12, -2, 8, 19, 31, 48]),
@@ -122,7 +122,7 @@ _HEAD = ("Sampler", "Runs", "Mean P(φ > 0)", "A run's error bar", "Seconds", "C
 
 
 def molecule() -> dict[str, Table]:
-    own, other = [fresh(ours, "The default", key) for key in range(2)], [peer()]
+    own, other = [fresh(ours, "The default", 0)], [peer()]
     rows = [
         [*cells("jaxtemper", own), "", ""],
         [*cells("OpenMM", other), *costs(other) / costs(own)],
