@@ -24,7 +24,7 @@ STUDIES = {
     "bias": "the tuned integrator's time-step bias",
     "ladders": "what tuning a ladder by gradient gains",
 }
-_MODULES = {"peptide": "molecule", "nautilus": "evidence"}
+_MODULES = {"peptide": "molecule", "nautilus": "evidence", "references": "posteriors"}
 
 
 def _parse() -> argparse.Namespace:
@@ -35,6 +35,8 @@ def _parse() -> argparse.Namespace:
         command.add_argument("--data", type=Path, help="the folder of posteriordb's files")
     for name, words in STUDIES.items():
         add(name, help=words)
+    references = add("references", help="posteriordb's answers, at the defaults")
+    references.add_argument("--data", type=Path, required=True, help="the folder of its files")
     kit = add("gpu", help="known answers and speed on this device; it stores nothing")
     kit.add_argument("--out", type=Path, default=Path(__file__).with_name("results"))
     launches = add("launches", help="kernel launches and waits in a step, with no GPU")
@@ -75,7 +77,7 @@ def main() -> None:
         _measure("launches", options.card)
     else:
         for name in HEADLINE if options.command == "headline" else [options.command]:
-            if name != "posteriors":
+            if name not in ("posteriors", "references"):
                 _measure(name)
             elif options.data is not None:
                 _measure(name, options.data)

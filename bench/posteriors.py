@@ -97,13 +97,12 @@ def race(folder: Path, name: str) -> list[list[Any]]:
 
 
 def posteriors(folder: Path) -> dict[str, Table]:
-    folder = folder.resolve()
-    checked = ("Posterior", "Chains", "Worst mean, in standard errors", "Worst standard deviation")
-    raced = ("Posterior", "Sampler", "Setting", "ESS", "Seconds", "Ratio", "Warm")
-    return {
-        "references": Table(
-            (*checked, "log Z", "By quadrature", "Warnings"),
-            [answer(folder, name) for name in regressions.NAMES],
-        ),
-        "posteriors": Table(raced, [row for n in regressions.NAMES for row in race(folder, n)]),
-    }
+    head = ("Posterior", "Sampler", "Setting", "ESS", "Seconds", "Ratio", "Warm")
+    rows = [row for name in regressions.NAMES for row in race(folder.resolve(), name)]
+    return {"posteriors": Table(head, rows)}
+
+
+def references(folder: Path) -> dict[str, Table]:
+    head = ("Posterior", "Chains", "Worst mean, in standard errors", "Worst standard deviation")
+    rows = [answer(folder.resolve(), name) for name in regressions.NAMES]
+    return {"references": Table((*head, "log Z", "By quadrature", "Warnings"), rows)}
