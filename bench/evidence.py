@@ -18,7 +18,7 @@ from bench.figures import Table
 from bench.nested import Model, normal_quantiles
 from bench.problems import UNEQUAL_WIDTHS, multimodal_posterior
 
-GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 3, 16, 3600
+GOAL, NUM_KEYS, NUM_PEER_KEYS, MOST_SECONDS = 0.01, 2, 16, 3600
 
 
 def regression(size: int = 12, count: int = 100, width: float = 5.0) -> Model:
@@ -95,7 +95,7 @@ def evidence() -> dict[str, Table]:
     rows: list[list[Any]] = []
     for name, make in MODELS.items():
         truth, runs = make().truth, [fresh(ours, name, key) for key in range(NUM_KEYS)]
-        times = np.median([[run["seconds"], run["warm"]] for run in runs], 0)
+        times = np.mean([[run["seconds"], run["warm"]] for run in runs], 0)
         worst = max((run["value"] - truth for run in runs), key=abs)
         sampler = "jaxtemper" + ", warned" * any(run["warnings"] for run in runs)
         rows.append([name, sampler, f"{worst:+.3f}", times[0], "", ""])

@@ -12,10 +12,10 @@ from bench.rivals import Score
 # Our keys; and TFP's rungs, leapfrog steps and steps. Each of its settings was the best of a grid
 # of 4 to 9 pairs, from 2 to 14 rungs and from 2 to 25 leapfrog steps.
 _PLANS = {
-    "Gaussian mixture": (48, 6, 5, 4000),
-    "Double well": (48, 10, 12, 4000),
-    "Many-well": (48, 9, 8, 4000),
-    "LJ13": (16, 4, 10, 2400),
+    "Gaussian mixture": (32, 6, 5, 4000),
+    "Double well": (32, 10, 12, 4000),
+    "Many-well": (32, 9, 8, 4000),
+    "LJ13": (12, 4, 10, 2400),
 }
 # The HMC moves and the target ESS of tempered SMC: the best of (2, 0.7), (2, 0.9) and (6, 0.7).
 _SMC = {"Evidence": (2, 0.9), "Evidence, unequal widths": (2, 0.7)}

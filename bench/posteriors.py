@@ -18,7 +18,7 @@ from bench import regressions
 from bench.common import fresh, heard, timed, warm_seconds
 from bench.figures import Table
 
-GOAL, NUM_KEYS = 2000, 3
+GOAL, NUM_KEYS = 2000, 2
 # Whether the metric of NUTS is dense, its chains, and the draws with which it reaches the goal.
 # Each was the fastest of both metrics on one chain and on two.
 _NUTS = {
@@ -87,7 +87,7 @@ def race(folder: Path, name: str) -> list[list[Any]]:
         )
         for key in range(NUM_KEYS)
     ]
-    own, peer = np.median([[[x["ess"], x["seconds"], x["warm"]] for x in pair] for pair in runs], 0)
+    own, peer = np.mean([[[x["ess"], x["seconds"], x["warm"]] for x in pair] for pair in runs], 0)
     setting = "`min_ess`" + ", warned" * any(run["warnings"] for run, _ in runs)
     metric = f"{'dense' if is_dense else 'diagonal'} × {chains}"
     return [
