@@ -89,7 +89,7 @@ class Stretches:
         while (wider := self._bounds(2 * self._margin)) != self._stretch.bounds:
             key, state, is_returning = jax.device_put(tile[0][:3], may_alias=False)
             carry, sums = self._queued(setups, tile, times)
-            before, after = to_host((tile[1].totals, sums.totals))
+            before, after = to_host([tile[1].totals, sums.totals])
             if not np.any(after[..., _CAPPED, :, :] > before[..., _CAPPED, :, :]):
                 return carry, sums
             tile = carry._replace(key=key, state=state, is_returning=is_returning), tile[1]

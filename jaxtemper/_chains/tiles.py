@@ -8,6 +8,7 @@ first. What comes back to the host always has a first axis of runs.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,7 +29,7 @@ from jaxtemper._xla import (
     unstacked,
 )
 
-_Tree = TypeVar("_Tree")
+_Array = TypeVar("_Array", np.ndarray, jax.Array)
 _THREADED_BYTES = 2**20  # A smaller copy takes less time than waking another thread does.
 # An accelerator's arrays are cut down before they cross to the host, if that saves so much. Each
 # size is compiled, so they keep at least so many rows and chains.
@@ -182,8 +183,9 @@ class Tiles:
         One run's may be written `into` arrays that have no axis of runs.
         """
         if self.spread.is_by_run:
-            parts = [self._read(tile, rows, chains) for tile in tiles]
-            local = jax.tree.map(lambda *x: np.concatenate(x)[: self._share], *parts)
+            parts = zip(*(self._read(tile, rows, chains) for tile in tiles), strict=True)
+            leaves = (np.concatenate(x)[: self._share] for x in parts)
+            local = jax.tree.unflatten(jax.tree.structure(tiles[0]), leaves)
             return jax.tree.map(lambda x: x[: self.count], _gathered(local, 0))
         count = min(self.count, chains or self.count)
         local = self._first_chains(tiles, min(count, self._share), rows, into)
@@ -201,7 +203,7 @@ class Tiles:
 
         def copy(index: int) -> None:
             chains = slice(index * self.width, (index + 1) * self.width)
-            found = self._read(jax.tree.leaves(tiles[index]), rows, count - chains.start)
+            found = self._read(tiles[index], rows, count - chains.start)
             for target, source in zip(targets, found, strict=True):
                 target[..., chains] = source
 
@@ -219,20 +221,20 @@ class Tiles:
             found += zip(*(np.split(x, count, axis=-1) for x in whole), strict=True)
         return [[jax.tree.unflatten(structure, leaves) for leaves in found]]
 
-    def _read(self, tile: _Tree, rows: int | None, chains: int | None) -> _Tree:
+    def _read(self, tile: Any, rows: int | None, chains: int | None) -> list[np.ndarray]:
         """The first rows and chains of a tile's arrays. A CPU's are read with no copy."""
-        axis = int(self.spread.is_by_run)
+        arrays, axis = jax.tree.leaves(tile), int(self.spread.is_by_run)
         if self.is_accelerated:
             kept = _rounded_up(rows, _FEWEST_ROWS), _rounded_up(chains, _FEWEST_CHAINS)
-            shapes = jax.tree.map(lambda x: np.broadcast_to(x.dtype.type(), x.shape), tile)
-            if num_bytes(tile) - num_bytes(_corner(shapes, axis, *kept)) > _CROPPED_BYTES:
-                tile = _cropped(tile, axis, *kept)
-        return _corner(to_host(tile), axis, rows, chains)
+            shapes = [np.broadcast_to(x.dtype.type(), x.shape) for x in arrays]
+            if num_bytes(arrays) - num_bytes(_corner(shapes, axis, *kept)) > _CROPPED_BYTES:
+                arrays = _cropped(arrays, axis, *kept)
+        return _corner(to_host(arrays), axis, rows, chains)
 
 
-def _corner(tree: _Tree, axis: int, rows: int | None, chains: int | None) -> _Tree:
-    first = (*[slice(None)] * axis, slice(rows)) if rows else ()
-    return jax.tree.map(lambda x: x[(*first, ..., slice(chains))], tree)
+def _corner(arrays: list[_Array], axis: int, rows: int | None, chains: int | None) -> list[_Array]:
+    first: tuple[slice, ...] = (*[slice(None)] * axis, slice(rows)) if rows else ()
+    return list(map(operator.itemgetter((*first, ..., slice(chains))), arrays))
 
 
 _cropped = light_jit(_corner, static_argnums=(1, 2, 3))

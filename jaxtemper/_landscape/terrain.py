@@ -104,7 +104,7 @@ class Terrain:
 
     def _evaluated(self, held: Any, with_gradient: bool, rung: Any = None) -> State:
         model = self._placed[with_gradient or self.layout.size <= MOST_WITH_GRADIENT]
-        count, parts = jax.tree.leaves(held)[0].shape[-1], []
+        count, parts = jax.tree.leaves(held)[0].shape[-1], list[jax.Array]()
         if model.is_family:
             rung = np.broadcast_to(self._rung if rung is None else rung, count).astype(np.int32)
         leaves, structure = jax.tree.flatten((held, rung if model.is_family else None))
@@ -114,9 +114,10 @@ class Terrain:
             state = evaluate(model, points, self.digest, rungs)
             state = state if with_gradient else state._replace(gradient=None, prior_gradient=None)
             found, form = jax.tree.flatten(state)
-            parts.append(found)
+            parts += found
             self._count[0] += self.batch
-        joined = (np.concatenate(x, -1)[..., 0, :count] for x in zip(*to_host(parts), strict=True))
+        arrays, each = to_host(parts), len(found)
+        joined = (np.concatenate(arrays[i::each], -1)[..., 0, :count] for i in range(each))
         return jax.tree.unflatten(form, joined)
 
     def height(self, points: np.ndarray, beta: float) -> np.ndarray:

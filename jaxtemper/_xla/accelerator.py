@@ -1,14 +1,12 @@
 """What an accelerator needs: enough work to fill it, tiles that fit in it, and few waits."""
 
 import math
-from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxtemper._xla.settings import is_on_cpu
 
-_Tree = TypeVar("_Tree")
 # Kernels over so many numbers take about as long to run as to launch, on a card such as the H100.
 _FILLING = 2**21
 _MOST_CHAINS = 2**14  # On each device. With more, the host's work on each chain is what counts.
@@ -21,9 +19,9 @@ def filling_chains(numbers_per_chain: int) -> int:
     return min(2 ** round(math.log2(max(_FILLING / numbers_per_chain, 1))), _MOST_CHAINS)
 
 
-def to_host(tree: _Tree) -> _Tree:
+def to_host(arrays: list[jax.Array]) -> list[np.ndarray]:
     """An accelerator's arrays cross together, so the host waits once. A CPU's need no copy."""
-    return jax.tree.map(np.asarray, tree) if is_on_cpu() else jax.device_get(tree)
+    return list(map(np.asarray, arrays)) if is_on_cpu() else jax.device_get(arrays)
 
 
 def memory_of(device: jax.Device) -> float:
