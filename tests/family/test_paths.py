@@ -50,7 +50,7 @@ def test_the_straight_path_between_two_normals_bends_to_the_shortest():
     assert length(tuned.ladder) < 1.02 * SHORTEST
     assert tuned.history[-1] == pytest.approx(SHORTEST**2 / 23, rel=0.1)
     assert all(np.array_equal(tuned.ladder[n][[0, -1]], line[n][[0, -1]]) for n in "ab")
-    assert np.array_equal(tuned.ladders["a"][0], straight["a"]) and "24 rungs" in repr(tuned)
+    assert np.array_equal(tuned.ladders["a"][0], line["a"]) and "24 rungs" in repr(tuned)
     before = doubted(1, NORMALS, -1.0, ladder=line, num_samples=500)[0].diagnostics
     after = jt.sample(1, NORMALS, -1.0, ladder=tuned.ladder, num_samples=500).diagnostics
     assert after.round_trips > 100 * max(before.round_trips, 1)
