@@ -23,20 +23,21 @@ STUDIES = {
     "alarms": "how often a warning is right",
     "bias": "the tuned integrator's time-step bias",
     "ladders": "what tuning a ladder by gradient gains",
+    "references": "posteriordb's answers, at the defaults; it needs --data",
 }
+_NEED_DATA = ("posteriors", "references")
 _MODULES = {"peptide": "molecule", "nautilus": "evidence", "references": "posteriors"}
 
 
 def _parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     add = parser.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser
-    for name, words in ({"headline": "the next four, in under 30 minutes"} | HEADLINE).items():
+    measures = {"headline": "the next four, in under 30 minutes"} | HEADLINE | STUDIES
+    for name, words in measures.items():
         command = add(name, help=words)
-        command.add_argument("--data", type=Path, help="the folder of posteriordb's files")
-    for name, words in STUDIES.items():
-        add(name, help=words)
-    references = add("references", help="posteriordb's answers, at the defaults")
-    references.add_argument("--data", type=Path, required=True, help="the folder of its files")
+        if name in ("headline", *_NEED_DATA):
+            folder = "the folder of posteriordb's files, which bench/regressions.py describes"
+            command.add_argument("--data", type=Path, required=name in _NEED_DATA, help=folder)
     kit = add("gpu", help="known answers and speed on this device; it stores nothing")
     kit.add_argument("--out", type=Path, default=Path(__file__).with_name("results"))
     launches = add("launches", help="kernel launches and waits in a step, with no GPU")
@@ -45,10 +46,7 @@ def _parse() -> argparse.Namespace:
     versus.add_argument("checkout", type=Path)
     pages = add("pages", help="write the manual's tables from the stored figures")
     pages.add_argument("files", type=Path, nargs="*", help="figures to add first, as gpu.json")
-    options = parser.parse_args()
-    if options.command == "posteriors" and options.data is None:
-        parser.error("posteriors needs --data, the folder that bench/regressions.py describes")
-    return options
+    return parser.parse_args()
 
 
 def _measure(name: str, *arguments: Path) -> None:
@@ -77,7 +75,7 @@ def main() -> None:
         _measure("launches", options.card)
     else:
         for name in HEADLINE if options.command == "headline" else [options.command]:
-            if name not in ("posteriors", "references"):
+            if name not in _NEED_DATA:
                 _measure(name)
             elif options.data is not None:
                 _measure(name, options.data)

@@ -1,6 +1,5 @@
 """A sweep against one run of as many chains, each in a fresh process."""
 
-import time
 import warnings
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 import jaxtemper as jt
-from bench.common import fresh
+from bench.common import fresh, timed
 from bench.figures import Table
 from jaxtemper._check import glass
 
@@ -49,17 +48,17 @@ def problem(name: str, count: int) -> tuple[Any, Any, dict[str, Any], dict[str, 
 def seconds(name: str, is_sweep: bool) -> list[float]:
     """Of a first call, and of a second."""
     warnings.simplefilter("ignore", jt.TemperingWarning)
-    (target, start, grid, settings), found = problem(name, POINTS), []
-    for _ in range(2):
-        began = time.perf_counter()
+    target, start, grid, settings = problem(name, POINTS)
+
+    def call() -> None:
         if is_sweep:
             table = jt.sweep(0, target, start, grid=grid, num_chains=CHAINS, **settings, **STEPS)
             assert not table["has_failed"].any()
         else:
             result = jt.sample(0, target, start, num_chains=POINTS * CHAINS, **settings, **STEPS)
             result.expectation("energy"), result.heat_capacity()
-        found.append(time.perf_counter() - began)
-    return found
+
+    return [timed(call)[1] for _ in range(2)]
 
 
 def sweeps() -> dict[str, Table]:

@@ -26,7 +26,7 @@ def measured(name: str, first_key: int) -> list[float]:
             return problems()[name].solve(key)[0]
         return jt.sample(key, posterior, posterior.sample_prior).log_evidence()
 
-    problems()
+    problems()  # They are cached, so that no timed call builds them.
     keys = range(first_key, first_key + NUM_KEYS + 1)
     first, *later = (heard(functools.partial(timed, functools.partial(solve, k)))[0] for k in keys)
     warm = np.median([seconds - compiling for _, seconds, compiling in later])
