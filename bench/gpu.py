@@ -26,8 +26,8 @@ from bench import figures, plain
 from bench.common import heard, machine, timed
 from bench.figures import Table
 from bench.problems import every_method
-from jaxtemper._check.cases import CASES, Outcome
-from jaxtemper._check.report import judged
+from jaxtemper._selftest.cases import CASES, Outcome
+from jaxtemper._selftest.report import judged
 
 RUNGS, LEAPFROG_STEPS = 10, 8
 _MOST_WORKERS = 8  # A check is mostly compilation, on one or two cores.

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 import jaxtemper as jt
 from bench.common import fresh, timed
 from bench.figures import Table
-from jaxtemper._check import glass
+from jaxtemper._selftest import glass
 
 POINTS, CHAINS, SPINS, COLD = 256, 8, 16, 2.0
 STEPS = {"num_warmup": 500, "num_samples": 2000, "progress": False}

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxtemper import kernels, plots, systems
-from jaxtemper._check.report import report
 from jaxtemper._errors.faults import TemperingWarning, require
-from jaxtemper._methods.replica_exchange import replica_exchange
-from jaxtemper._result.estimate import Estimate
-from jaxtemper._result.result import Result
-from jaxtemper._sample.sample import sample
+from jaxtemper._estimate.result import Result
+from jaxtemper._run.sample import sample
+from jaxtemper._selftest.report import report
+from jaxtemper._statistics.estimate import Estimate
+from jaxtemper._tempering.replica_exchange import replica_exchange
 
 _SYSTEMS = [name for name in systems.__all__ if name.islower()]
 _NUM_CHAINS = 32

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import integrate
 
 import jaxtemper as jt
-from jaxtemper._chains.monitor import Monitor
+from jaxtemper._run.monitor import Monitor
 from jaxtemper._storage import archive, codec
 from jaxtemper._storage.folder import Folder
 
@@ -110,7 +110,7 @@ def modes_run(**changes):
 
 
 def without_scout():
-    return mock.patch("jaxtemper._warmup.scout.is_wanted", return_value=False)
+    return mock.patch("jaxtemper._adapt.annealing.is_wanted", return_value=False)
 
 
 def tuned_run(**options):

@@ -94,7 +94,7 @@ def on_unlike_hosts(folder, index):
     """The second host evaluates the target a little differently, as another kind of device does."""
     import storage_cases as cases
 
-    from jaxtemper._landscape.terrain import Terrain
+    from jaxtemper._landscape.landscape import Terrain
 
     def state(self, points, exact=Terrain.state, **options):
         return exact(self, points * (1 + 1e-3 * int(index)), **options)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxtemper as jt
 from jaxtemper.__main__ import main
-from jaxtemper._check.cases import CASES, Outcome
+from jaxtemper._selftest.cases import CASES, Outcome
 
 plt.switch_backend("Agg")
 

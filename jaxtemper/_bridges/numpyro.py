@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxtemper._backend import fingerprint, host_driven, plain_map, quick_jit, standard_promotion
 from jaxtemper._bridges.numpyro_export import Sites
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted, require, warn
-from jaxtemper._targets import Layout, Posterior, draws_of, example_of
-from jaxtemper._xla import fingerprint, host_driven, plain_map, quick_jit, standard_promotion
+from jaxtemper._targets import Posterior, Space, draws_of, example_of
 
 _NUM_TRIAL_DRAWS = 2048
 _NOT_JAX = (
@@ -223,7 +223,7 @@ def _check_boundaries(call: ModelCall) -> None:
         np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32),
     )
     example = example_of(draw, keys[:, 0])
-    layout = Layout.of(example, True)
+    layout = Space.of(example, True)
     free = layout.unpack(draws_of("sample_prior", draw, layout, keys))
     is_lost = jax.tree.map(
         np.asarray, _lost_draws(call, free, fingerprint(_is_lost, call, example)[0])

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers
-from jaxtemper._result.stored import precision_of
+from jaxtemper._estimate.stored import precision_of
 
 
 class Sites(NamedTuple):

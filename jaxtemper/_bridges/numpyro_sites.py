@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxtemper._backend import Function, part, standard_promotion, static
 from jaxtemper._targets import call_with
-from jaxtemper._xla import Function, part, standard_promotion, static
 
 _NOTE = "<jaxtemper>"
 

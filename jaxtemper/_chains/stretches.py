@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._chains import gauge, loop, pairs
-from jaxtemper._chains.inputs import RunInputs
-from jaxtemper._chains.loop import Carry, Kept, Moving, Setup, Sums, Tile, Times
-from jaxtemper._chains.tiles import Spread
-from jaxtemper._methods.method import Method
+from jaxtemper._backend import Bound, PyTree, counted, loops_in, peak_bytes, to_host, with_bounds
+from jaxtemper._backend.tiles import Sharding
+from jaxtemper._chains import gauge, loop
+from jaxtemper._chains.chains import Chains
+from jaxtemper._chains.loop import Carry, Kept, Moving, Running, Setup, Setups, Tile, Times, View
+from jaxtemper._problem import Problem
 from jaxtemper._targets import State
-from jaxtemper._xla import Bound, counted, loops_in, peak_bytes, to_host, with_bounds
+from jaxtemper._tempering.method import Method
 
 # A stretch should outlast the host's time to queue the next, and no more, since a short block of
 # warm-up pays for a whole one. These are its most operations, inner rounds and steps.
@@ -44,9 +45,9 @@ class Stretches:
     """Plays the steps of an ensemble. `work` is the operations in a force on one device's tile."""
 
     def __init__(
-        self, inputs: RunInputs, spread: Spread, options: dict[str, Any], work: float
+        self, problem: Problem, sharding: Sharding, options: dict[str, Any], work: float
     ) -> None:
-        self._inputs, self._fixed, self._work = inputs, (spread, inputs.digest), work
+        self._problem, self._fixed, self._work = problem, (sharding, problem.trace.digest), work
         self._advance, self._read = compiled(tuple(options.items()))
         self._programs: dict[Stretch, Callable[..., Tile]] = {}
         self._gauge: Any = None
@@ -56,11 +57,10 @@ class Stretches:
     def length(self) -> int:
         return self._stretch.draws * self._stretch.steps
 
-    def compile(self, runs: list[Any], setups: Any, tile: Tile) -> None:
-        """Choose the stretch for the runs' present settings."""
-        methods, thin = [run.method for run in runs], runs[0].thin
-        size, forces = len(runs[0].betas), max(int(x._kernel._evaluations) for x in methods)
-        self._bounds = functools.cache(functools.partial(_bounds, self._inputs, methods, size))
+    def compile(self, methods: list[Method], thin: int, setups: Setups, tile: Tile) -> None:
+        """Choose the stretch for the runs' present settings, and `thin` steps between draws."""
+        size, forces = setups[0].betas.shape[-2], max(int(x._kernel._evaluations) for x in methods)
+        self._bounds = functools.cache(functools.partial(_bounds, self._problem, methods, size))
         bounds = self._bounds(self._margin)
         rounds = max([forces, *(bound.rounds for bound in bounds)])
         most = min(_STEPS, _ROUNDS / rounds, _WORK / forces / self._work)
@@ -74,13 +74,13 @@ class Stretches:
         draws = max(1, 2 ** int(math.log2(max(most, 1))) // steps)
         self._take(Stretch(draws, steps, bounds), setups, tile)
 
-    def _take(self, stretch: Stretch, setups: Any, tile: Tile) -> None:
+    def _take(self, stretch: Stretch, setups: Setups, tile: Tile) -> None:
         self._stretch = stretch
         if stretch not in self._programs:
             given = (setups, *tile, Times.of(0, 0, 0, 1).numbers, stretch)
             self._programs[stretch] = self._advance.lower(*given, *self._fixed).compile()
 
-    def play(self, setups: Any, tile: Tile, times: Times) -> Tile:
+    def play(self, setups: Setups, tile: Tile, times: Times) -> Tile:
         """Queue these steps. If a jump process runs out of rounds, take them again with more.
 
         A step's random numbers depend on its index alone, so the chains are just those that a loop
@@ -88,67 +88,68 @@ class Stretches:
         """
         while (wider := self._bounds(2 * self._margin)) != self._stretch.bounds:
             key, state, is_returning = jax.device_put(tile[0][:3], may_alias=False)
-            carry, sums = self._queued(setups, tile, times)
-            before, after = to_host([tile[1].totals, sums.totals])
+            carry, running = self._queued(setups, tile, times)
+            before, after = to_host([tile[1].totals, running.totals])
             if not np.any(after[..., _CAPPED, :, :] > before[..., _CAPPED, :, :]):
-                return carry, sums
+                return carry, running
             tile = carry._replace(key=key, state=state, is_returning=is_returning), tile[1]
             self._margin *= 2
             self._take(self._stretch._replace(bounds=wider), setups, tile)
         return self._queued(setups, tile, times)
 
-    def _queued(self, setups: Any, tile: Tile, times: Times) -> Tile:
-        (carry, sums), start, steps = tile, times.start, self._stretch.steps
+    def _queued(self, setups: Setups, tile: Tile, times: Times) -> Tile:
+        (carry, running), start, steps = tile, times.start, self._stretch.steps
         while start < times.stop:
             stop = min(times.stop, start + self.length)
             due = times.end_of((start - times.origin) // times.thin)
             if times.thin % steps or (due - start) % steps:  # The stretch would step over the draw.
                 stop = min(stop, due)
-            if sums.readings is not None:
+            if running.readings is not None:
                 stop = min(stop, start + 1 + -start % times.period)
             part = times._replace(start=start, stop=stop).numbers
-            carry, sums = self._programs[self._stretch](setups, carry, sums, part)
-            if sums.readings is not None and (stop - 1) % times.period == 0:
-                given = (carry.key, carry.state, sums.readings), np.int32(stop - 1)
-                sums = sums._replace(readings=self._gauge(setups, *given))
+            carry, running = self._programs[self._stretch](setups, carry, running, part)
+            if running.readings is not None and (stop - 1) % times.period == 0:
+                given = (carry.key, carry.state, running.readings), np.int32(stop - 1)
+                running = running._replace(readings=self._gauge(setups, *given))
             start = stop
-        return carry, sums
+        return carry, running
 
 
-def _bounds(inputs: RunInputs, methods: list[Method], size: int, margin: int) -> tuple[Bound, ...]:
+def _bounds(problem: Problem, methods: list[Method], size: int, margin: int) -> tuple[Bound, ...]:
     """For each loop in a step, the rounds that serve all these methods."""
     rounds = [
         [part._rounds(size, float(method._kernel._time), margin) for part in loops_in(method)]
         for method in methods
     ]
-    is_small = inputs.cost.equations <= _SMALL_PROGRAM
+    is_small = problem.trace.cost.equations <= _SMALL_PROGRAM
     return tuple(
         Bound(int(most), part._unroll if is_small or not part._calls_target else 1)
         for part, most in zip(loops_in(methods[0]), np.max(rounds, axis=0), strict=True)
     )
 
 
-def step_bytes(run: Any) -> int:
+def step_bytes(kind: Hashable, setup: Setup, chains: Chains) -> int:
     """The temporary arrays of one chain's step and draw, by a trace of them."""
-    if run.kind not in _step_bytes:
 
-        def step(key: Array, state: State, setup: Setup) -> Any:
-            stream, totals = setup.stream(key, 0), jnp.zeros((len(loop.TOTALS), *state.rung.shape))
-            state = setup.method._prepare(stream, setup.model, state, setup.betas)
-            moving = loop.stepped(setup, stream, Moving(state, state.rung < 0, totals))
-            given = (setup.method, setup.model, stream, moving.state, setup.betas)
-            paired = setup.pair_observables and pairs.draw(setup.pair_observables, *given)
-            return moving, loop.draw_of(setup, moving.state), paired
+    def step(key: Array, state: State, setup: Setup) -> PyTree:
+        stream, totals = setup.stream(key, 0), jnp.zeros((len(loop.TOTALS), *state.rung.shape))
+        state = setup.method._prepare(stream, setup.path, state, setup.betas)
+        moving = loop.stepped(setup, stream, Moving(state, state.rung < 0, totals))
+        view = View(
+            setup.method, setup.path, setup.betas, stream, moving.state, moving.state, totals[0]
+        )
+        return moving, [observer.observe(view) for observer in setup.observers.values()]
 
-        count = min(2, run.num_chains)
-        own = run.keys[:, :count], run.state(count)
-        varies = [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(run.setup))
-        _step_bytes[run.kind] = peak_bytes(jax.make_jaxpr(step)(*own, run.setup), varies) // count
-    return _step_bytes[run.kind]
+    if kind not in _step_bytes:
+        count = min(2, chains.num_chains)
+        own = chains.keys[:, :count], chains.first(count)
+        varies = [True] * len(jax.tree.leaves(own)) + [False] * len(jax.tree.leaves(setup))
+        _step_bytes[kind] = peak_bytes(jax.make_jaxpr(step)(*own, setup), varies) // count
+    return _step_bytes[kind]
 
 
 def _stretch(stretch: Stretch, setup: Setup, tile: Tile, numbers: Array) -> Tile:
-    (carry, sums), times = tile, Times(*numbers)
+    (carry, running), times = tile, Times(*numbers)
     setup = setup._replace(method=with_bounds(setup.method, stretch.bounds))
 
     def draw(number: Array, outer: tuple[Moving, Kept]) -> tuple[Moving, Kept]:
@@ -164,8 +165,8 @@ def _stretch(stretch: Stretch, setup: Setup, tile: Tile, numbers: Array) -> Tile
         is_due = (start < now) & (now == times.end_of(slot))
         return moving, loop.recorded(setup, carry.key, moving, outer[1], times, slot, is_due)
 
-    moving, kept = lax.fori_loop(0, stretch.draws, draw, loop.parts_of(carry, sums))
-    return loop.from_parts(carry.key, moving, kept, sums.readings)
+    moving, kept = lax.fori_loop(0, stretch.draws, draw, loop.parts_of(carry, running))
+    return loop.from_parts(carry.key, moving, kept, running.readings)
 
 
 def _reading(setup: Setup, tiled: Any, index: Array) -> Array:
@@ -178,19 +179,19 @@ def compiled(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`advance` and `read`. The `digest` is the fingerprint of the user's functions."""
 
     def advance(
-        setups: Any,
+        setups: Setups,
         carry: Carry,
-        sums: Sums,
+        running: Running,
         times: Any,
         stretch: Stretch,
-        spread: Spread,
+        sharding: Sharding,
         digest: str,
     ) -> Tile:
         fn = functools.partial(_stretch, stretch)
-        return loop.on_lanes(fn, spread, setups, (carry, sums), times, (carry, sums))
+        return loop.on_lanes(fn, sharding, setups, (carry, running), times, (carry, running))
 
-    def read(setups: Any, tiled: Any, index: Any, spread: Spread, digest: str) -> Array:
-        return loop.on_lanes(_reading, spread, setups, tiled, index, tiled[2])
+    def read(setups: Setups, tiled: Any, index: Any, sharding: Sharding, digest: str) -> Array:
+        return loop.on_lanes(_reading, sharding, setups, tiled, index, tiled[2])
 
     options = dict(chosen) or None
     return (

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtemper._estimate.histogram.pool import Pool
 from jaxtemper._ladders.ordered import between, inner_heights, log_gaps
-from jaxtemper._result.pool import Pool, normalised
+from jaxtemper._statistics.mbar import normalised
 
 _NUM_KNOTS = 96
 _HUGE = 1e30  # Sums of a few of these still fit in float32.

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtemper._backend import Function
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
+from jaxtemper._estimate.remedies import LEAST_OVERLAP
 from jaxtemper._ladders.betas import checked_betas, warn_if_temperatures
-from jaxtemper._result.alarms import LEAST_OVERLAP
-from jaxtemper._xla import Function
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

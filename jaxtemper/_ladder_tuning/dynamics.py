@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxtemper._backend import Function, fingerprint, host_driven, one_key, wrap_key
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import SamplingError, warn
 from jaxtemper._ladder_tuning import descent
 from jaxtemper._ladder_tuning.descent import TunedLadder
 from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
-from jaxtemper._methods.infinite_swap import InfiniteSwap
-from jaxtemper._methods.method import Method
-from jaxtemper._methods.run import run
-from jaxtemper._targets import Family, Info, Posterior, State, as_position, as_target
-from jaxtemper._xla import Function, fingerprint, host_driven, one_key, wrap_key
+from jaxtemper._targets import Info, State, as_position, as_target, path_type
+from jaxtemper._tempering.infinite_swap import InfiniteSwap
+from jaxtemper._tempering.method import Method
+from jaxtemper._tempering.run import run
 
 # The loss and the parameters are logs, so a sound gradient is of the order of the loss or of 1.
 _EXPLOSION = 100.0
@@ -95,10 +95,10 @@ def tune_ladder_by_dynamics(
     num_steps, window = checks.count("num_steps", num_steps), checks.count("window", window)
     num_idle = -(-checks.count("num_warmup", num_warmup, 0) // window)
     optimizer = descent.checked_optimizer(optimizer, num_steps, 0.1)
-    if isinstance(target := as_target(target), Family):
+    if not path_type(target := as_target(target)).is_linear:
         raise TypeError("This tuner places temperatures. For a jt.Family, use jt.tune_path.")
     start = descent.checked_start(
-        initial_betas, allow_zero=isinstance(target, Posterior), free_hot_end=free_hot_end
+        initial_betas, allow_zero=path_type(target).has_prior, free_hot_end=free_hot_end
     )
     keys = jax.random.split(wrap_key(one_key(key)), checks.count("num_chains", num_chains))
     is_drawn = callable(initial_position)
@@ -145,8 +145,8 @@ def _user_calls(
 ) -> Any:
     """The user's functions, with every derivative that the tuner takes of them."""
     example = as_position(start(key) if callable(start) else start)
-    model = method._model(target, example)
-    held = model.layout.adopt(example, "initial_position")
+    model = method._path(target, example)
+    held = model.space.adopt(example, "initial_position")
     found, pull = jax.vjp(model.with_gradients, held)
     return pull(found), descent.objective_calls(objective, betas)
 

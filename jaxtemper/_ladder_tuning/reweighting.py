@@ -2,22 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtemper._backend import Function, fingerprint, host_driven
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
+from jaxtemper._estimate.histogram.pool import Pool
+from jaxtemper._estimate.result import Result
 from jaxtemper._ladder_tuning import descent
 from jaxtemper._ladder_tuning.density import Density
 from jaxtemper._ladder_tuning.descent import TunedLadder
 from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
-from jaxtemper._result.pool import Pool
-from jaxtemper._result.result import Result
-from jaxtemper._xla import Function, fingerprint, host_driven
 
 _OBJECTIVES = ("round_trips", "equal_barriers")
 _LEAST_DRAWS = 30
@@ -70,13 +70,13 @@ def tune_ladder(
     optimizer = descent.checked_optimizer(optimizer, num_steps, 0.15)
     given = descent.checked_start(
         result.betas if initial_betas is None else initial_betas,
-        allow_zero=result._record.is_posterior,
+        allow_zero=result._record.has_prior,
         free_hot_end=free_hot_end,
     )
     size = len(given) if num_temperatures is None else num_temperatures
     size = checks.count("num_temperatures", size, 2)
 
-    density = Density.of(result._pool, given[0], given[-1])
+    density = Density.of(cast(Pool, result._pool), given[0], given[-1])
     start = _resized(given, size, float(density.offset))
     parameters = ladder_parameters(start) if free_hot_end else density.parameters(start)
     digest = fingerprint(descent.objective_calls, function, start)[0]
@@ -98,7 +98,7 @@ def tune_ladder(
 
     before, after = (_log_overlap(density, ladder) for ladder in (given, betas))
     overlap = np.minimum(np.exp(np.asarray(after, np.float64)), 1)
-    if message := _coverage_fault(result._pool, betas):
+    if message := _coverage_fault(cast(Pool, result._pool), betas):
         warn(message)
     else:
         descent.check_overlap(

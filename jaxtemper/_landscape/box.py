@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxtemper._landscape.terrain import Terrain, shifted
+from jaxtemper._landscape.landscape import Landscape, shifted
 
 _REACH, _HALVINGS = 16, 24  # The first is in widths.
 _WALL = 1e20
 
 
-def box(terrain: Terrain, points: np.ndarray, beta: float, width: np.ndarray) -> np.ndarray:
+def box(landscape: Landscape, points: np.ndarray, width: np.ndarray) -> np.ndarray:
     """The lowest and the highest value of each coordinate; infinite where there is no such wall.
 
     A wall counts if it lies in the same place as seen from both of the two `points`.
@@ -19,7 +19,7 @@ def box(terrain: Terrain, points: np.ndarray, beta: float, width: np.ndarray) ->
 
     def is_inside(which: np.ndarray, distance: np.ndarray) -> np.ndarray:
         moved = shifted(origins[:, which], axes[which], signs[which] * distance)
-        return terrain.height(moved, beta) < _WALL
+        return landscape.reduced(moved) < _WALL
 
     found, far = np.full(4 * size, np.inf), _REACH * width[axes]
     if (which := np.flatnonzero(~is_inside(np.arange(4 * size), far))).size:

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtemper._targets import Family, Posterior, call_with, named_arguments
-from jaxtemper._xla import Function
+from jaxtemper._backend import Function
+from jaxtemper._targets import call_with, functions_of, named_arguments
 
 _DEEPEST, _MOST_OBJECTS = 10, 2000
 _LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals are not the user's.
@@ -19,8 +19,8 @@ _LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals 
 
 def named_arrays(target: Any) -> dict[str, np.ndarray]:
     """What is bound by a `Partial`, closed over, read as a global or held by an object."""
-    parts = (target.log_likelihood, target.log_prior) if isinstance(target, Posterior) else target
-    parts = (target.energy, target.features) if isinstance(target, Family) else parts
+    functions = sorted(functions_of(target).items())
+    parts = [fn for name, fn in functions if name not in ("sample_prior", "transform")]
     found: dict[str, np.ndarray] = {}
     for name, value in _walk("", parts, {}, 0):
         with contextlib.suppress(

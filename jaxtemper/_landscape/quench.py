@@ -4,88 +4,96 @@ This is L-BFGS with all points in step, so that one call of the compiled target 
 SciPy's takes one point at a time, and Optax's would have to be compiled.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._landscape.widths import widths
+from jaxtemper._backend import PyTree, groups_of
+from jaxtemper._landscape.landscape import Landscape
+from jaxtemper._landscape.widths import widths_at
 
 _MOST_TRIALS = 600
 _PROGRESS = 0.3  # In log density. A point that gains less over its last trials has arrived.
-_MOST_STORED = 2**22  # Numbers, in the path and in the optimiser's memory each.
+_MOST_STORED = 2**22  # Numbers, of one run: in its trail and in the optimiser's memory each.
 _MOST_AXES, _MOST_CANDIDATES = 32, 16  # In the search for the level of most mass.
 
 
-class Path(NamedTuple):
-    """Where each point was as it went down, the start first and the end last."""
-
-    points: np.ndarray  # `(time, coordinate, point)`.
-    heights: np.ndarray  # `(time, point)`.
-
-
-def descend(
-    terrain: Terrain,
-    points: np.ndarray,
-    beta: float,
-    width: np.ndarray,
-    is_late: Callable[[], bool] = lambda: False,
-    most_trials: int = _MOST_TRIALS,
-    bounds: np.ndarray | None = None,
-) -> Path:
-    """Minimise the height at `beta` from each point. `width` gives the first steps their units.
+class Start(NamedTuple):
+    """One run's points. `width` gives the first steps their units.
 
     A point slides along the `bounds`, `(2, coordinate)`, where any other wall would stop it.
     """
-    with np.errstate(all="ignore"):
-        size, count = points.shape
-        memory = _Memory(int(np.clip(min(2 * size, _MOST_STORED // points.size), 6, 40)), points)
-        # In units of the widths, so that no product leaves the range of float64.
-        unit = width[:, None]
-        low, high = (-np.inf, np.inf) if bounds is None else bounds[..., None]
 
-        def felt(points: np.ndarray, slope: np.ndarray) -> np.ndarray:
-            if bounds is None:
-                return unit * slope
-            return np.where(np.where(slope > 0, points <= low, points >= high), 0, unit * slope)
+    landscape: Landscape
+    points: np.ndarray
+    width: np.ndarray
+    bounds: np.ndarray | None = None
 
-        here = terrain.slopes(points, beta, width)
-        height, slope = here.height, felt(points, here.slope)
-        direction = -slope / np.maximum(_norm(slope) ** 0.5, 1)
-        length, patience = np.ones(count), 8 + len(memory.steps) // 2
-        path, every, heights = [(points, height)], 1, [height]
-        for trial in range(1, most_trials):
-            step = length * direction
-            moved = points + unit * step
-            if bounds is not None:
-                moved = np.clip(np.where(slope == 0, points, moved), low, high)
-                step = (moved - points) / unit
-            there = terrain.slopes(moved, beta, width)
-            fall, rise = -_dot(slope, step), there.height - height
-            is_lower = (rise < -1e-4 * fall) & (fall > 0)
-            change = felt(moved, there.slope) - slope
-            bend = _dot(step, change)
-            memory.add(is_lower & (bend > 1e-8 * fall) & (bend < np.inf), step, change)
-            points = np.where(is_lower, moved, points)
-            height = np.where(is_lower, there.height, height)
-            slope = np.where(is_lower, slope + change, slope)
-            direction = np.where(is_lower, memory.newton(slope), direction)
-            # Longer while the slope stays steep; after a failure, to the bottom of the parabola.
-            shorter = np.clip(np.nan_to_num(fall / (2 * (rise + fall))), 0.02, 0.5)
-            longer = np.where(bend < 0.1 * fall, 3 * np.maximum(length, 1), 1)
-            length = np.where(is_lower, longer, length * shorter)
-            heights.append(height)
-            if trial % every == 0:
-                path.append((points, height))
-            if len(path) > max(16, _MOST_STORED // points.size):
-                path, every = path[::2], 2 * every
-            is_moving = heights[max(0, trial - patience)] - height > _PROGRESS
+
+class Descent(NamedTuple):
+    """Where each point was as it went down, the start first and the end last."""
+
+    points: np.ndarray  # `(time, coordinate, point)`.
+    reduced: np.ndarray  # `(time, point)`.
+
+
+def descend(
+    starts: Sequence[Start],
+    is_late: Callable[[], bool] = lambda: False,
+    most_trials: int = _MOST_TRIALS,
+) -> list[Descent]:
+    """Minimise the reduced energy from each point. Each run stops by its own progress."""
+    found: dict[int, Descent] = {}
+    for places in groups_of(start.bounds is None for start in starts).values():
+        ends = _descend([starts[i] for i in places], is_late, most_trials)
+        found.update(zip(places, ends, strict=True))
+    return [found[place] for place in range(len(starts))]
+
+
+@np.errstate(all="ignore")
+def _descend(starts: list[Start], is_late: Callable[[], bool], most_trials: int) -> list[Descent]:
+    counts = np.array([start.points.shape[1] for start in starts])
+    landscape = Landscape.joined([start.landscape for start in starts], counts)
+    points = np.concatenate([start.points for start in starts], axis=1)
+    # In units of the widths, so that no product leaves the range of float64.
+    unit, bounds = (
+        None if x[0] is None else np.repeat(np.stack(x, axis=-1), counts, axis=-1)
+        for x in zip(*(start[2:] for start in starts), strict=True)
+    )
+    room = _MOST_STORED // (len(points) * landscape.evaluator.width)
+    optimiser = _Lbfgs(
+        landscape, points, unit, bounds, int(np.clip(min(2 * len(points), room), 6, 40))
+    )
+    patience, runs, found = 8 + len(optimiser.steps) // 2, np.arange(len(starts)), {}
+    trail, every, levels = [(points, optimiser.reduced)], 1, [optimiser.reduced]
+    for trial in range(1, most_trials):
+        optimiser.step()
+        now = optimiser.points, optimiser.reduced
+        levels = [*levels[-patience:], optimiser.reduced]
+        trail += [now] * (trial % every == 0)
+        if len(trail) > max(16, room):
+            trail, every = trail[::2], 2 * every
+        is_moving, edges = levels[0] - levels[-1] > _PROGRESS, np.cumsum(counts) - counts
+        is_over = np.full(len(runs), trial == most_trials - 1 or is_late())
+        if trial >= patience:
+            is_over |= np.add.reduceat(is_moving, edges, dtype=int) < 0.2 * counts
+        for place in np.flatnonzero(is_over):
+            own = slice(edges[place], edges[place] + counts[place])
             # The last few are not waited for, unless one of them leads.
-            is_over = is_moving.mean() < 0.2 and not is_moving[np.argmin(height)]
-            if (trial >= patience and is_over) or is_late():
-                break
-    return Path(*map(np.array, zip(*path, (points, height), strict=True)))
+            if is_moving[own][np.argmin(now[1][own])] and trial < most_trials - 1 and not is_late():
+                is_over[place] = False
+            else:
+                times = zip(*trail, now, strict=True)
+                found[runs[place]] = Descent(*(np.array([x[..., own] for x in xs]) for xs in times))
+        if is_over.all():
+            break
+        if is_over.any():
+            kept = np.repeat(~is_over, counts)
+            optimiser.keep(kept)
+            trail, levels = [(x[:, kept], y[kept]) for x, y in trail], [x[kept] for x in levels]
+            runs, counts = runs[~is_over], counts[~is_over]
+    return [found[run] for run in range(len(starts))]
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -96,60 +104,119 @@ def _norm(vector: np.ndarray) -> np.ndarray:
     return np.sqrt(_dot(vector, vector))
 
 
-class _Memory:
-    """Each point's last steps and changes of slope, newest first, scaled to a product of 1."""
+class _Lbfgs:
+    """It holds each point's last `length` steps and changes of gradient, scaled to a product of 1."""
 
-    def __init__(self, length: int, like: np.ndarray) -> None:
-        self.steps, self.changes = np.zeros((2, length, *like.shape))
-        self._squares, self._used = np.full((2, *like.shape), 1e-2 / len(like)), 0
+    def __init__(
+        self, landscape: Landscape, points: np.ndarray, unit: PyTree, bounds: PyTree, length: int
+    ) -> None:
+        self._landscape, self.points, self._unit, self._bounds = landscape, points, unit, bounds
+        here = landscape.evaluate(points, unit)
+        self.reduced, self._gradient = here.reduced, self._felt(points, here.gradient)
+        self._direction = -self._gradient / np.maximum(_norm(self._gradient) ** 0.5, 1)
+        self._length, self._used = np.ones(points.shape[1]), 0
+        self.steps, self.changes = np.zeros((2, length, *points.shape))
+        self._squares = np.full((2, *points.shape), 1e-2 / len(points))
 
-    def add(self, is_new: np.ndarray, step: np.ndarray, change: np.ndarray) -> None:
-        pair = np.stack([step, change])[..., is_new] / np.sqrt(_dot(step, change)[is_new])
-        self._used = min(self._used + 1, len(self.steps))
+    def keep(self, which: np.ndarray) -> None:
+        """Go on with these points alone."""
+        self._landscape = self._landscape.columns(which)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(self, name, value.compress(which, axis=-1))
+
+    def _felt(self, points: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        if self._bounds is None:
+            return self._unit * gradient
+        is_held = np.where(gradient > 0, points <= self._bounds[0], points >= self._bounds[1])
+        return np.where(is_held, 0, self._unit * gradient)
+
+    def step(self) -> None:
+        """One trial for each point."""
+        points, gradient, step = self.points, self._gradient, self._length * self._direction
+        moved = points + self._unit * step
+        if self._bounds is not None:
+            moved = np.clip(np.where(gradient == 0, points, moved), *self._bounds)
+            step = (moved - points) / self._unit
+        there = self._landscape.evaluate(moved, self._unit)
+        fall, rise = -_dot(gradient, step), there.reduced - self.reduced
+        is_lower = (rise < -1e-4 * fall) & (fall > 0)
+        change = self._felt(moved, there.gradient) - gradient
+        bend = _dot(step, change)
+        self._add(
+            is_lower & (bend > 1e-8 * fall) & (bend < np.inf),
+            np.stack([step, change]) / np.sqrt(bend),
+        )
+        self.points = np.where(is_lower, moved, points)
+        self.reduced = np.where(is_lower, there.reduced, self.reduced)
+        self._gradient = np.where(is_lower, gradient + change, gradient)
+        self._direction = np.where(is_lower, self._newton(self._gradient), self._direction)
+        # Longer while it stays steep; after a failure, to the bottom of the parabola.
+        shorter = np.clip(np.nan_to_num(fall / (2 * (rise + fall))), 0.02, 0.5)
+        longer = np.where(bend < 0.1 * fall, 3 * np.maximum(self._length, 1), 1)
+        self._length = np.where(is_lower, longer, self._length * shorter)
+
+    def _add(self, is_new: np.ndarray, pair: np.ndarray) -> None:
+        self._used = used = min(self._used + 1, len(self.steps))
         for kept, new in zip((self.steps, self.changes), pair, strict=True):
-            kept[1 : self._used] = np.where(is_new, kept[: self._used - 1], kept[1 : self._used])
-            kept[0][:, is_new] = new
-        self._squares[..., is_new] = 0.9 * self._squares[..., is_new] + 0.1 * pair**2
+            kept[1:used] = np.where(is_new, kept[: used - 1], kept[1:used])
+            kept[0] = np.where(is_new, new, kept[0])
+        self._squares = np.where(is_new, 0.9 * self._squares + 0.1 * pair**2, self._squares)
 
-    def newton(self, slope: np.ndarray) -> np.ndarray:
+    def _newton(self, gradient: np.ndarray) -> np.ndarray:
         """The quasi-Newton step. Its first guess is the diagonal that fits the memory best."""
         pairs, shares = list(zip(self.steps, self.changes, strict=True))[: self._used], []
         for step, change in pairs:
-            shares.append(_dot(step, slope))
-            slope = slope - shares[-1] * change
+            shares.append(_dot(step, gradient))
+            gradient = gradient - shares[-1] * change
         diagonal = np.sqrt(self._squares[0] / self._squares[1])
         bend = _dot(self.changes[0], diagonal * self.changes[0])
-        move = diagonal * slope / np.where(bend > 0, bend, np.maximum(_norm(slope) ** 0.5, 1))
+        move = diagonal * gradient / np.where(bend > 0, bend, np.maximum(_norm(gradient) ** 0.5, 1))
         for (step, change), share in zip(pairs[::-1], shares[::-1], strict=True):
             move = move + (share - _dot(change, move)) * step
         return -np.nan_to_num(move, posinf=0, neginf=0)
 
 
-def typical_points(terrain: Terrain, path: Path, beta: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each point where it first came near the level of most mass, and the heights there.
+def typical_points(
+    landscapes: Sequence[Landscape], descents: Sequence[Descent]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each point where it first came near the level of most mass, and the reduced energies there.
 
     The bottom need not hold the mass: a hierarchical model's density rises without end into a
-    narrow neck. So the lowest path is weighed by height and volume, as Pathfinder does (Zhang et
+    narrow neck. So the lowest descent is weighed by energy and volume, as Pathfinder does (Zhang et
     al. 2022).
     """
-    _, size, count = path.points.shape
-    leader, thermal = np.argmin(path.heights[-1]), size / 2 + 2
-    heights, axes = path.heights[:, leader], np.arange(size)[:: -(-size // _MOST_AXES)]
-    times = [len(heights) - 1]
-    stride = max(thermal, min(heights[0] - heights[-1], 20 * size) / _MOST_CANDIDATES)
-    for time in range(len(heights) - 2, -1, -1):
-        if heights[time] > heights[times[-1]] + stride:
+    size = descents[0].points.shape[1]
+    thermal, axes = size / 2 + 2, np.arange(size)[:: -(-size // _MOST_AXES)]
+    candidates = [_candidates(descent, thermal) for descent in descents]
+    masses: list[list[float]] = [[] for _ in descents]
+    active = [i for i, x in enumerate(candidates) if x.reduced[-1] > x.reduced[0] + thermal]
+    while active:
+        points = np.stack([candidates[i].points[len(masses[i])] for i in active], axis=1)
+        found = widths_at(Landscape.joined([landscapes[i] for i in active], 1), points, axes).width
+        for i, volume in zip(active, np.nansum(np.log(found), 1) * size / len(axes), strict=True):
+            masses[i].append(volume - candidates[i].reduced[len(masses[i])])
+        active = [i for i in active if len(masses[i]) < len(candidates[i].reduced)]
+        active = [i for i in active if not masses[i][-1] < max(masses[i]) - 3 * thermal]
+    typical = []
+    for (points, reduced), own, mass in zip(descents, candidates, masses, strict=True):
+        # A typical point lies above the bottom of its own well, which its mass must not suffer for.
+        # And moves come down the wide part of a funnel more easily than they leave its neck.
+        is_heavy = np.array(mass) >= max(mass, default=0) - 1.5 * thermal
+        level = own.reduced[np.flatnonzero(is_heavy)[-1] if mass else -1]
+        first = np.argmax(reduced <= np.maximum(level, reduced[-1] + thermal), axis=0)
+        each = np.arange(len(first))
+        typical.append((points[first, :, each].T, reduced[first, each]))
+    return typical
+
+
+def _candidates(descent: Descent, thermal: float) -> Descent:
+    """Some levels of the point that came lowest, from its end back to its start."""
+    leader, size = np.argmin(descent.reduced[-1]), descent.points.shape[1]
+    reduced, times = descent.reduced[:, leader], [len(descent.reduced) - 1]
+    stride = max(thermal, min(reduced[0] - reduced[-1], 20 * size) / _MOST_CANDIDATES)
+    for time in range(len(reduced) - 2, -1, -1):
+        if reduced[time] > reduced[times[-1]] + stride:
             times.append(time)
     times = [*times[: 2 * _MOST_CANDIDATES], 0]
-    masses: list[float] = []
-    for time in times if heights[0] > heights[-1] + thermal else []:
-        found = widths(terrain, path.points[time, :, leader], beta, axes).width
-        masses.append(np.nansum(np.log(found)) * size / len(axes) - heights[time])
-        if masses[-1] < max(masses) - 3 * thermal:
-            break
-    # A typical point lies above the bottom of its own well, which its mass must not suffer for.
-    # And moves come down the wide part of a funnel more easily than they leave its neck.
-    is_heavy = np.array(masses) >= max(masses, default=0) - 1.5 * thermal
-    level = heights[times[np.flatnonzero(is_heavy)[-1]] if masses else 0]
-    first = np.argmax(path.heights <= np.maximum(level, path.heights[-1] + thermal), axis=0)
-    return path.points[first, :, np.arange(count)].T, path.heights[first, np.arange(count)]
+    return Descent(descent.points[times, :, leader], reduced[times])

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxtemper._landscape.terrain import Terrain, energies, evaluate, height
+from jaxtemper._backend import calls_python, inner_programs, on_host
+from jaxtemper._landscape.evaluator import energies, evaluate
+from jaxtemper._landscape.landscape import Landscape, reduced_of
 from jaxtemper._targets import State
-from jaxtemper._xla import calls_python, chosen_devices, inner_programs
 
 _NUM_LINES, _LINE_LENGTH = 8, 12
 _STEP = 0.01  # In widths. The fourth difference of a smooth function is then 1e-8.
@@ -25,65 +26,57 @@ class Discrepancy(NamedTuple):
     offset: float  # Of the energy, which shifts ratios of normalising constants.
 
 
-def noise(terrain: Terrain, points: np.ndarray, width: np.ndarray, beta: float) -> float:
+def noise(landscape: Landscape, points: np.ndarray, width: np.ndarray) -> float:
     """The noise in the log density, from fourth differences along lines (Moré and Wild 2011)."""
     points = points[:, np.arange(_NUM_LINES) % points.shape[1]]
     direction = np.random.default_rng(0).standard_normal(points.shape) / len(points) ** 0.5
     step = _STEP * width[:, None] * direction
     # On this grid the points of a line are held exactly.
-    grid = terrain.spacing(np.abs(points) + _LINE_LENGTH * np.abs(step))
+    grid = landscape.spacing(np.abs(points) + _LINE_LENGTH * np.abs(step))
     points, step = (np.round(x / grid) * grid for x in (points, step))
     lines = points[..., None] + step[..., None] * np.arange(_LINE_LENGTH)
-    heights = terrain.height(lines.reshape(len(points), -1), beta).reshape(_NUM_LINES, -1)
-    differences = np.diff(heights[np.isfinite(heights).all(1)], 4)
+    reduced = landscape.reduced(lines.reshape(len(points), -1)).reshape(_NUM_LINES, -1)
+    differences = np.diff(reduced[np.isfinite(reduced).all(1)], 4)
     return float(np.median(np.sqrt(np.mean(differences**2, 1) / 70))) if differences.size else 0.0
 
 
-def against_float64(terrain: Terrain, points: np.ndarray, beta: float) -> Discrepancy | None:
+def against_float64(landscape: Landscape, points: np.ndarray) -> Discrepancy | None:
     """The error of a float32 target; `None` if it cannot be evaluated as it is in float64."""
-    if terrain.layout.dtype == np.float64 or calls_python(terrain.digest):
+    if landscape.space.dtype == np.float64 or calls_python(landscape.evaluator.digest):
         return None
-    points = points.astype(terrain.layout.dtype)
-    rough, layout = terrain.state(points), terrain.layout
-    dtypes = tuple(np.dtype(float) if _is_float(dtype) else dtype for dtype in layout.dtypes)
-    layout = dataclasses.replace(layout, dtype=np.dtype(float), dtypes=dtypes)
+    points = points.astype(landscape.space.dtype)
+    rough, space = landscape.state(points), landscape.space
+    dtypes = tuple(np.dtype(float) if _is_float(dtype) else dtype for dtype in space.dtypes)
+    space = dataclasses.replace(space, dtype=np.dtype(float), dtypes=dtypes)
 
     def widened(leaf: Any) -> Any:
         # A copy, since JAX remembers the 32-bit form of an array that it has seen.
         return np.array(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
-    model = dataclasses.replace(
-        jax.tree.map(widened, terrain.model),
-        layout=layout,
+    path = dataclasses.replace(
+        jax.tree.map(widened, landscape.path),
+        space=space,
         has_gradient=False,
         lanes_at_once=points.shape[1],
     )
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True), jax.default_device(_wide_device()):
+        with warnings.catch_warnings(), jax.enable_x64(True), on_host():
             warnings.simplefilter("ignore")
-            arguments = (model, layout.from_rows(points[:, None]), terrain.digest)
+            arguments = (path, space.from_rows(points[:, None]), landscape.evaluator.digest)
             # Random numbers from a fixed key are other ones in float64.
             if _draws(evaluate.trace(*arguments).jaxpr):
                 return None
             fine = jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
     except Exception:  # Such as a loop whose carry is declared float32.
         return None
-    return _discrepancy(rough, fine, beta)
+    return _discrepancy(rough, fine, landscape.beta)
 
 
-def _wide_device() -> jax.Device:
-    """A CPU, since not every accelerator has float64; or the run's own, if JAX was given none."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return chosen_devices()[0]
-
-
-def under_jitter(terrain: Terrain, points: np.ndarray, beta: float, array: np.ndarray) -> float:
+def under_jitter(landscape: Landscape, points: np.ndarray, array: np.ndarray) -> float:
     """How much the log density would change if `array` were rounded to float32 anew."""
-    model = dataclasses.replace(terrain.model, has_gradient=False)
-    held = terrain.layout.from_rows(points[:, None])
-    closed, shapes = jax.make_jaxpr(functools.partial(energies, model), return_shape=True)(held)
+    path = dataclasses.replace(landscape.path, has_gradient=False)
+    held = landscape.space.from_rows(points[:, None])
+    closed, shapes = jax.make_jaxpr(functools.partial(energies, path), return_shape=True)(held)
     array = array.astype(np.float32)
     away = np.where(np.random.default_rng(0).random(array.shape) < 0.5, np.inf, -np.inf)
     other = np.nextafter(array, away.astype(array.dtype))
@@ -99,16 +92,16 @@ def under_jitter(terrain: Terrain, points: np.ndarray, beta: float, array: np.nd
 
     states = (jax.tree.map(np.asarray, run(list(x))) for x in (closed.consts, consts))
     # A rounding error is uniform within half a step.
-    return _discrepancy(next(states), next(states), beta).spread / 12**0.5
+    return _discrepancy(next(states), next(states), landscape.beta).spread / 12**0.5
 
 
-def _discrepancy(first: State, second: State, beta: float) -> Discrepancy:
-    heights = np.stack([height(first, beta), height(second, beta)])
-    is_finite = np.isfinite(heights).all(0)
+def _discrepancy(first: State, second: State, beta: float | np.ndarray) -> Discrepancy:
+    reduced = np.stack([reduced_of(first, beta), reduced_of(second, beta)])
+    is_finite = np.isfinite(reduced).all(0)
     if not is_finite.any():
         return Discrepancy(0.0, 0.0)
     # Quartiles, because a point at a jump of the target may fall on either side of it.
-    lower, upper = np.quantile(np.diff(heights[:, is_finite], axis=0), [0.25, 0.75])
+    lower, upper = np.quantile(np.diff(reduced[:, is_finite], axis=0), [0.25, 0.75])
     offset = np.median(first.energy[is_finite].astype(float) - second.energy[is_finite])
     return Discrepancy(float(upper - lower) / 1.35, float(offset))
 

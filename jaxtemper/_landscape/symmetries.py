@@ -10,9 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from jaxtemper._chains import Coordinates, spaced
-from jaxtemper._landscape.terrain import MOST_WITH_GRADIENT, Terrain, shifted
+from jaxtemper._landscape.evaluator import MOST_WITH_GRADIENT
+from jaxtemper._landscape.landscape import Landscape, shifted
 from jaxtemper._landscape.widths import Widths
+from jaxtemper._problem import Coordinates, spaced
 
 _NUM_POINTS = 16
 _TOLERANCE = 0.02  # In the log density. A weaker dependence is as good as none.
@@ -22,40 +23,38 @@ _MOST_FAILED_SCANS = 3
 _USUAL_PERIODS = (2 * np.pi, 360.0)  # For a coordinate too weakly held to show its own.
 
 
-def invariant_coordinates(
-    terrain: Terrain, point: np.ndarray, beta: float, found: Widths
-) -> Coordinates:
+def invariant_coordinates(landscape: Landscape, point: np.ndarray, found: Widths) -> Coordinates:
     """The probes for a target whose widths at `point` are `found`."""
-    layout = terrain.layout
-    trial = _Trial(terrain, point, beta, found)
-    if len(trial.heights) < _NUM_POINTS / 2:
-        return Coordinates.plain(layout.size)
-    atoms = next((group for group in _atoms(terrain) if trial.can_turn(group)), None)
+    space = landscape.space
+    trial = _Trial(landscape, point, found)
+    if len(trial.energies) < _NUM_POINTS / 2:
+        return Coordinates.plain(space.size)
+    atoms = next((group for group in _atoms(landscape) if trial.can_turn(group)), None)
     if atoms is not None and np.isfinite(trial.periods(atoms[0])).any():
         atoms = None  # A cluster may turn inside a periodic box only until it meets its images.
-    rest = np.setdiff1d(np.arange(layout.size), [] if atoms is None else atoms)
+    rest = np.setdiff1d(np.arange(space.size), [] if atoms is None else atoms)
     pivots, drifts = _echelon(trial.drifts(rest), trial.unit)
     index = np.setdiff1d(rest, pivots)
     index = index[spaced(len(index))]
-    is_held = ~layout.is_real | np.isfinite(found.width)
+    is_held = ~space.is_real | np.isfinite(found.width)
     index = np.array([i for i in index if is_held[i] or not trial.can_drift(trial.axis(i))], int)
     return Coordinates.of(index, pivots, drifts[:, index].T, trial.periods(index), atoms)
 
 
-def _leaves(terrain: Terrain) -> list[np.ndarray]:
+def _leaves(landscape: Landscape) -> list[np.ndarray]:
     """The coordinates' numbers, shaped as each real leaf; and all of them, if there are several."""
-    layout = terrain.layout
+    space = landscape.space
     parts = np.split(
-        np.arange(layout.size), np.cumsum([np.prod(s, dtype=int) for s in layout.shapes])
+        np.arange(space.size), np.cumsum([np.prod(s, dtype=int) for s in space.shapes])
     )
-    leaves = [part.reshape(shape) for part, shape in zip(parts, layout.shapes, strict=False)]
-    leaves = [leaf for leaf in leaves if leaf.size > 1 and layout.is_real[leaf.flat[0]]]
-    return [np.flatnonzero(layout.is_real)] * (len(layout.shapes) > 1) + leaves[:8]
+    leaves = [part.reshape(shape) for part, shape in zip(parts, space.shapes, strict=False)]
+    leaves = [leaf for leaf in leaves if leaf.size > 1 and space.is_real[leaf.flat[0]]]
+    return [np.flatnonzero(space.is_real)] * (len(space.shapes) > 1) + leaves[:8]
 
 
-def _atoms(terrain: Terrain) -> Iterator[np.ndarray]:
+def _atoms(landscape: Landscape) -> Iterator[np.ndarray]:
     """The ways `(atom, axis)` in which coordinates may be points in space or in the plane."""
-    for leaf in _leaves(terrain):
+    for leaf in _leaves(landscape):
         for dimension in (3, 2):
             if leaf.size % dimension == 0 and leaf.size > dimension:
                 if leaf.ndim == 1 or leaf.shape[-1] == dimension:
@@ -81,31 +80,33 @@ def _echelon(directions: list[np.ndarray], unit: np.ndarray) -> tuple[np.ndarray
 class _Trial:
     """Some points near a start, on which a move is tried."""
 
-    def __init__(self, terrain: Terrain, point: np.ndarray, beta: float, found: Widths) -> None:
-        self._terrain, self._point, self._beta, self._reach = terrain, point, beta, found.reach
+    def __init__(self, landscape: Landscape, point: np.ndarray, found: Widths) -> None:
+        self._landscape, self._point, self._reach = landscape, point, found.reach
         self._random, self.unit = np.random.default_rng(0), np.nan_to_num(found.reach, nan=1.0)
         points = self._scattered(_NUM_POINTS)
         points[:, 0] = point
-        heights = terrain.height(points, beta)
-        self._points, self.heights = points[:, heights < np.inf], heights[heights < np.inf]
+        energies = landscape.reduced(points)
+        self._points, self.energies = points[:, energies < np.inf], energies[energies < np.inf]
 
     def _scattered(self, count: int) -> np.ndarray:
         noise = self._random.standard_normal((len(self.unit), count)) * np.geomspace(0.3, 2, count)
-        return self._point[:, None] + (self.unit * self._terrain.layout.is_real)[:, None] * noise
+        return self._point[:, None] + (self.unit * self._landscape.space.is_real)[:, None] * noise
 
     def axis(self, index: int | np.ndarray) -> np.ndarray:
         return np.isin(np.arange(len(self.unit)), index).astype(float)
 
     def _is_level(self, change: np.ndarray, moved: np.ndarray) -> bool:
         """Whether `change` is no more than the rounding of the points `moved` accounts for."""
-        terrain, above = self._terrain, self.heights - self.heights.min()
-        blur = np.linalg.norm(terrain.spacing(moved) / self.unit[:, None], axis=0)
+        landscape, above = self._landscape, self.energies - self.energies.min()
+        blur = np.linalg.norm(landscape.spacing(moved) / self.unit[:, None], axis=0)
         allowed = np.minimum(1e-3 + 3 * blur, 0.1) * (1 + above)
-        is_level = np.abs(change) < _TOLERANCE + allowed + 32 * terrain.eps * np.abs(self.heights)
+        is_level = np.abs(change) < _TOLERANCE + allowed + 32 * landscape.eps * np.abs(
+            self.energies
+        )
         return bool(is_level[0] and is_level.mean() > 0.85)
 
     def _change(self, moved: np.ndarray) -> np.ndarray:
-        return self._terrain.height(moved, self._beta) - self.heights
+        return self._landscape.reduced(moved) - self.energies
 
     def _keeps(self, moved: np.ndarray) -> bool:
         return self._is_level(self._change(moved), moved)
@@ -129,31 +130,31 @@ class _Trial:
         """Tried as far out as rounding allows, so that a long ridge is not taken for free."""
         step = (direction / np.abs(direction / self.unit).max())[:, None]
         is_exact = np.isin(np.abs(direction), (0, 1)).all()
-        farthest = (2e-3 if is_exact else 4e-5) / max(self._terrain.eps, 1e-12)
+        farthest = (2e-3 if is_exact else 4e-5) / max(self._landscape.eps, 1e-12)
         return all(self._keeps(self._points + d * step) for d in (2.7, -41.3, farthest))
 
     def drifts(self, among: np.ndarray) -> list[np.ndarray]:
         """Directions in which the target is flat: whole arrays or axes, and what forces show."""
-        terrain, guesses = self._terrain, []
-        if terrain.model.is_posterior:
+        landscape, guesses = self._landscape, []
+        if landscape.path.has_prior:
             # Such a posterior cannot be normalised, unless the direction is one of angles.
             among = among[np.isfinite(self.periods(among[spaced(len(among))])).any() & (among >= 0)]
-        groups = _leaves(terrain) + [axis for atoms in _atoms(terrain) for axis in atoms.T]
+        groups = _leaves(landscape) + [axis for atoms in _atoms(landscape) for axis in atoms.T]
         guesses = [self.axis(group) for group in groups if np.isin(group, among).all()]
-        if terrain.model.has_gradient and 1 < len(among) <= len(self.unit) <= MOST_WITH_GRADIENT:
+        if landscape.path.has_gradient and 1 < len(among) <= len(self.unit) <= MOST_WITH_GRADIENT:
             guesses += self._forceless(among)
         return [guess for guess in guesses if guess.any() and self.can_drift(guess)]
 
     def _forceless(self, among: np.ndarray) -> list[np.ndarray]:
         """The directions in which no force was ever felt."""
-        state = self._terrain.state(self._scattered(len(among) + 32), with_gradient=True)
-        pull = self._beta * state.gradient.astype(float)
+        state = self._landscape.state(self._scattered(len(among) + 32), with_gradient=True)
+        pull = self._landscape.beta * state.gradient.astype(float)
         pull = pull if state.prior_gradient is None else pull + state.prior_gradient
         pull = (pull * self.unit[:, None])[among][:, (np.abs(pull) < 1e100).all(0)]
         pull = pull / (np.abs(pull).max(0, initial=0) + 1e-100)
         if pull.shape[1] < len(among) + 8:
             return []
-        found = linalg.null_space(pull.T, 100 * self._terrain.eps)
+        found = linalg.null_space(pull.T, 100 * self._landscape.eps)
         directions = np.zeros((found.shape[1], len(self.unit)))
         directions[:, among] = found.T * self.unit[among]
         rows = _echelon(list(directions), self.unit)[1]
@@ -177,20 +178,20 @@ class _Trial:
         return periods
 
     def _unconfined(self, index: np.ndarray) -> np.ndarray:
-        places = np.flatnonzero(self._terrain.layout.is_real[index])
+        places = np.flatnonzero(self._landscape.space.is_real[index])
         for distance in (1e3, 3e4, 1e6):
             if not places.size:
                 break
             axes = np.repeat(index[places], 4)
             steps = distance * self.unit[axes] * np.tile([1, 1.31, 1.73, 2.23], len(places))
-            rise = self._terrain.height(shifted(self._point, axes, steps), self._beta)
+            rise = self._landscape.reduced(shifted(self._point, axes, steps))
             places = places[
-                np.abs(rise - self.heights[0]).reshape(-1, 4).min(1) < _HIGHEST_PERIODIC
+                np.abs(rise - self.energies[0]).reshape(-1, 4).min(1) < _HIGHEST_PERIODIC
             ]
         return places
 
     def _along(self, axis: int, distance: float) -> np.ndarray:
-        return shifted(self._points, np.full(len(self.heights), axis), distance)
+        return shifted(self._points, np.full(len(self.energies), axis), distance)
 
     def _repeats(self, axis: int, period: float) -> bool:
         """A dependence that is too short to show, or that has died out, repeats at any distance."""
@@ -198,15 +199,13 @@ class _Trial:
         return is_long and all(self._keeps(self._along(axis, n * period)) for n in (1, -7, 30))
 
     def _scan(self, axis: int) -> float | None:
-        """The shortest distance that brings the heights of three points back at once."""
+        """The shortest distance that brings the energies of three points back at once."""
         step, mismatch = self.unit[axis] / 4, np.zeros(_SCAN)
         distances = step * np.arange(1, _SCAN + 1)
-        for which in np.argsort(self.heights)[:3]:
+        for which in np.argsort(self.energies)[:3]:
             for part in np.split(np.arange(_SCAN), _SCAN // 128):
                 moved = shifted(self._points[:, which], np.full(len(part), axis), distances[part])
-                mismatch[part] += (
-                    self._terrain.height(moved, self._beta) - self.heights[which]
-                ) ** 2
+                mismatch[part] += (self._landscape.reduced(moved) - self.energies[which]) ** 2
         before, middle, after = mismatch[:-2], mismatch[1:-1], mismatch[2:]
         is_dip = (middle <= np.minimum(before, after)) & (middle < np.maximum(before, after) / 3)
         for period in distances[1:-1][is_dip][:8]:

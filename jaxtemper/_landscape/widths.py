@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtemper._landscape.terrain import Terrain, shifted
+from jaxtemper._landscape.landscape import Landscape, shifted
 
 _LEAST_BEND, _BEND_RANGE = 0.05, 40  # A bend in this range is well measured, and still local.
 _WALL = 1e6  # A rise this many times the least bend is a penalty written in place of infinity.
 _LONGEST_STRIDE = 10  # In powers of two, so that the target is not tried absurdly far out.
 _MOST_ROUNDS = 120
-_MOST_IN_TURN, _NUM_CHECKED, _PROBE = 2048, 32, 0.25
+_MOST_IN_TURN, _NUM_CHECKED, _PROBE, _NUM_PROBES = 2048, 32, 0.25, 8
 
 
 class Widths(NamedTuple):
@@ -25,31 +25,52 @@ class Widths(NamedTuple):
     reach: np.ndarray  # The distance at which it was measured.
 
 
-def widths(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> Widths:
-    if len(axes) <= _MOST_IN_TURN or not (terrain.model.has_gradient and terrain.layout.is_smooth):
-        return _in_turn(terrain, point, beta, axes)
-    width = _all_at_once(terrain, point, beta)[axes]
-    known = np.flatnonzero(np.isfinite(width))
+def widths(landscape: Landscape, point: np.ndarray, axes: np.ndarray) -> Widths:
+    return Widths(*np.array(widths_at(landscape, point[:, None], axes))[:, 0])
+
+
+def widths_at(landscape: Landscape, points: np.ndarray, axes: np.ndarray) -> Widths:
+    """Each field is `(point, axis)`."""
+    count = points.shape[1]
+    if len(axes) > _MOST_IN_TURN and landscape.path.has_gradient and landscape.space.is_smooth:
+        each = [
+            _of_many(landscape.columns(np.array([i])), points[:, [i]], axes) for i in range(count)
+        ]
+        return Widths(*np.stack(each, axis=1))
+    found = _in_turn(
+        landscape, points, np.repeat(np.arange(count), len(axes)), np.tile(axes, count)
+    )
+    return Widths(*found.reshape(2, count, len(axes)))
+
+
+def _of_many(landscape: Landscape, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    width = _all_at_once(landscape.columns(np.zeros(_NUM_PROBES, int)), point[:, 0])[axes]
+    known, base = np.flatnonzero(np.isfinite(width)), np.zeros(len(axes), int)
     tried = known[:: max(1, len(known) // _NUM_CHECKED)]
-    errors = np.abs(np.log2(_in_turn(terrain, point, beta, axes[tried]).width / width[tried]))
+    errors = np.abs(np.log2(_in_turn(landscape, point, base[tried], axes[tried])[0] / width[tried]))
     if not np.all(errors < 4):
         width[:] = np.nan
     found, rest = np.stack([width, 2.0 ** np.round(np.log2(width))]), np.isnan(width)
-    found[:, rest] = _in_turn(terrain, point, beta, axes[rest])
-    return Widths(*found)
+    found[:, rest] = _in_turn(landscape, point, base[rest], axes[rest])
+    return found
 
 
-def _all_at_once(terrain: Terrain, point: np.ndarray, beta: float) -> np.ndarray:
+def _all_at_once(landscape: Landscape, point: np.ndarray) -> np.ndarray:
     """Widths from the change in the gradient as all coordinates move at random; NaN if unclear."""
     random, here = np.random.default_rng(0), point[:, None]
-    width, start = np.where(point == 0, 1, np.abs(point)), terrain.slopes(here, beta, point).slope
-    least = 16 * terrain.spacing(point)
+    width, start = (
+        np.where(point == 0, 1, np.abs(point)),
+        landscape.columns(slice(1)).evaluate(here).gradient,
+    )
+    least = 16 * landscape.spacing(point)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS // 4):
-            step = _PROBE * width[:, None] * random.choice([-1, 1], (len(point), 8))
-            there = terrain.slopes(here + step, beta, point)
-            bend = np.sqrt(np.mean(((there.slope - start) * width[:, None] / _PROBE) ** 2, axis=1))
-            is_finite = np.isfinite(there.height).all()
+            step = _PROBE * width[:, None] * random.choice([-1, 1], (len(point), _NUM_PROBES))
+            there = landscape.evaluate(here + step)
+            bend = np.sqrt(
+                np.mean(((there.gradient - start) * width[:, None] / _PROBE) ** 2, axis=1)
+            )
+            is_finite = np.isfinite(there.reduced).all()
             is_good = (bend > 0.1) & (bend < 10) & is_finite
             if is_good.all():
                 break
@@ -58,36 +79,37 @@ def _all_at_once(terrain: Terrain, point: np.ndarray, beta: float) -> np.ndarray
 
 
 def _in_turn(
-    terrain: Terrain,
-    point: np.ndarray,
-    beta: float,
+    landscape: Landscape,
+    points: np.ndarray,
+    base: np.ndarray,
     axes: np.ndarray,
     jumps: np.ndarray | None = None,
-) -> Widths:
-    """`jumps` is the part of each bend that no distance is too short for."""
-    here = terrain.height(point[:, None], beta)[0]
-    if not np.isfinite(here):
-        return Widths(*np.full((2, len(axes)), np.nan))
-    least = max(_LEAST_BEND, 64 * terrain.eps * abs(here))
+) -> np.ndarray:
+    """The widths and the reaches along `axes`, each from the point of the number `base`.
+
+    `jumps` is the part of each bend that no distance is too short for.
+    """
+    here, start = landscape.reduced(points), points[axes, base]
+    floors = np.maximum(_LEAST_BEND, 64 * landscape.eps * np.abs(here))[base]
 
     def signed(which: np.ndarray, power: np.ndarray) -> np.ndarray:
-        return _bends(terrain, point, beta, axes[which], 2.0**power, here, _WALL * least)
+        return _bends(
+            landscape, points, here, base[which], axes[which], 2.0**power, _WALL * floors[which]
+        )
 
     def bends(which: np.ndarray, power: np.ndarray) -> np.ndarray:
         return np.abs(signed(which, power) - (0 if jumps is None else jumps[which]))
 
-    limit = min(np.finfo(terrain.layout.dtype).maxexp - 8, 400)
-    finest = np.maximum(np.ceil(np.log2(terrain.spacing(point[axes]))), -limit)
-    power = np.clip(
-        np.round(np.log2(np.where(point[axes] == 0, 1, abs(point[axes])))), finest, limit
-    )
+    limit = min(np.finfo(landscape.space.dtype).maxexp - 8, 400)
+    finest = np.maximum(np.ceil(np.log2(landscape.spacing(start))), -limit)
+    power = np.clip(np.round(np.log2(np.where(start == 0, 1, abs(start)))), finest, limit)
     under, over = finest - 1, np.full(len(axes), limit + 1.0)  # They bracket the answer.
     width, reach = np.full((2, len(axes)), np.nan)
-    active, stride = np.arange(len(axes)), np.full(len(axes), 4.0)
+    active, stride = np.flatnonzero(floors < np.inf), np.full(len(axes), 4.0)
     for _ in range(_MOST_ROUNDS):
         if not active.size:
             break
-        now, bend = power[active], bends(active, power[active])
+        now, bend, least = power[active], bends(active, power[active]), floors[active]
         is_low, is_good = bend < least, (bend >= least) & (bend <= _BEND_RANGE * least)
         # Far beyond its period, a periodic coordinate shows any bend. It then shows it nearby too.
         for closer in (3, 7):
@@ -113,37 +135,41 @@ def _in_turn(
     is_edge = np.isnan(width) & (under >= finest) & (over <= limit)
     found = np.where(is_edge, 2.0**under, [width, reach])
     # On a jump, as a start of zeros often is, the search runs down to the finest step.
-    stuck = np.flatnonzero((under < finest) & ~(found[1] > 2.0 ** (finest + 3)))
+    stuck = np.flatnonzero((under < finest) & ~(found[1] > 2.0 ** (finest + 3)) & (floors < np.inf))
     if jumps is None and stuck.size:
         jumps = np.nan_to_num(signed(stuck, finest[stuck]), posinf=0)
-        if (on := np.abs(jumps) >= least).any():
-            found[:, stuck[on]] = _in_turn(terrain, point, beta, axes[stuck[on]], jumps[on])
-    return Widths(*found)
+        if (on := np.abs(jumps) >= floors[stuck]).any():
+            found[:, stuck[on]] = _in_turn(
+                landscape, points, base[stuck[on]], axes[stuck[on]], jumps[on]
+            )
+    return found
 
 
-def pinned(terrain: Terrain, point: np.ndarray, beta: float, axes: np.ndarray) -> np.ndarray:
+def pinned(landscape: Landscape, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Those of `axes` along which the least step, either way, meets a wall."""
-    here, tiny = terrain.height(point[:, None], beta)[0], np.finfo(terrain.layout.dtype).tiny
-    if not (axes.size and np.isfinite(here)):
+    if not (axes.size and np.isfinite(here := landscape.reduced(point[:, None]))[0]):
         return axes[:0]
-    least = np.maximum(terrain.spacing(point[axes]), tiny)
-    return axes[_bends(terrain, point, beta, axes, least, here, _WALL) == np.inf]
+    least = np.maximum(landscape.spacing(point[axes]), np.finfo(landscape.space.dtype).tiny)
+    return axes[_bends(landscape, point[:, None], here, 0 * axes, axes, least, _WALL) == np.inf]
 
 
 def _bends(
-    terrain: Terrain,
-    point: np.ndarray,
-    beta: float,
+    landscape: Landscape,
+    points: np.ndarray,
+    here: np.ndarray,
+    base: np.ndarray,
     axes: np.ndarray,
     distances: np.ndarray,
-    here: float,
-    wall: float,
+    wall: np.ndarray | float,
 ) -> np.ndarray:
     """The second difference along each axis; beside a wall, the first difference away from it."""
-    both, steps = np.tile(axes, 2), np.append(distances, -distances)
-    parts = (slice(first, first + terrain.batch) for first in range(0, len(both), terrain.batch))
-    heights = [terrain.height(shifted(point, both[part], steps[part]), beta) for part in parts]
-    rises = np.concatenate(heights).reshape(2, -1) - here
+    base, axes, steps = np.repeat(base, 2), np.repeat(axes, 2), np.outer(distances, [1, -1]).ravel()
+    length = max(2**18 // len(points) // landscape.evaluator.width, 1) * landscape.evaluator.width
+    found = [
+        landscape.columns(base[x]).reduced(shifted(points[:, base[x]], axes[x], steps[x]))
+        for x in (slice(first, first + length) for first in range(0, len(axes), length))
+    ]
+    rises = (np.concatenate(found) - here[base]).reshape(-1, 2).T
     is_wall = rises > wall
     return np.where(is_wall.all(0), np.inf, np.where(is_wall, 0, rises).sum(0))
 

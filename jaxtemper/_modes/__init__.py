@@ -1,1 +1,18 @@
-"""Finding modes, fitting Gaussians to them, and bridging to those. All of it runs on the host."""
+"""Modes: the search for them, their Gaussians, jumps between them, and the bridge to them.
+
+A run meets them through `searched`, an adapter and a recorder, and a result through the rest.
+"""
+
+from jaxtemper._modes.adapter import ModeFit
+from jaxtemper._modes.first_search import searched
+from jaxtemper._modes.listing import (
+    Evidence,
+    Mode,
+    Modes,
+    evidence,
+    hotter_doubt,
+    lasting_alarms,
+    listed,
+    passing_alarms,
+)
+from jaxtemper._modes.weighing import Weighing

@@ -6,13 +6,14 @@ exceeds 1, so a fit with too thin a tail does no harm.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._modes.gaussians import EVEN_SHARE, log_sum, normalised
+from jaxtemper._landscape.landscape import Landscape
+from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, log_sum, normalised
+from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.reference import Reference
 
 
@@ -25,28 +26,30 @@ class Held(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Held":
-        """From what a block reports of one end of the ladder, `(row, draw)`."""
+        """From what is observed of one end of the ladder, `(row, draw)`."""
         rows = rows.astype(np.float64)
         return cls(rows[:-2], rows[-2], rows[-1])
 
-    def height(self, beta: float) -> np.ndarray:
+    def reduced(self, beta: float) -> np.ndarray:
         return self.prior_energy + (beta * self.energy if beta else 0)
 
 
-def _proposed(terrain: Terrain, beta: float, fit: Any, uniform: np.ndarray) -> tuple[Any, Any]:
+def _proposed(
+    landscape: Landscape, fit: Gaussians | Copula, uniform: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the fit as the target's type holds them, and its log density there."""
     normal = special.ndtri(np.clip(uniform[1:], 1e-16, 1 - 1e-16))
-    points = fit.draws(uniform[0], normal).astype(terrain.layout.dtype).astype(np.float64)
-    return points, -terrain.height(points, beta)
+    points = fit.draws(uniform[0], normal).astype(landscape.space.dtype).astype(np.float64)
+    return points, -landscape.reduced(points)
 
 
 def log_constant(
-    terrain: Terrain, beta: float, fit: Any, held: Held, uniform: np.ndarray
+    landscape: Landscape, fit: Gaussians | Copula, held: Held, uniform: np.ndarray
 ) -> tuple[float, float]:
     """The c at which both sums are equal, and the overlap there: 1 at best, and 0 with no c."""
-    points, target = _proposed(terrain, beta, fit, uniform)
+    (points, target), beta = _proposed(landscape, fit, uniform), float(landscape.beta)
     made = target - fit.log_density(points)
-    seen = -held.height(beta) - fit.log_density(held.points)
+    seen = -held.reduced(beta) - fit.log_density(held.points)
 
     def gap(offset: float) -> float:
         return special.expit(made - offset).mean() - special.expit(offset - seen).mean()
@@ -65,7 +68,10 @@ def uniforms(key: np.ndarray, first: int, count: int, rows: int) -> np.ndarray:
 
 
 def columns(
-    reference: Reference, terrain: Terrain, ends: np.ndarray, random: Callable[[int], np.ndarray]
+    reference: Reference,
+    landscape: Landscape,
+    ends: np.ndarray,
+    random: Callable[[int], np.ndarray],
 ) -> np.ndarray:
     """What a `Weighing` sums, `(column, pair)`, for draws `(row, end, pair)`."""
     cold, beta, held = reference.cold, reference.ends[0], Held.of(ends[:, 0])
@@ -79,15 +85,15 @@ def columns(
         shares = (cold.by_mode(normalised(terms)) for terms in (own, proposed))
         return *shares, target - log_sum(proposed) - offset
 
-    shares, _, seen = judged(held.points, -held.height(beta))
-    made_shares, source, made = judged(*_proposed(terrain, beta, fit, uniform[:size]))
+    shares, _, seen = judged(held.points, -held.reduced(beta))
+    made_shares, source, made = judged(*_proposed(landscape.at(beta), fit, uniform[:size]))
     # How often each mode is proposed is known, so the noise of that choice can be taken out.
     weight, chance = (cold.by_mode(x.shares)[:, None] for x in (cold, fit))
     noise = reference.overlap * weight / (weight + chance) * (source - chance)
     at_prior = np.zeros((2, len(seen)))
     if (prior := reference.prior) is not None:
         hot = Held.of(ends[:, 1])
-        points, target = _proposed(terrain, 0.0, prior, uniform[size:])
+        points, target = _proposed(landscape.at(0), prior, uniform[size:])
         at_prior[0] = special.expit(target - prior.log_density(points) - reference.prior_offset)
         ratio = -hot.prior_energy - prior.log_density(hot.points) - reference.prior_offset
         at_prior[1] = special.expit(-ratio)

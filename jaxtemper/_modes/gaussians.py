@@ -7,6 +7,7 @@ coordinate. Points are columns `(coordinate, point)`.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ def power(matrix: np.ndarray, exponent: float, least: float = 1e-300) -> np.ndar
 
 @dataclasses.dataclass(frozen=True)
 class Gaussians:
-    """Checkpoints store this by its fields. Every array begins with the components."""
+    """Every array begins with the components."""
 
     log_mass: np.ndarray
     mean: np.ndarray
@@ -57,19 +58,27 @@ class Gaussians:
         factor = widths[..., None, None] if factor is None else factor
         return cls(np.zeros(count), points.T.astype(float), factor, np.zeros(count, int))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Gaussians"]) -> "Gaussians":
+        return cls(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+
+    def split(self, counts: Sequence[int]) -> list["Gaussians"]:
+        ends = np.cumsum(counts)
+        return [self[end - count : end] for end, count in zip(ends, counts, strict=True)]
+
     def __len__(self) -> int:
         return len(self.mean)
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return self.log_mass, self.mean, self.factor, self.mode
 
-    def __getitem__(self, which: Any) -> "Gaussians":
+    def __getitem__(self, which: np.ndarray | Sequence[int] | slice) -> "Gaussians":
         return Gaussians(*(x[which] for x in self._arrays()))
 
     def __add__(self, other: "Gaussians") -> "Gaussians":
-        return Gaussians(*map(np.concatenate, zip(self._arrays(), other._arrays(), strict=True)))
+        return Gaussians.joined([self, other])
 
-    def but(self, **changes: Any) -> "Gaussians":
+    def but(self, **changes: np.ndarray) -> "Gaussians":
         return dataclasses.replace(self, **changes)
 
     @functools.cached_property

@@ -1,13 +1,13 @@
 """Whether jumps between the modes pay, and the mixture that serves them on each rung."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, normalised
 from jaxtemper._modes.learning import matched
+from jaxtemper._modes.mixture import Mixture
 from jaxtemper._modes.reference import Reference
-from jaxtemper.kernels._mixture import Mixture
 
 _SIZES = np.array([2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64])  # Few, so that runs share programs.
 _MOST_LOSS = 0.2  # The divergence of a component from its diagonal that is put up with.
@@ -53,9 +53,13 @@ def chosen_form(reference: Reference, num_rungs: int, work: float, can_suit: boo
 
 
 def mixture_of(
-    reference: Reference, form: Form, betas: np.ndarray, dtype: Any, seen: Any = None
+    reference: Reference,
+    form: Form,
+    betas: np.ndarray,
+    dtype: np.dtype,
+    seen: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Mixture:
-    """`seen` holds draws of each rung and their slopes, which correct what theory expects there."""
+    """`seen` holds draws of each rung and their gradients, which correct what theory expects there."""
     cold = reference.cold
     kept = np.argsort(~reference.is_heavy[cold.mode], kind="stable")
     kept = kept[: min(form.size, reference.is_heavy[cold.mode].sum())]
@@ -72,7 +76,7 @@ def mixture_of(
     return Mixture(*tables)
 
 
-def _in_form(fit: Gaussians, form: Form, dtype: Any) -> Gaussians:
+def _in_form(fit: Gaussians, form: Form, dtype: np.dtype) -> Gaussians:
     """Diagonal; or dense, with a factor that is well enough conditioned for `dtype` to invert."""
     if not form.is_dense:
         return fit.but(factor=fit.widths[..., None, None])
@@ -82,15 +86,15 @@ def _in_form(fit: Gaussians, form: Form, dtype: Any) -> Gaussians:
     return fit.but(factor=widths * (axes * np.maximum(values, least)[..., None, :]) @ turn)
 
 
-def _stiffness(fit: Gaussians, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The mean square of the whitened slopes in each component, which is 1 in a Gaussian."""
+def _stiffness(fit: Gaussians, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The mean square of the whitened gradients in each component, which is 1 in a Gaussian."""
     shares = normalised(fit.terms(points))
-    pulls = np.fmin(fit.times(fit.factor.mT, slopes[None]) ** 2, 1e6)
+    pulls = np.fmin(fit.times(fit.factor.mT, gradients[None]) ** 2, 1e6)
     mean = (np.einsum("kin,kn->ki", pulls, shares) + 4) / (shares.sum(1)[:, None] + 4)
     return np.maximum(mean, 1)
 
 
-def _tables(fit: Gaussians, stiffness: np.ndarray, form: Form, dtype: Any) -> list[Any]:
+def _tables(fit: Gaussians, stiffness: np.ndarray, form: Form, dtype: np.dtype) -> list[np.ndarray]:
     """The fields of a `Mixture` on one rung. Spare components are copies of the first."""
     copies = np.append(np.arange(len(fit)), np.zeros(form.size - len(fit), int))
     shares = (fit.shares / np.bincount(copies))[copies]

@@ -18,8 +18,6 @@ _MOST_COMPONENTS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Copula:
-    """Checkpoints store this by its fields."""
-
     knots: np.ndarray  # `(coordinate, knot)`: where each coordinate has the `_SCORES`.
     scores: Gaussians
 

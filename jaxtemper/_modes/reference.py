@@ -1,16 +1,15 @@
 """What is known of the modes: their places and weights, and whether the ladder gets there."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxtemper._landscape.terrain import Terrain
 from jaxtemper._modes.gaussians import Gaussians, Spread
+from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.relaxation import walked, weighed
-from jaxtemper._modes.search import Search
+from jaxtemper._modes.search import Search, quench, relax
 
 LEAST_WEIGHT = 1e-4  # A lighter mode gets no jumps, unless it is heavy on a hotter rung.
 _LEAST_HOT_WEIGHT = 0.05
@@ -22,14 +21,14 @@ _POOR, _MOST_WALKED = 0.15, 6  # The efficiency below which a fit is redone by w
 _QUENCHED, _MOST_ROUNDS = 384, 3
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Reference:
-    """Checkpoints store this by its fields.
+    """The modes that were found, and their fit.
 
     Attributes:
         cold: The fit to the coldest rung, whose masses sum to its normalising constant.
         hot: Where the hottest rung lies.
-        is_posterior: Whether heating leads to `hot`, or only makes each mode wider.
+        has_prior: Whether heating leads to `hot`, or only makes each mode wider.
         ends: The coldest and the hottest β.
         peaks: The centre of each mode, `(coordinate, mode)`.
         is_partial: There are more modes than these.
@@ -38,14 +37,14 @@ class Reference:
         neck: The least share of its weight that any heavy mode keeps along the ladder.
         expected: Each mode's weight by importance sampling, and `expected_error` the error.
         efficiency: The least of that sampling in any heavy mode: 1 if the fit is exact.
-        tried: The ends of quenches that the search has looked at, over their heights.
+        tried: The ends of quenches that the search has looked at, over their energies.
         overlap: That of the fit with the cold draws, once warm-up has measured it.
         prior: A fit to the rung at β = 0, and `prior_offset` about the log of its constant.
     """
 
     cold: Gaussians
     hot: Spread
-    is_posterior: bool
+    has_prior: bool
     ends: tuple[float, float]
     peaks: np.ndarray
     is_partial: bool
@@ -57,57 +56,80 @@ class Reference:
     efficiency: float
     tried: np.ndarray
     overlap: float = 0.0
-    prior: Any = None
+    prior: Copula | None = None
     prior_offset: float = 0.0
 
     def at(self, beta: float) -> Gaussians:
-        return _tempered(self.cold, self.hot, self.is_posterior, self.ends, beta)
+        return _tempered(self.cold, self.hot, self.has_prior, self.ends, beta)
 
 
 def _tempered(
-    cold: Gaussians, hot: Spread, is_posterior: bool, ends: tuple[float, float], beta: float
+    cold: Gaussians, hot: Spread, has_prior: bool, ends: tuple[float, float], beta: float
 ) -> Gaussians:
-    if is_posterior and beta < ends[0]:
+    if has_prior and beta < ends[0]:
         return cold.tempered(max((beta - ends[1]) / (ends[0] - ends[1]), 1e-200), hot)
     return cold.tempered(beta / ends[0], None)
 
 
 def explore(
-    search: Search, terrain: Terrain, first: np.ndarray, draws: Callable[[int], np.ndarray]
+    searches: Sequence[Search],
+    first: Sequence[np.ndarray],
+    draws: Sequence[Callable[[int], np.ndarray]],
+    is_late: Callable[[], bool],
 ) -> None:
-    """Quench the `first` points, and then the best of many more. `draws` gives hot ones."""
-    search.quench(first)
+    """Quench each run's `first` points, and then the best of many more. `draws` give hot ones."""
+    quench(searches, first, is_late)
+    sources, active = dict(zip(searches, draws, strict=True)), list(searches)
     for number in range(_MOST_ROUNDS):
         # Data may single out one of very many minima, as with a period. A potential seldom does.
-        if not len(search.found) or (search.is_rugged and not terrain.model.is_posterior):
-            return
-        count = terrain.batch * 3 // 4 if number == 0 or not search.has_many else _QUENCHED
-        points = search.screened(draws(number), count)
-        added = search.quench(np.concatenate([search.dips(count // 3), points], axis=1))
-        if not (added or (search.has_many and search.strays > 0.2)):
-            break
-    if not search.is_rugged:
-        search.look_for_shelves()
+        active = [
+            x for x in active if len(x.found) and (x.landscape.path.has_prior or not x.is_rugged)
+        ]
+        points = []
+        for search in active:
+            count = (
+                _QUENCHED
+                if number and search.has_many
+                else search.landscape.evaluator.width * 3 // 4
+            )
+            screened = search.screened(sources[search](number), count)
+            points.append(np.concatenate([search.dips(count // 3), screened], axis=1))
+        pairs = zip(active, quench(active, points, is_late), strict=True)
+        active = [x for x, added in pairs if added or (x.has_many and x.strays > 0.2)]
+    active = [search for search in searches if len(search.found) and not search.is_rugged]
+    relax(active, [search.shelves() for search in active], is_guess=True)
 
 
-def concluded(
-    search: Search, terrain: Terrain, betas: np.ndarray, random: np.random.Generator
-) -> Reference | None:
-    """Weigh what the search found. `None` if that is nothing, or too much to be of use."""
-    if not len(search.found) or (search.is_rugged and search.is_even()):
-        return None
-    is_posterior, ends = terrain.model.is_posterior, (float(betas[0]), float(betas[-1]))
-    grouped = search.grouped(search.found)
-    found, error, efficiency = weighed(terrain, ends[0], grouped, random)
-    is_poor = (efficiency < _POOR) & (found.shares > _LEAST_LISTED) & (found.mode.max() > 0)
-    if (is_poor := is_poor & (np.cumsum(is_poor) <= _MOST_WALKED)).any():
-        found = search.grouped(walked(terrain, ends[0], found[is_poor], random) + found[~is_poor])
-    # Where components overlap, the first masses count some twice.
-    if is_poor.any() or len(found) > found.mode.max() + 1:
-        found, error, efficiency = weighed(terrain, ends[0], found, random)
+def concluded(searches: Sequence[Search], ladders: Sequence[np.ndarray]) -> list[Reference | None]:
+    """Weigh what each search found. `None` if that is nothing, or too much to be of use."""
+    useful = [x for x in searches if len(x.found) and not (x.is_rugged and x.is_even())]
+    weights = {x: weighed(x.landscape, x.grouped(x.found), x.random) for x in useful}
+    poor, found = {}, {search: own[0] for search, own in weights.items()}
+    for search, (fit, _, efficiency) in weights.items():
+        is_poor = (efficiency < _POOR) & (fit.shares > _LEAST_LISTED) & (fit.mode.max() > 0)
+        if (is_poor := is_poor & (np.cumsum(is_poor) <= _MOST_WALKED)).any():
+            poor[search] = is_poor
+    if poor:
+        redone = walked(
+            [x.landscape for x in poor], [found[x][poor[x]] for x in poor], [x.random for x in poor]
+        )
+        for search, fit in zip(poor, redone, strict=True):
+            found[search] = search.grouped(fit + found[search][~poor[search]])
+    for search, fit in found.items():
+        if search in poor or len(fit) > fit.mode.max() + 1:  # Overlapping masses count some twice.
+            weights[search] = weighed(search.landscape, fit, search.random)
+    pairs = zip(searches, ladders, strict=True)
+    return [_reference(x, betas, *weights[x]) if x in weights else None for x, betas in pairs]
+
+
+def _reference(
+    search: Search, betas: np.ndarray, found: Gaussians, error: np.ndarray, efficiency: np.ndarray
+) -> Reference:
+    path, ends = search.landscape.path, (float(betas[0]), float(betas[-1]))
+    has_prior = path.has_prior
     # The hottest rung of a posterior shows no modes, and a coarse ladder may step over a neck.
     between = np.geomspace(ends[0], max(betas[betas > 0][-1], 1e-8 * ends[0]), 9)
-    rungs = [_tempered(found, search.hot, is_posterior, ends, beta) for beta in between]
+    rungs = [_tempered(found, search.hot, has_prior, ends, beta) for beta in between]
     shares = np.array([found.by_mode(rung.shares) for rung in rungs])
     # Importance sampling with a poor fit finds too little mass.
     doubt = np.where(found.by_mode(found.shares * efficiency) < 0.03 * shares[0], 100, 1)
@@ -119,7 +141,7 @@ def concluded(
         is_near = np.array([rungs[-1].distances(i) for i in range(len(found))]) < _FARTHEST_CROSSED
         island = csgraph.connected_components(is_near | (found.mode == found.mode[:, None]))[1]
         is_reached &= found.by_mode(island == island[np.argmax(rungs[-1].log_mass)])
-    if terrain.model.is_family:  # No law says what its other rungs do to a mode, so all get jumps.
+    if not path.is_linear:  # No law says what the other rungs do to a mode, so all get jumps.
         is_reached = np.full(len(necks), len(necks) == 1)
     variance = found.by_mode((found.shares * error) ** 2)
     error = np.sqrt(variance * (1 - shares[0]) ** 2 + (variance.sum() - variance) * shares[0] ** 2)
@@ -135,7 +157,7 @@ def concluded(
     return Reference(
         cold=found,
         hot=search.hot,
-        is_posterior=is_posterior,
+        has_prior=has_prior,
         ends=ends,
         peaks=found.mean[np.unique(found.mode, return_index=True)[1]].T,
         is_partial=search.is_rugged,

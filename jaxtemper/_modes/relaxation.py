@@ -1,14 +1,17 @@
 """Gaussians that settle into the wells where they are put, with no draws of the target.
 
-A round matches each one's precision to the mean curvature under it, which the slopes at its own
+A round matches each one's precision to the mean curvature under it, which the gradients at its own
 draws give, and takes Newton's step. That is the natural gradient of Gaussian variational inference.
 It is exact at once in a harmonic well, and unlike Laplace's method it serves at a kink, a wall or a
 flat top.
 """
 
+import functools
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
-from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._modes.gaussians import Gaussians, log_sum, power
 from jaxtemper._modes.learning import refitted
 
@@ -21,19 +24,30 @@ _SETTLED = 0.05  # A gain in the log of the mass.
 
 
 def relaxed(
-    terrain: Terrain, beta: float, start: Gaussians, random: np.random.Generator
-) -> tuple[Gaussians, np.ndarray]:
-    """The Gaussians, and whether each came to rest. Their log masses are lower bounds, or -inf."""
-    blocks, size = start.factor.shape[1:3]
-    half = random.standard_normal((blocks, size, max(size + 8, 16 if blocks == 1 else 32)))
+    landscapes: Sequence[Landscape],
+    starts: Sequence[Gaussians],
+    randoms: Sequence[np.random.Generator],
+) -> list[tuple[Gaussians, np.ndarray]]:
+    """For each run: the Gaussians, and whether each came to rest.
+
+    Their log masses are lower bounds, or -inf.
+    """
+    start, counts = Gaussians.joined(starts), list(map(len, starts))
+    landscape, (blocks, size) = Landscape.joined(landscapes, counts), start.factor.shape[1:3]
+    shape = (blocks, size, max(size + 8, 16 if blocks == 1 else 32))
+    half = np.array([random.standard_normal(shape) for random in randoms])
     half = power(half @ half.mT / half.shape[-1], -0.5) @ half
-    normal = np.concatenate([half, -half], axis=-1).reshape(blocks * size, -1)
+    normal = np.repeat(
+        np.concatenate([half, -half], axis=-1).reshape(len(half), blocks * size, -1), counts, 0
+    )
     best = Gaussians(*(x.copy() for x in start._arrays()))
     best.log_mass[:] = -np.inf
-    pulls, length = np.zeros((len(start), *normal.shape)), np.ones(len(start))
+    pulls, length = np.zeros(normal.shape), np.ones(len(start))
     trial, active = start, np.arange(len(start))
     for number in range(_MOST_ROUNDS):
-        bound, pull = _look(terrain, beta, trial, normal)
+        bound, pull = _look(
+            landscape.columns(np.repeat(active, normal.shape[-1])), trial, normal[active]
+        )
         gain = np.nan_to_num(bound - best.log_mass[active], nan=np.inf)
         is_taken = gain > -_SETTLED
         taken = active[is_taken]
@@ -44,25 +58,26 @@ def relaxed(
         active = active[(np.abs(gain) > _SETTLED) & (length[active] > 0.01)]
         if not active.size:
             break
-        trial = _stepped(best[active], pulls[active], normal, length[active])
-    return best[:], np.mean(pulls.mean(-1) ** 2, axis=1) < 0.1
+        trial = _stepped(best[active], pulls[active], normal[active], length[active])
+    is_at_rest = np.mean(pulls.mean(-1) ** 2, axis=1) < 0.1
+    return list(zip(best.split(counts), np.split(is_at_rest, np.cumsum(counts)[:-1]), strict=True))
 
 
 def _look(
-    terrain: Terrain, beta: float, trial: Gaussians, normal: np.ndarray
+    landscape: Landscape, trial: Gaussians, normal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's bound on the log mass, and the slopes at its draws in whitened coordinates."""
+    """Each one's bound on the log mass, and the gradients at its draws in whitened coordinates."""
     points = trial.placed(normal)
     count, size, _ = points.shape
-    found = terrain.slopes(np.concatenate(points, axis=1), beta, trial.widths[0])
-    height = found.height.reshape(count, -1)
-    pull = trial.times(trial.factor.mT, found.slope.reshape(size, count, -1).swapaxes(0, 1))
-    is_inside = height < height.min(axis=1, keepdims=True) + _WALL
-    excess = np.where(is_inside, height - np.sum(normal**2, axis=0) / 2, 0).sum(1)
+    found = landscape.evaluate(np.concatenate(points, axis=1))
+    reduced = found.reduced.reshape(count, -1)
+    pull = trial.times(trial.factor.mT, found.gradient.reshape(size, count, -1).swapaxes(0, 1))
+    is_inside = reduced < reduced.min(axis=1, keepdims=True) + _WALL
+    excess = np.where(is_inside, reduced - np.sum(normal**2, axis=1) / 2, 0).sum(1)
     share = is_inside.mean(1)  # It counts thrice, or the Gaussian would slide into the wall.
     bound = trial.log_volume + 3 * np.log(share) - excess / np.maximum(is_inside.sum(1), 1)
-    # A slope that is steep but finite still says how much narrower to be.
-    is_wall = ~is_inside & ((height == np.inf) | (np.abs(pull).max(1) < _WALL**0.5))
+    # A gradient that is steep but finite still says how much narrower to be.
+    is_wall = ~is_inside & ((reduced == np.inf) | (np.abs(pull).max(1) < _WALL**0.5))
     return bound, np.where(is_wall[:, None], _WALL_FORCE * normal, np.clip(pull, -1e100, 1e100))
 
 
@@ -70,47 +85,61 @@ def _stepped(old: Gaussians, pull: np.ndarray, normal: np.ndarray, length: np.nd
     pull, length = old.blocks(np.nan_to_num(pull)), length[:, None, None]
     curvature = pull @ old.blocks(normal).mT / normal.shape[-1]
     values, axes = np.linalg.eigh((curvature + curvature.mT) / 2)
-    slope = (axes.mT @ pull.mean(-1, keepdims=True))[..., 0]
+    gradient = (axes.mT @ pull.mean(-1, keepdims=True))[..., 0]
     values = np.clip(np.abs(values), _MOST_GROWTH**-2, 1e12)
-    along = -slope / values
+    along = -gradient / values
     most = _FARTHEST_STEP * (values**-0.5 + 1)
     shift = axes @ (length * np.clip(along, -most, most))[..., None]
     return old.moved(shift, axes * (values ** (-length / 2))[..., None, :])
 
 
-def walked(terrain: Terrain, beta: float, old: Gaussians, random: np.random.Generator) -> Gaussians:
+def walked(
+    landscapes: Sequence[Landscape],
+    olds: Sequence[Gaussians],
+    randoms: Sequence[np.random.Generator],
+) -> list[Gaussians]:
     """Each refitted to Metropolis walkers of its own, for wells that are far from harmonic.
 
     A step mixes in a fresh draw of the Gaussian, which would be exact in any dimension if the fit
     were (Crank and Nicolson's proposal).
     """
-    count, size = old.mean.shape
+    old, counts = Gaussians.joined(olds), list(map(len, olds))
+    landscape, (count, size) = (
+        Landscape.joined(landscapes, np.multiply(counts, _WALKERS)),
+        old.mean.shape,
+    )
+
+    def drawn(draw: Callable[..., np.ndarray], *shape: int) -> np.ndarray:
+        return np.concatenate(
+            [draw(x, size=(n, *shape)) for x, n in zip(randoms, counts, strict=True)]
+        )
 
     def excess(fit: Gaussians, whitened: np.ndarray) -> np.ndarray:
-        heights = terrain.height(np.concatenate(fit.placed(whitened), axis=1), beta)
-        return heights.reshape(count, -1) - np.sum(whitened**2, axis=1) / 2
+        reduced = landscape.reduced(np.concatenate(fit.placed(whitened), axis=1))
+        return reduced.reshape(count, -1) - np.sum(whitened**2, axis=1) / 2
 
-    fit, here, step = old, random.standard_normal((count, size, _WALKERS)), np.full(count, 0.5)
+    normal = functools.partial(drawn, np.random.Generator.standard_normal, size, _WALKERS)
+    fit, here, step = old, normal(), np.full(count, 0.5)
     for walkers, is_inside in zip(here, np.isfinite(excess(fit, here)), strict=True):
         inside = walkers[:, is_inside] if is_inside.any() else np.zeros((size, 1))
         walkers[:] = inside[:, np.arange(_WALKERS) % inside.shape[1]]
     for _ in range(_WALKS):
         level, seen = excess(fit, here), []
         for _ in range(_STEPS):
-            noise, share = random.standard_normal(here.shape), step[:, None, None]
-            there = np.sqrt(1 - share**2) * here + share * noise
-            is_taken = (new := excess(fit, there)) - level < random.exponential(size=level.shape)
+            share = step[:, None, None]
+            new = excess(fit, there := np.sqrt(1 - share**2) * here + share * normal())
+            is_taken = new - level < drawn(np.random.Generator.exponential, _WALKERS)
             here, level = np.where(is_taken[:, None], there, here), np.where(is_taken, new, level)
             step = np.minimum(step * np.exp(is_taken.mean(1) - 0.3), 1)
             seen.append(here)
         points, draws = fit.placed(here), np.concatenate(seen[::-3], axis=-1)
         fit = refitted(fit, draws, np.ones((count, draws.shape[-1])))
         here = fit.whitened(points)
-    return fit.but(log_mass=old.log_mass)
+    return fit.but(log_mass=old.log_mass).split(counts)
 
 
 def weighed(
-    terrain: Terrain, beta: float, found: Gaussians, random: np.random.Generator
+    landscape: Landscape, found: Gaussians, random: np.random.Generator
 ) -> tuple[Gaussians, np.ndarray, np.ndarray]:
     """With masses by importance sampling; also their relative errors, and each one's efficiency.
 
@@ -120,7 +149,7 @@ def weighed(
     each = int(np.clip(2048 // count, 64, 512))
     normal = random.standard_normal((count, size, each))
     points = np.concatenate(found.placed(normal), axis=1)
-    logs = (-terrain.height(points, beta) - found.log_density(points)).reshape(count, each).T
+    logs = (-landscape.reduced(points) - found.log_density(points)).reshape(count, each).T
     total = log_sum(logs)
     efficiency = np.exp(2 * total - log_sum(2 * logs)) / each
     efficiency = np.where(total > -1e299, np.clip(efficiency, 1 / each, 1), 1 / each)

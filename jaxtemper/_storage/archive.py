@@ -3,44 +3,34 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxtemper._methods.method import Method
-from jaxtemper._result.batches import Batches
-from jaxtemper._result.bias import Gauge
-from jaxtemper._result.family.sums import Offsets, RungSums
-from jaxtemper._result.record import Record
-from jaxtemper._result.result import Result
-from jaxtemper._result.sample import Sample
-from jaxtemper._result.sums import EnergySums
-from jaxtemper._result.tally import Grid
-from jaxtemper._result.weighing import Weighing
-from jaxtemper._storage import codec, older
+from jaxtemper._estimate.result import Result
+from jaxtemper._record import Draws, Record
+from jaxtemper._storage import codec, released, schema
 from jaxtemper._storage.codec import StorageError
-from jaxtemper._storage.files import reading, replacing
+from jaxtemper._storage.files import reading, write_archive
+from jaxtemper._targets import UserTarget
+from jaxtemper._tempering.method import Method
 
-FORMAT, VERSION = "jaxtemper result", 8
-_SUMS = (EnergySums, Grid, RungSums, Offsets, Sample)
-# Of two with one name, the later reads.
-CLASSES: tuple[Any, ...] = (Record, Batches, Weighing, Gauge, *_SUMS, older.Record)
+FORMAT, VERSIONS = "jaxtemper result", (1, 8, 9)
 
 
-def result_of(record: Record, method: Method | None = None, target: Any = None) -> Result:
+def result_of(
+    record: Record, method: Method | None = None, target: UserTarget | None = None
+) -> Result:
     """The result of a record. It gets its writer here, so that it need know of no format."""
     return Result(record, method, save, target)
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
-    tree, arrays = codec.encode(record, CLASSES)
-    header = {"format": FORMAT, "version": VERSION, "num_arrays": len(arrays), "record": tree}
-    members = {str(number): array for number, array in enumerate(arrays)}
-    members["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    tree, arrays = codec.encode(schema.RECORD.stored(record))
+    header = {"format": FORMAT, "version": VERSIONS[-1], "record": tree}
     # A table of sums is mostly zeros, but draws would take long to shrink by a tenth.
-    write = np.savez if record.sums is None else np.savez_compressed
-    with replacing(Path(path).expanduser().resolve()) as file:
-        write(file, **members)  # type: ignore[arg-type]
+    write_archive(
+        Path(path).expanduser().resolve(), header, arrays, is_packed=record.get(Draws) is None
+    )
 
 
 def read(path: Path) -> Record:
@@ -53,6 +43,6 @@ def read(path: Path) -> Record:
             if "header" not in members:
                 raise foreign
             header = json.loads(members["header"].tobytes())
-            codec.check_format(header, FORMAT, VERSION, path)
-            arrays = [members[str(number)] for number in range(header["num_arrays"])]
-            return codec.decode(header["record"], arrays, CLASSES)
+            codec.check_format(header, FORMAT, VERSIONS, path)
+            data = codec.decode(header["record"], members)
+            return schema.RECORD.rebuilt(data if header["version"] > 8 else released.record(data))

@@ -7,41 +7,53 @@ entries. The state's appearance is the one moment at which the save takes effect
 import dataclasses
 import functools
 import itertools
+import os
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtemper._chains import Coordinates, RunInputs, RunPlan, processes
+from jaxtemper._adapt import Schedule, Tuning
+from jaxtemper._backend import PyTree, aligned_empty, processes
+from jaxtemper._chains import Chains
 from jaxtemper._errors import checks
-from jaxtemper._modes.gaussians import Gaussians, Spread
-from jaxtemper._modes.prior import Copula
-from jaxtemper._modes.reference import Reference
-from jaxtemper._result.record import Record
-from jaxtemper._storage import archive, identity
+from jaxtemper._problem import Coordinates, Problem
+from jaxtemper._record import Draws, Record
+from jaxtemper._storage import identity, released, schema
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import REMEDY, Folder
 from jaxtemper._targets import State
-from jaxtemper._warmup.schedule import WarmUp
-from jaxtemper._warmup.stage import Gait, Settings, Stage
-from jaxtemper.kernels._frames import Dense, LowRank
-from jaxtemper.kernels._mixture import Mixture
 
-FORMAT, VERSION = "jaxtemper checkpoint", 8
-TREES = ("position", "reduced", "stats")  # The draws after the energy and the label.
+FORMAT, VERSIONS = "jaxtemper checkpoint", (1, 8, 9)
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
-_OF_MODES = (Reference, Gaussians, Spread, Copula, Mixture)
-CLASSES = (*archive.CLASSES, Stage, Settings, Gait, Coordinates, Dense, LowRank, *_OF_MODES)
 # An entry is read whole before it is copied into place, so it is kept to a share of the draws.
 _LEAST_ENTRY_BYTES, _ENTRIES_IN_A_RUN = 2**24, 16
 _LEAST_SECONDS = 30.0
 _PATIENCE = 50  # The time between saves, in units of the last one's cost.
 _PATIENCE_IN_A_BATCH = 10  # In units of the cost of saving all its runs.
+_PLAIN = ("is_plain", "notes", "num_evaluations", "horizon", "leg", "pace", "closing")
+Location = str | os.PathLike[str]
 
 
-def checked_interval(checkpoint: Any, every: Any) -> int | None:
+class Saved(NamedTuple):
+    """All that a run needs to go on, besides its problem."""
+
+    chains: Chains
+    tuning: Tuning
+    schedule: Schedule
+    record: Record | None
+    coordinates: Coordinates | None
+    is_plain: bool
+    notes: list[str]
+    num_evaluations: int | None
+    horizon: int
+    leg: int | None
+    pace: float
+    closing: tuple[list[str], float, int] | None  # The arguments of `Record.closed`.
+
+
+def checked_interval(checkpoint: Location | None, every: int | None) -> int | None:
     if every is None:
         return None
     if checkpoint is None:
@@ -49,10 +61,12 @@ def checked_interval(checkpoint: Any, every: Any) -> int | None:
     return checks.count("checkpoint_every", every)
 
 
-def saved_chains(path: Any) -> int | None:
+def saved_chains(location: Location) -> int | None:
     """The number of chains of the run in this folder, if it holds one."""
     try:
-        return int(Folder(path, FORMAT, VERSION, ENTRIES, {}).header()["arguments"]["num_chains"])
+        return int(
+            Folder(location, FORMAT, VERSIONS, ENTRIES, {}).header()["arguments"]["num_chains"]
+        )
     except (ValueError, OSError, KeyError):  # Entering the folder will say what is wrong with it.
         return None
 
@@ -60,98 +74,73 @@ def saved_chains(path: Any) -> int | None:
 class Checkpoint:
     """One run's saves. `folder` must be entered before anything is read or written."""
 
-    def __init__(self, path: Any, every: int | None, inputs: RunInputs, plan: RunPlan) -> None:
-        self.folder = Folder(path, FORMAT, VERSION, ENTRIES, identity.arguments(inputs, plan))
-        self._inputs, self._goal, self._every = inputs, plan.num_samples, every
-        self._ladder = plan.ladder
-        if plan.goals is not None:
-            self._goal = plan.goals.most_samples or 2**31
-        self._functions = identity.Functions(inputs, plan)
-        self._patience = max(_PATIENCE, _PATIENCE_IN_A_BATCH * (inputs.batch or (1,))[0])
-        self._segments: list[dict[str, Any]] = []  # The entries that hold the draws.
-        self._state: str | None = None  # The entry that holds the state.
+    def __init__(self, location: Location, every: int | None, problem: Problem) -> None:
+        self.folder = Folder(location, FORMAT, VERSIONS, ENTRIES, identity.arguments(problem))
+        self.witness, self._problem, self._every = identity.Witness(problem), problem, every
+        self._patience = max(_PATIENCE, _PATIENCE_IN_A_BATCH * (problem.batch or (1,))[0])
+        self._segments: list[PyTree] = []  # The entries that hold the draws.
+        self._step = -1  # Of the last save.
         self._due = time.monotonic() + _LEAST_SECONDS
 
-    @property
-    def _step(self) -> int:
-        """The step of the last save."""
-        return -1 if self._state is None else int(self._state.removeprefix("state-"))
-
-    def draws_until_due(self, record: Record) -> int | None:
-        """The clock never cuts a block, since that would change the rounding of its sums."""
-        if self._every is None:
-            return None
-        interval = -(-self._every // record.thin)
+    def draws_until_due(self, record: Record) -> int:
+        """The clock never cuts a round, since that would change the rounding of its sums."""
+        interval = -(-(self._every or 2**62) // record.thin)
         return interval - record.num_samples % interval
 
-    def offer(
-        self,
-        warmup: WarmUp,
-        record: Record | None,
-        facts: Callable[[], dict[str, Any]],
-        *,
-        is_needed: bool,
-    ) -> None:
-        """Save if it is time to. What `facts` returns goes into the state."""
-        step = warmup.chains.step
-        if step == self._step:
-            return
-        if is_needed:
-            is_due = True
-        elif self._every is None:
-            is_due = bool(processes.gathered(time.monotonic() >= self._due)[0])
-        elif record is None:
-            is_due = step - max(self._step, 0) >= self._every
-        else:
-            is_due = record.num_samples % -(-self._every // record.thin) == 0
-        if is_due:
-            began, name = time.monotonic(), f"state-{step:010d}"
-            snapshot = self._snapshot(warmup, record) | facts()
-            processes.in_first(functools.partial(self._write, name, snapshot, record), OSError)
-            self._state, now = name, time.monotonic()
-            self._due = now + max(_LEAST_SECONDS, self._patience * (now - began))
+    def is_due(self, step: int, record: Record | None, *, is_needed: bool) -> bool:
+        if step == self._step or is_needed:
+            return step != self._step
+        if self._every is None:
+            return bool(processes.gathered(time.monotonic() >= self._due)[0])
+        if record is None or not record.num_samples:
+            return step - max(self._step, 0) >= self._every
+        return record.num_samples % -(-self._every // record.thin) == 0
 
-    def _snapshot(self, warmup: WarmUp, record: Record | None) -> dict[str, Any]:
-        chains, leaves = warmup.chains, warmup.chains.export()
-        structure: Any = jax.tree.structure(chains.state(1))
-        state = structure.unflatten(leaves[: structure.num_leaves])
-        fields = {n: jax.tree.leaves(x) for n, x in state._asdict().items() if x is not None}
-        if record is not None:
-            # In place of each leaf of the draws, its number among them.
-            numbers = itertools.count()
-            trees = {name: record.draws[name] for name in TREES}
-            forms = jax.tree.map(lambda _: np.array(next(numbers)), trees)
-            record = dataclasses.replace(record, energy=None, label=None, **forms)
-        return {
-            "step": chains.step,
-            "betas": chains.betas,
-            "chains": fields,
-            "carried": leaves[structure.num_leaves :],
-            "stage": warmup.stage,
-            "record": record,
-            "functions": self._functions.evidence(fields["position"]),
-        }
+    def save(self, saved: Saved) -> None:
+        began = time.monotonic()
+        processes.in_first(functools.partial(self._write, saved), OSError)
+        self._step, now = saved.chains.step, time.monotonic()
+        self._due = now + max(_LEAST_SECONDS, self._patience * (now - began))
 
-    def _write(self, name: str, snapshot: dict[str, Any], record: Record | None) -> None:
-        folder = self.folder
+    def _write(self, saved: Saved) -> None:
+        folder, chains, record = self.folder, saved.chains, saved.record
         # A killed save may have left draws under the name that this one needs.
-        folder.keep_only([*(s["entry"] for s in self._segments), self._state or ""])
+        folder.keep_only([*(x["entry"] for x in self._segments), _state_name(self._step)])
+        if record and (draws := record.get(Draws)):
+            self._write_draws(jax.tree.leaves(draws.arrays), saved.horizon)
+            numbers = itertools.count()  # Each stands in place of that array of an entry.
+            forms = Draws(*jax.tree.map(lambda _: np.array(next(numbers)), draws.arrays))
+            record = dataclasses.replace(record, recorders=record.recorders | {Draws.name: forms})
+        fields = {n: jax.tree.leaves(x) for n, x in chains.state._asdict().items() if x is not None}
+        state = {
+            "step": chains.step,
+            "state": fields,
+            "is_returning": chains.is_returning,
+            "is_prepared": chains.is_prepared,
+            "tuning": schema.TUNING.stored(saved.tuning),
+            "schedule": schema.SCHEDULE.stored(saved.schedule),
+            "record": record and schema.RECORD.stored(record),
+            "coordinates": saved.coordinates and schema.COORDINATES.stored(saved.coordinates),
+            "functions": self.witness.evidence(fields["position"]),
+            "draws": self._segments,
+        }
+        folder.write(
+            _state_name(chains.step), state | {name: getattr(saved, name) for name in _PLAIN}
+        )
+        folder.keep_only([*(x["entry"] for x in self._segments), _state_name(chains.step)])
+
+    def _write_draws(self, arrays: list[np.ndarray], horizon: int) -> None:
         start = self._segments[-1]["stop"] if self._segments else 0
-        while record is not None and record.energy is not None and record.num_samples > start:
-            arrays = jax.tree.leaves(record.draws)
+        while start < len(arrays[0]):
             fewest = -(-_LEAST_ENTRY_BYTES // sum(array[0].nbytes for array in arrays))
-            stop = min(
-                record.num_samples, start + max(fewest, snapshot["horizon"] // _ENTRIES_IN_A_RUN)
-            )
+            stop = min(len(arrays[0]), start + max(fewest, horizon // _ENTRIES_IN_A_RUN))
             entry = f"draws-{start:010d}-{stop:010d}"
-            checksum = folder.write(entry, [array[start:stop] for array in arrays])
+            checksum = self.folder.write(entry, [array[start:stop] for array in arrays])
             self._segments += [{"entry": entry, "start": start, "stop": stop, "sha256": checksum}]
             start = stop
-        folder.write(name, snapshot | {"draws": self._segments}, CLASSES)
-        folder.keep_only([*(s["entry"] for s in self._segments), name])
 
-    def read(self) -> dict[str, Any] | None:
-        """The last saved state, if there is one. Its record still lacks the stored draws."""
+    def read(self) -> Saved | None:
+        """The last save, if there is one."""
         saved = processes.together(self._read, StorageError)
         if len(set(processes.gathered(self._step))) > 1:
             raise StorageError(
@@ -160,79 +149,89 @@ class Checkpoint:
             )
         return saved
 
-    def restore(self, saved: dict[str, Any], warmup: WarmUp) -> None:
-        """Launch the chains as they were in the state `saved`."""
-        warmup.stage, fields = saved["stage"], saved["chains"]
-        position = identity.held_position(self._inputs, fields["position"])
-        others = {name: leaves[0] for name, leaves in fields.items() if name != "position"}
-        if "features" in fields:
-            structure: Any = jax.tree.structure(self._inputs.features)
-            if structure.num_leaves != len(fields["features"]):
-                raise self.folder.another("its family had other features")
-            others["features"] = structure.unflatten(fields["features"])
-        warmup.launch(saved["betas"], State(position, **others), saved["step"])
-        chains = warmup.chains
-        leaves = [leaf for name in State._fields for leaf in fields.get(name, ())]
-        leaves += saved["carried"]
-        if [(x.shape, x.dtype) for x in leaves] != [(x.shape, x.dtype) for x in chains.export()]:
-            raise self.folder.another("its chains hold other arrays, or another precision")
-        chains.restore(leaves)
-
-    def _read(self) -> dict[str, Any] | None:
-        folder, entries = self.folder, self.folder.entries()
-        if not entries:
+    def _read(self) -> Saved | None:
+        folder, problem, plan = self.folder, self._problem, self._problem.plan
+        if not folder.entries():
             return None
-        saved = last_state(folder)
-        witnesses, beta = saved["chains"]["position"], saved["betas"][0]
-        difference = self._functions.difference(saved["functions"], witnesses, beta)
+        data = last_state(folder)
+        tuning, schedule = (
+            schema.TUNING.rebuilt(data["tuning"]),
+            schema.SCHEDULE.rebuilt(data["schedule"]),
+        )
+        difference = self.witness.difference(
+            data["functions"], data["state"]["position"], tuning.betas[0]
+        )
         if difference is not None:
             raise folder.another(difference)
-        self._state, self._segments, record = entries[-1], saved["draws"], saved["record"]
-        if record is None:
-            return saved
-        if record.num_samples > self._goal:
+        chains, done = self._chains(data), (data["record"] or {"num_samples": 0})["num_samples"]
+        most = plan.num_samples if plan.goals is None else plan.goals.most_samples or 2**31
+        if done > most:
             raise StorageError(
-                f"{folder.path} already holds {record.num_samples:,} draws, and a run cannot be "
-                f"wound back to {self._goal:,}. Nothing was changed. Pass "
-                f"num_samples={record.num_samples} or more, or another folder."
+                f"{folder.path} already holds {done:,} draws, and a run cannot be wound back to "
+                f"{most:,}. Nothing was changed. Pass num_samples={done} or more, or another folder."
             )
-        record.observables, record.ladder = self._inputs.columns, self._ladder
-        record.pair_observables = self._inputs.pair_columns
-        if (
-            record.sample is not None and record.ladder is not None
-        ):  # The features get their own containers back.
-            reduced = record.sample.draws["reduced"]
-            structure: Any = jax.tree.structure(self._inputs.features)
-            reduced["features"] = structure.unflatten(jax.tree.leaves(reduced["features"]))
-        return saved
+        if record := record_of(folder, data, plan.num_samples):
+            recorders = {name: x.resumed(problem) for name, x in record.recorders.items()}
+            record = dataclasses.replace(record, ladder=plan.ladder, recorders=recorders)
+        self._step, self._segments = chains.step, data["draws"]
+        coordinates = data["coordinates"] and schema.COORDINATES.rebuilt(data["coordinates"])
+        tuning = released.without_idle_adapters(tuning, schedule, problem)
+        return Saved(
+            chains, tuning, schedule, record, coordinates, *(data[name] for name in _PLAIN)
+        )
 
-    def read_draws(self, record: Record) -> None:
-        """Fill the record's arrays with the saved draws."""
-        arrays = jax.tree.leaves(record.draws)
-        processes.together(lambda: fill(self.folder, self._segments, arrays), StorageError)
+    def _chains(self, data: PyTree) -> Chains:
+        problem, fields = self._problem, data["state"]
+        state = {name: leaves[0] for name, leaves in fields.items()}
+        for name, like in (
+            ("position", problem.starts(1, 1)),
+            ("features", problem.trace.features),
+        ):
+            leaves, structure = jax.tree.flatten(like)
+            if [x.dtype for x in fields.get(name, ())] != [x.dtype for x in leaves]:
+                raise self.folder.another(f"its chains hold another {name}, or another precision")
+            state[name] = jax.tree.unflatten(structure, fields.get(name, ()))
+        keys = problem.chain_keys(data["is_returning"].shape[-1])
+        return Chains(keys, State(**state), data["is_returning"], data["step"], data["is_prepared"])
 
-    @property
-    def has_other_draws(self) -> bool:
-        return self._functions.has_other_draws
+
+def _state_name(step: int) -> str:
+    return f"state-{step:010d}"
 
 
-def last_state(folder: Folder) -> dict[str, Any]:
-    """The state in a folder that has entries, in the present format."""
+def last_state(folder: Folder) -> PyTree:
+    """The state in a folder that has entries, as the present format's plain data."""
     # The names sort by kind and then by step. A state is always saved before any draws.
     if not (name := folder.entries()[-1]).startswith("state-"):
         raise StorageError(f"{folder.path} is damaged: its state is missing. {REMEDY}")
-    saved = folder.read(name, CLASSES)
-    if "learned" not in saved:  # Format 1.
-        size = sum(leaf[..., 0, 0].size for leaf in saved["chains"]["position"])
-        learned = {"coordinates": Coordinates.plain(size), "is_plain": False}
-        saved |= {"learned": learned | {"probes_observables": False}, "closing": None}
-    saved["learned"].setdefault("keeps_stats", False)
-    return saved
+    data = folder.read(name)
+    return released.state(data, folder.header()["arguments"]) if folder.is_released(name) else data
 
 
-def fill(folder: Folder, segments: list[dict[str, Any]], arrays: list[np.ndarray]) -> None:
-    """Copy the draws in these entries into `arrays`."""
-    for segment in segments:
-        parts = folder.read(segment["entry"], checksum=segment["sha256"])
+def record_of(folder: Folder, data: PyTree, rows: int = 0) -> Record | None:
+    """That of a state, with any draws in arrays of at least so many rows. `None` before a draw."""
+    if data["record"] is None or not data["record"]["num_samples"]:
+        return None
+    record, arrays = schema.RECORD.rebuilt(data["record"]), list[np.ndarray]()
+    if (numbers := record.get(Draws)) is None:
+        return record
+    for segment in data["draws"]:
+        parts, rows = (
+            folder.read(segment["entry"], segment["sha256"]),
+            max(rows, record.num_samples),
+        )
+        arrays = arrays or [aligned_empty((rows, *x.shape[1:]), x.dtype) for x in parts]
         for array in arrays:
             array[segment["start"] : segment["stop"]] = parts.pop(0)
+    draws = Draws.in_room(_filled(numbers.arrays, arrays), record.num_samples)
+    return dataclasses.replace(record, recorders=record.recorders | {Draws.name: draws})
+
+
+def _filled(numbers: PyTree, arrays: list[np.ndarray]) -> PyTree:
+    """Unlike `jax.tree.map`, this keeps the order of a dict, which may stand for a user's class."""
+    if isinstance(numbers, dict):
+        return {name: _filled(item, arrays) for name, item in numbers.items()}
+    if isinstance(numbers, list | tuple):
+        items = [_filled(item, arrays) for item in numbers]
+        return getattr(numbers, "_make", type(numbers))(items)
+    return None if numbers is None else arrays[numbers]

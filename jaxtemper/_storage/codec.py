@@ -1,22 +1,26 @@
-"""Nested data as JSON and a list of arrays. Reading it imports nothing and runs nothing."""
+"""Nested data as JSON and named arrays. Reading it imports nothing and runs nothing."""
 
 import collections
-import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+import pathlib
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from jaxtemper._backend import PyTree
 
 
 class StorageError(ValueError):
     """A file or a checkpoint cannot be used."""
 
 
-def check_format(header: Any, name: str, newest: int, path: Any) -> None:
+def check_format(header: PyTree, name: str, known: tuple[int, ...], path: pathlib.Path) -> None:
     """Refuse a header that does not belong to a known version of the format `name`."""
     found = header.get("format") if isinstance(header, dict) else None
     if found != name:
@@ -25,46 +29,49 @@ def check_format(header: Any, name: str, newest: int, path: Any) -> None:
     version = header.get("version")
     if type(version) is not int or version < 1:
         raise StorageError(f"{path} is damaged: its version is {version!r}. Restore a copy.")
-    if version > newest:
+    if version > (newest := max(known)):
         raise StorageError(
             f"{path} has a newer format, version {version}, and this release reads up to version "
             f"{newest}. Upgrade jaxtemper."
         )
+    if version not in known:
+        raise StorageError(
+            f"{path} has the format {version}, which no release has written. Open it with the "
+            "commit of jaxtemper that wrote it."
+        )
 
 
-def encode(value: Any, classes: Sequence[type]) -> tuple[Any, list[np.ndarray]]:
-    """Return a tree for JSON, and the arrays that it refers to by number.
+def encode(value: PyTree) -> tuple[PyTree, dict[str, np.ndarray]]:
+    """Return a tree for JSON, and the arrays that it refers to, each named for its place."""
+    arrays: dict[str, np.ndarray] = {}
 
-    `classes` are the dataclasses and named tuples that `decode` will rebuild as themselves.
-    """
-    arrays: list[np.ndarray] = []
+    def node(x: PyTree, place: str) -> PyTree:
+        def inner(key: object, item: PyTree) -> PyTree:
+            return node(item, f"{place}/{re.sub('[^A-Za-z0-9_-]', '_', str(key)) or '_'}")
 
-    def node(x: Any) -> Any:
         if isinstance(x, np.ndarray | np.generic | jax.Array):
-            return _array_node(x, arrays)
+            name = place[1:]
+            return _array_node(x, f"{name}.{len(arrays)}" if name in arrays else name, arrays)
         if isinstance(x, float) and not math.isfinite(x):
             return {"float": repr(x)}
         if x is None or isinstance(x, bool | int | float | str):
             return x
-        if type(x) in classes or (isinstance(x, tuple) and hasattr(x, "_fields")):
-            kind = "class" if type(x) in classes else "namedtuple"
-            fields = {name: node(getattr(x, name)) for name in _field_names(type(x))}
-            return {kind: type(x).__name__, "fields": fields}
-        if type(x) is list:
-            return [node(item) for item in x]
-        if type(x) is tuple:
-            return {"tuple": [node(item) for item in x]}
-        items = x.items() if isinstance(x, dict) else _children(x)
-        return {"dict": [[node(_plain_key(key)), node(item)] for key, item in items]}
+        if isinstance(x, tuple) and hasattr(x, "_fields"):
+            fields = {name: inner(name, getattr(x, name)) for name in x._fields}
+            return {"namedtuple": type(x).__name__, "fields": fields}
+        if type(x) in (list, tuple):
+            items = [inner(*pair) for pair in enumerate(x)]
+            return items if type(x) is list else {"tuple": items}
+        pairs = x.items() if isinstance(x, dict) else _children(x)
+        return {"dict": [[node(_plain_key(key), ""), inner(key, item)] for key, item in pairs]}
 
-    return node(value), arrays
+    return node(value, ""), arrays
 
 
-def decode(tree: Any, arrays: Sequence[np.ndarray], classes: Sequence[type]) -> Any:
-    """The inverse of `encode`. A field that an older release did not write takes its default."""
-    known = {cls.__name__: cls for cls in classes}
+def decode(tree: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
+    """The inverse of `encode`. What a released format wrote as a class becomes a dict."""
 
-    def value(x: Any) -> Any:
+    def value(x: PyTree) -> PyTree:
         if isinstance(x, list):
             return [value(item) for item in x]
         if not isinstance(x, dict):
@@ -80,15 +87,9 @@ def decode(tree: Any, arrays: Sequence[np.ndarray], classes: Sequence[type]) -> 
         fields = {name: value(item) for name, item in x["fields"].items()}
         if "namedtuple" in x:
             return _named_tuple(x["namedtuple"], tuple(fields))(*fields.values())
-        return known[x["class"]](**fields)
+        return fields
 
     return value(tree)
-
-
-def _field_names(cls: Any) -> Sequence[str]:
-    if dataclasses.is_dataclass(cls):
-        return [field.name for field in dataclasses.fields(cls) if field.init]
-    return cls._fields
 
 
 @functools.cache
@@ -113,7 +114,9 @@ def _plain_key(key: Any) -> Any:
     return key if key is None or isinstance(key, int | float | str) else str(key)
 
 
-def _array_node(x: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
+def _array_node(
+    x: np.ndarray | np.generic | Array, name: str, arrays: dict[str, np.ndarray]
+) -> dict[str, Any]:
     array = np.asarray(x)
     node: dict[str, Any] = {"array": None, "dtype": array.dtype.name, "shape": list(array.shape)}
     if isinstance(x, np.generic):
@@ -126,15 +129,15 @@ def _array_node(x: Any, arrays: list[np.ndarray]) -> dict[str, Any]:
         array = np.ascontiguousarray(array.transpose(node["axes"]))
     if jnp.dtype(array.dtype.name).isbuiltin != 1:
         array = array.view(f"u{array.itemsize}")  # Such as bfloat16, which NumPy's files lack.
-    arrays.append(array)
-    return node | {"array": len(arrays) - 1}
+    arrays[name] = array
+    return node | {"array": name}
 
 
-def _array_value(node: dict[str, Any], arrays: Sequence[np.ndarray]) -> Any:
+def _array_value(node: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> PyTree:
     dtype = jnp.dtype(node["dtype"])
     if node["array"] is None:
         return np.zeros(node["shape"], dtype)
-    array = np.asarray(arrays[node["array"]])
+    array = np.asarray(arrays[str(node["array"])])
     # A release also wrote the bits of any array that had been through pickle.
     array = array.view(dtype) if array.dtype == f"u{dtype.itemsize}" else array
     if "axes" in node:

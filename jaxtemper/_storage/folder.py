@@ -1,7 +1,6 @@
-"""A checkpoint's folder: an identity file, and entries that Orbax writes whole or not at all."""
+"""A checkpoint's folder: an identity file, and entries that are written whole or not at all."""
 
 import contextlib
-import functools
 import hashlib
 import json
 import math
@@ -9,19 +8,17 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxtemper._chains import processes
-from jaxtemper._errors.faults import require
-from jaxtemper._storage import codec
+from jaxtemper._backend import PyTree, processes
+from jaxtemper._storage import codec, orbax
 from jaxtemper._storage.claim import CLAIM, Claim
 from jaxtemper._storage.codec import StorageError
-from jaxtemper._storage.files import UNFINISHED, flush, reading, replacing
+from jaxtemper._storage.files import UNFINISHED, reading, replacing, write_archive
 
 IDENTITY = "jaxtemper.json"
 REMEDY = "Nothing was changed. Restore a copy, or pass a new folder to start again."
@@ -35,19 +32,23 @@ class Folder:
     Args:
         path: Where it is, or will be.
         form: The name of its format.
-        version: The newest version of that format.
+        versions: The known versions of that format, the newest last.
         pattern: A regular expression for the names of its entries.
         arguments: Plain data that a call must share with the one that made the folder.
     """
 
     def __init__(
-        self, path: Any, form: str, version: int, pattern: str, arguments: dict[str, Any]
+        self,
+        path: str | os.PathLike[str],
+        form: str,
+        versions: tuple[int, ...],
+        pattern: str,
+        arguments: dict[str, Any],
     ) -> None:
         if not isinstance(path, str | os.PathLike) or not str(path) or "://" in str(path):
             raise ValueError(f"checkpoint must be the path of a folder on a disk, not {path!r}.")
-        _checkpointer()
         self.path = Path(path).expanduser().resolve()
-        self._form, self._version, self._pattern = form, version, pattern
+        self._form, self._versions, self._pattern = form, versions, pattern
         self._arguments = json.loads(json.dumps(arguments))
         self._exits = contextlib.ExitStack()
         self._claimed: Claim | None = None
@@ -69,7 +70,7 @@ class Folder:
         """The identity file, if it is of a known format."""
         with reading(self.path / IDENTITY, REMEDY):
             header = json.loads((self.path / IDENTITY).read_bytes())
-            codec.check_format(header, self._form, self._version, self.path)
+            codec.check_format(header, self._form, self._versions, self.path)
             return header | {"arguments": dict(header["arguments"])}
 
     def another(self, difference: str) -> StorageError:
@@ -80,48 +81,42 @@ class Folder:
 
     def sign(self) -> None:
         """Write the identity file. Until then a call that failed early leaves nothing to clear."""
-        if not (self.path / IDENTITY).exists() or self.header()["version"] < self._version:
-            header = {"format": self._form, "version": self._version, "arguments": self._arguments}
+        if not (self.path / IDENTITY).exists() or self.header()["version"] < self._versions[-1]:
+            header = {
+                "format": self._form,
+                "version": self._versions[-1],
+                "arguments": self._arguments,
+            }
             with replacing(self.path / IDENTITY) as file:
                 file.write(json.dumps(header, indent=1).encode() + b"\n")
 
-    def write(self, name: str, value: Any, classes: Sequence[type] = ()) -> str:
-        """Add an entry, and return its checksum."""
-        tree, arrays = codec.encode(value, classes)
-        text = np.frombuffer(json.dumps(tree).encode(), np.uint8)
-        checksum = _checksum([text, *arrays])
-        members = {str(number): array for number, array in enumerate(arrays)}
-        members |= {"tree": text, "sha256": np.frombuffer(checksum, np.uint8)}
-        temporary = self.path / (UNFINISHED + uuid.uuid4().hex)
+    def write(self, name: str, value: PyTree) -> str:
+        """Add an entry, and return a checksum that tells it from any other."""
+        tree, arrays = codec.encode(value)
         self._confirm()
-        try:
-            self.sign()
-            temporary.mkdir()
-            _checkpointer().save(_local(temporary / name), members)
-            for path in temporary.rglob("*"):
-                flush(path)
-            self._confirm()
-            (temporary / name).rename(self.path / name)
-            flush(self.path)
-        except StorageError:
-            raise
-        except Exception as error:
-            raise OSError(
-                f"Could not save to {self.path} ({str(error)[:200]}). Any earlier save is whole. "
-                "Make room or mend the disk, and the same call resumes from it."
-            ) from error
-        finally:
-            shutil.rmtree(temporary, ignore_errors=True)
-        return checksum.hex()
+        self.sign()
+        write_archive(self.path / name, {"entry": tree}, arrays, before=self._confirm)
+        return _checksum(arrays.values())
 
-    def read(self, name: str, classes: Sequence[type] = (), checksum: str | None = None) -> Any:
-        with reading(self.path / name, REMEDY):
-            members = dict(_checkpointer().restore(_local(self.path / name)))
-            text, saved = members.pop("tree"), members.pop("sha256").tobytes()
-            arrays = [np.asarray(members[str(number)]) for number in range(len(members))]
-            if _checksum([text, *arrays]) != saved or checksum not in (None, saved.hex()):
+    def read(self, name: str, checksum: str | None = None) -> PyTree:
+        with reading(path := self.path / name, REMEDY):
+            if self.is_released(name):
+                arrays = orbax.read_members(path)
+                text, saved = arrays.pop("tree"), arrays.pop("sha256").tobytes().hex()
+                tree, checksum = json.loads(text.tobytes()), checksum or saved
+                found = _checksum([text, *(arrays[str(number)] for number in range(len(arrays)))])
+            else:
+                with np.load(path) as members:
+                    arrays = dict(members)
+                tree = json.loads(arrays.pop("header").tobytes())["entry"]
+                found = _checksum(arrays.values())
+            if checksum not in (None, found):
                 raise ValueError("its checksum is wrong")
-            return codec.decode(json.loads(text.tobytes()), arrays, classes)
+            return codec.decode(tree, arrays)
+
+    def is_released(self, name: str) -> bool:
+        """Whether this entry is of the formats 1 or 8."""
+        return (self.path / name).is_dir()
 
     def keep_only(self, names: Sequence[str]) -> None:
         """Delete the other entries, and what a killed save left behind."""
@@ -186,27 +181,8 @@ def _is_equal(old: Any, new: Any) -> bool:
     return bool(old == new)
 
 
-def _local(path: Path) -> str:
-    """Orbax reads /gs/a as gs://a, and likewise for other clouds. The root is its own parent."""
-    return f"/..{path}" if os.name == "posix" and len(path.parts[1]) <= 3 else str(path)
-
-
-def _checksum(arrays: list[np.ndarray]) -> bytes:
+def _checksum(arrays: Iterable[np.ndarray]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()
-
-
-def _checkpointer() -> Any:
-    return _alone(require("orbax.checkpoint", "checkpoint"), jax.process_index())
-
-
-@functools.cache
-def _alone(orbax: Any, process: int) -> Any:
-    """A checkpointer that waits for no other process. Each one holds all the data."""
-    options = orbax.options.MultiprocessingOptions(
-        primary_host=process, active_processes={process}, barrier_sync_key_prefix="jaxtemper"
-    )
-    handler = orbax.PyTreeCheckpointHandler(multiprocessing_options=options)
-    return orbax.Checkpointer(handler, multiprocessing_options=options)
+    return digest.hexdigest()

@@ -14,26 +14,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtemper._chains import CHECK, RunInputs, RunPlan
-from jaxtemper._ladders.parameters import num_rungs
-from jaxtemper._targets import FamilyModel, Model
-from jaxtemper._xla import Function, plain_map, quick_jit, wrap_key
+from jaxtemper._backend import Function, PyTree, plain_map, quick_jit
+from jaxtemper._problem import CHECK, Measures, Problem
+from jaxtemper._targets import Path, Position
+from jaxtemper.kernels._kernel import Kernel
 
 _NUM_WITNESSES = 256
+_KINDS = {"observable": 1, "watched": 1, "pair observable": 2}  # The configurations that each gets.
 _DENSITIES = ("potential", "energy", "log_likelihood", "log_prior")
 _HARMLESS = 1e-4  # A change in log density that no run could detect.
 _MOST_NOISE = 0.05  # In log density: the most that is ever put down to the last bits.
 
 
-def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
+def arguments(problem: Problem) -> dict[str, Any]:
     """Everything but `num_samples` and the functions."""
-    layout, kind = inputs.model.layout, "posterior" if inputs.model.is_posterior else "potential"
+    plan, space, values = problem.plan, problem.space, problem.trace.values
     return {
-        "key": inputs.key.tolist(),
-        "kind of target": "family" if inputs.model.is_family else kind,
-        "precision": np.dtype(layout.dtype).name,
-        "position": _shapes(layout.structure.unflatten([np.empty(s) for s in layout.shapes])),
+        "key": problem.key.tolist(),
+        "kind of target": problem.path.kind,
+        "precision": np.dtype(space.dtype).name,
+        "position": _shapes(space.structure.unflatten([np.empty(s) for s in space.shapes])),
         "betas": plain(plan.betas),
         "beta_max and beta_min": plain(plan.ends),
         "num_temperatures": plan.num_temperatures,
@@ -41,12 +43,12 @@ def arguments(inputs: RunInputs, plan: RunPlan) -> dict[str, Any]:
         "num_chains": plan.num_chains,
         "num_warmup": plan.num_warmup,
         "thin": plan.thin,
-        "observables": None if inputs.observables is None else _shapes(inputs.kept),
-        "watch": None if inputs.watch is None else _shapes(inputs.watched),
-        "pair_observables": _shapes(inputs.paired) if inputs.pair_observables else None,
-        "profiles": plain(inputs.profiles or None),
+        "observables": _shapes(values.observables) if problem.is_streaming else None,
+        "watch": None if values.watch is None else _shapes(values.watch),
+        "pair_observables": _shapes(values.pair_observables) or None,
+        "profiles": plain(problem.profiles or None),
         "reference": None if plan.has_reference else "off",
-        "modes": plain(inputs.modes),
+        "modes": plain(problem.known_places),
         "ladder": None if plan.ladder is None else {n: plain(x) for n, x in _by_path(plan.ladder)},
     }
 
@@ -91,13 +93,7 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, int) else getattr(value, "__name__", type(value).__name__)
 
 
-def held_position(inputs: RunInputs, leaves: list[np.ndarray]) -> Any:
-    """Positions from their saved leaves."""
-    layout = inputs.model.layout
-    return leaves[0] if layout.is_flat else layout.structure.unflatten(leaves)
-
-
-class Functions:
+class Witness:
     """The user's functions and start, as evidence to save or to compare.
 
     Attributes:
@@ -105,16 +101,10 @@ class Functions:
             still be the same, which is for the caller to check.
     """
 
-    def __init__(self, inputs: RunInputs, plan: RunPlan) -> None:
-        self._inputs, self.has_other_draws = inputs, False
-        self._parts = (
-            inputs.model,
-            plan.method._kernel,
-            inputs.observables,
-            inputs.watch,
-            inputs.pair_observables,
-        )
-        self._start = jax.tree.leaves(inputs.starts(1, 2))
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.has_other_draws = problem, False
+        self._parts = problem.path, problem.plan.method._kernel, problem.measures
+        self._start = jax.tree.leaves(problem.starts(1, 2))
 
     def evidence(self, position: list[np.ndarray]) -> dict[str, Any]:
         """What to save beside the chains, whose `position` has these leaves."""
@@ -142,7 +132,7 @@ class Functions:
             if name != "sample_prior" or not (before and now):
                 return f"its {name} gave other values"
             self.has_other_draws = True
-        is_excused = callable(self._inputs.initial_position) and (
+        is_excused = callable(self._problem.initial_position) and (
             is_upgraded or self.has_other_draws
         )
         if not (is_excused or _agree(saved["start"], self._start, 8, 0.0)):
@@ -171,10 +161,10 @@ class Functions:
 
     def _values(self, parts: Any, position: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
         replicas, chains = position[0].shape[-2:]
-        index, inputs = np.arange(_NUM_WITNESSES), self._inputs
+        index, problem = np.arange(_NUM_WITNESSES), self._problem
         some = [leaf[..., index % replicas, index // replicas % chains] for leaf in position]
-        keys = inputs.keys(CHECK, index)
-        found = _witness(parts, held_position(inputs, some), keys, inputs.digest)
+        keys = problem.keys(CHECK, index)
+        found = _witness(parts, problem.space.from_leaves(some), keys, problem.trace.digest)
         return {
             name: [np.moveaxis(np.asarray(x), -1, 0) for x in jax.tree.leaves(values)]
             for name, values in found.items()
@@ -190,51 +180,30 @@ def _software() -> str:
     return f"jax {jax.__version__}, numpyro {numpyro}, {jax.threefry_partitionable.value}"
 
 
-def _calls(
-    model: Model, kernel: Any, observables: Any, watch: Any, pairs: Any
-) -> dict[str, Callable[..., Any]]:
-    """Each function of the user's, as one of a held configuration and a raw key."""
+def _calls(path: Path, kernel: Kernel, measures: Measures) -> dict[str, Callable[..., PyTree]]:
+    """Each function of the user's, as one of a configuration, a raw key and another configuration."""
 
-    def of_position(fn: Any) -> Callable[[Any, Any], Any]:
-        return lambda held, key: fn(model.layout.unpack(held))
+    def of_position(
+        fn: Function, count: int, held: Position, key: Array, other: Position
+    ) -> PyTree:
+        return fn(*map(path.shown, (held, other)[:count]))
 
-    target = model.target
-    if model.is_posterior:
-        names = ("log_prior", "log_likelihood", "transform")
-        calls = {n: of_position(getattr(target, n)) for n in names if getattr(target, n)}
-    elif isinstance(model, FamilyModel):
-        calls = {"energy": functools.partial(_on_some_rung, model)}
-    else:
-        calls = {"potential": of_position(target)}
-    if model.can_draw:
-        calls["sample_prior"] = lambda held, key: target.sample_prior(wrap_key(key))
-    if kernel._is_users:
-        calls["kernel"] = functools.partial(kernel._user_calls, model)
-    for kind, functions in (("observable", observables), ("watched", watch)):
+    own = path.witnesses() | (
+        {"kernel": functools.partial(kernel._user_calls, path)} if kernel._is_users else {}
+    )
+    calls: dict[str, Callable[..., PyTree]] = {
+        name: lambda held, key, _, fn=fn: fn(held, key) for name, fn in own.items()
+    }
+    for (kind, count), functions in zip(_KINDS.items(), measures, strict=True):
         for name, fn in (functions or {}).items():
-            calls[f"{kind} {name!r}"] = lambda held, key, fn=fn: fn(model.shown(held))  # type: ignore[misc]
-    for name, fn in (pairs or {}).items():
-        calls[f"pair observable {name!r}"] = functools.partial(_with_neighbour, fn, model)
+            calls[f"{kind} {name!r}"] = functools.partial(of_position, fn, count)
     return calls
 
 
-def _with_neighbour(fn: Any, model: Model, held: Any, key: Any, other: Any) -> Any:
-    return fn(model.shown(held), model.shown(other))
-
-
-def _on_some_rung(model: FamilyModel, held: Any, key: Any) -> Any:
-    """The energy on the rung that the key picks."""
-    rung = key[0] % num_rungs(model.ladder)
-    return model.height(held, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rung], model.ladder))
-
-
 @functools.partial(quick_jit, static_argnums=3)
-def _witness(parts: Any, held: Any, keys: Any, digest: str) -> dict[str, Any]:
+def _witness(parts: PyTree, held: Position, keys: Array, digest: str) -> dict[str, PyTree]:
     others = jax.tree.map(lambda x: x[..., ::-1], held)
-    return {
-        name: plain_map(call, 1)(held, keys, *[others] * name.startswith("pair "))
-        for name, call in _calls(*parts).items()
-    }
+    return {name: plain_map(call, 1)(held, keys, others) for name, call in _calls(*parts).items()}
 
 
 def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float, allowed: Any) -> bool:

@@ -3,34 +3,35 @@
 import contextlib
 import hashlib
 import json
+import os
+import pathlib
 from collections.abc import Iterator
 from typing import Any
 
-from jaxtemper._chains import processes
+from jaxtemper._backend import processes
 from jaxtemper._storage.folder import Folder
 from jaxtemper._storage.identity import plain
 
-FORMAT, VERSION = "jaxtemper sweep", 1
+FORMAT, VERSIONS = "jaxtemper sweep", (1,)
 _ENTRIES = r"point-[0-9a-f]{16}"
 
 
 @contextlib.contextmanager
-def point_folders(path: Any, points: dict[Any, dict[str, Any]]) -> Iterator[dict[Any, Any]]:
-    """The checkpoint of each point `{axis: [label, value]}`, and whether it has been begun.
-
-    They are in the order in which to run them.
-    """
+def point_folders(
+    path: str | os.PathLike[str] | None, points: dict[tuple[int, ...], dict[str, Any]]
+) -> Iterator[dict[tuple[int, ...], pathlib.Path | None]]:
+    """The checkpoint of each point `{axis: [label, value]}`, in the order in which to run them."""
     if path is None:
-        yield dict.fromkeys(points, (None, False))
+        yield dict.fromkeys(points)
         return
     arguments = {"axes": sorted(next(iter(points.values())))}
-    with Folder(path, FORMAT, VERSION, _ENTRIES, arguments) as folder:
+    with Folder(path, FORMAT, VERSIONS, _ENTRIES, arguments) as folder:
         saved = {name for name in folder.entries() if any((folder.path / name).iterdir())}
         processes.in_first(folder.sign, OSError)
         names = {index: _entry(point) for index, point in points.items()}
         # Saved points go first, so that another run's folder is refused before it is added to.
         order = sorted(points, key=lambda index: names[index] not in saved)
-        yield {index: (folder.path / names[index], names[index] in saved) for index in order}
+        yield {index: folder.path / names[index] for index in order}
 
 
 def _entry(point: dict[str, Any]) -> str:

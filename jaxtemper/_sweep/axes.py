@@ -10,18 +10,18 @@ import jax
 import numpy as np
 
 from jaxtemper import integrators, kernels, swaps, weights
-from jaxtemper._methods.infinite_swap import InfiniteSwap, infinite_swap
-from jaxtemper._methods.method import Method
-from jaxtemper._methods.replica_exchange import replica_exchange
-from jaxtemper._methods.simulated_tempering import simulated_tempering
-from jaxtemper._methods.switching_process import switching_process
-from jaxtemper._sample.tracing import Measures
+from jaxtemper._problem import Measures
 from jaxtemper._sweep import binding
-from jaxtemper._targets import Family, is_numbers
+from jaxtemper._targets import is_numbers, path_type
+from jaxtemper._tempering.infinite_swap import InfiniteSwap, infinite_swap
+from jaxtemper._tempering.method import Method
+from jaxtemper._tempering.replica_exchange import replica_exchange
+from jaxtemper._tempering.simulated_tempering import simulated_tempering
+from jaxtemper._tempering.switching_process import switching_process
 from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.weights._hmm import Hmm
 
-_PASSED = Measures(1, 1, 2)  # The configurations that each kind of function gets.
+_PASSED = (1, 1, 2)  # The configurations that each kind of function gets.
 _METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
 _BUILDERS = {
     name: getattr(module, name)
@@ -76,7 +76,7 @@ def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> l
     for name, (labels, values) in listed.items():
         prefix, _, field = name.rpartition(".")
         owners = [o for o, names in known.items() if field in names and prefix in ("", o)]
-        if prefix == "" and field == "ladder" and not isinstance(functions.target, Family):
+        if prefix == "" and field == "ladder" and path_type(functions.target).is_linear:
             owners = [owner for owner in owners if owner != "sample"]
         if not owners and field in elsewhere and prefix in ("", "target"):
             owners = ["target"]

@@ -6,13 +6,12 @@ from typing import Any
 
 from jax.tree_util import Partial
 
-from jaxtemper._methods.method import Method
-from jaxtemper._methods.replica_exchange import ReplicaExchange
-from jaxtemper._targets import as_target, named_arguments, parameters_of
-from jaxtemper._xla import Function
+from jaxtemper._backend import Function
+from jaxtemper._targets import functions_of, named_arguments, parameters_of
+from jaxtemper._tempering.method import Method
+from jaxtemper._tempering.replica_exchange import ReplicaExchange
 from jaxtemper.kernels._cycle import Cycle
 
-_DENSITIES = ("log_prior", "log_likelihood", "sample_prior", "transform", "energy", "features")
 _MOVES = ("step", "propose")
 _PASSED = {"step": 3, "propose": 2, "energy": 2}  # The library's arguments, if more than one.
 
@@ -66,7 +65,7 @@ def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, An
 def target_names(target: Any) -> set[str]:
     if (recipe := getattr(target, "_recipe", None)) is not None:
         return names_of(recipe[1], 0) | set(recipe[3])
-    return set().union(*(names_of(fn, _PASSED.get(n, 1)) for n, fn in _functions(target).items()))
+    return set().union(*(names_of(fn, _PASSED.get(n, 1)) for n, fn in functions_of(target).items()))
 
 
 def bound_target(target: Any, values: dict[str, Any]) -> Any:
@@ -77,15 +76,8 @@ def bound_target(target: Any, values: dict[str, Any]) -> Any:
         own = {name: x for name, x in values.items() if name in target_names(target)}
         args = [own.pop(name, value) for name, value in named_arguments(model, args).items()]
         return build(model, *args, **keywords | own)
-    functions = {n: bound(fn, values, _PASSED.get(n, 1)) for n, fn in _functions(target).items()}
+    functions = {n: bound(fn, values, _PASSED.get(n, 1)) for n, fn in functions_of(target).items()}
     return functions.get("potential") or type(target)(**functions)
-
-
-def _functions(target: Any) -> dict[str, Function]:
-    target = as_target(target)
-    if isinstance(target, Function):
-        return {"potential": target}
-    return {name: fn for name in _DENSITIES if (fn := getattr(target, name, None))}
 
 
 def _moves(kernel: Any) -> dict[str, Function]:

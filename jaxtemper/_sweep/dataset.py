@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtemper._ladders.betas import spans_evidence
+from jaxtemper._estimate.result import Result
 from jaxtemper._ladders.parameters import checked_at, num_rungs, rows_of
-from jaxtemper._result.result import Result
+from jaxtemper._record import Pairs, Sums
 from jaxtemper._sweep.axes import Axis
 
 _SCALARS = ("barrier", "round_trips", "evenness", "effective_sample_size", "r_hat", "drift")
@@ -28,12 +28,12 @@ class PointSummary(NamedTuple):
 
 
 def check_names(
-    axes: list[Axis], observables: list[str], profiles: Any, has_beta: bool, is_family: bool
+    axes: list[Axis], observables: list[str], profiles: Any, has_beta: bool, has_parameters: bool
 ) -> None:
     """Refuse names that would take each other's place in the Dataset."""
     estimates = [*_ESTIMATES, *observables, *(f"{name}_profile" for name in profiles or ())]
     names = [*_SCALARS, *_COUNTS, *_OTHERS, *_MARKS, *["beta"] * has_beta, *estimates]
-    if is_family:  # Its ladder may be an axis, so the Dataset has it under another name.
+    if has_parameters:  # Its ladder may be an axis, so the Dataset has it under another name.
         names = [*(name for name in names if name != "ladder"), "rungs", "at"]
     names += [f"{name}_stderr" for name in estimates] + [axis.name for axis in axes]
     for name in names:
@@ -47,7 +47,7 @@ def check_names(
 def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
     record, found = result._record, result.diagnostics
     leading = ("beta" if at is None else "at",) * len(result._view(beta, at).shape)
-    names = (*(record.observables or ()), *(record.pair_observables or ()), "energy")
+    names = (*result._columns_of(Sums), *result._columns_of(Pairs), "energy")
     estimates = {name: result.expectation(name, beta, at=at) for name in names}
     estimates["heat_capacity"] = result.heat_capacity(beta, at=at)
     variables: Variables = {}
@@ -66,9 +66,9 @@ def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
             own = [f"{leaf}_dim_{axis}" for axis in range(np.ndim(value) - len(leading))]
             variables[leaf] = ((*leading, *own), value)
             variables[f"{leaf}_stderr"] = ((*leading, *own), error)
-    for name in (record.profiles or {}) | (record.pair_profiles or {}):
+    for name in (x for sums in (record[Sums], record.get(Pairs)) if sums for x in sums.profiles):
         variables |= _profile(result, name, beta, at, leading)
-    if record.is_posterior and spans_evidence(record.betas) and record.has_proper_prior:
+    if record.has_evidence:
         value, error = result.log_evidence()
         variables |= {"log_evidence": ((), value), "log_evidence_stderr": ((), error)}
     variables |= {name: ((), getattr(found, name)) for name in (*_SCALARS, "weights_error")}

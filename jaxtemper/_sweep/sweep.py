@@ -8,35 +8,39 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxtemper._chains import Monitor
+from jaxtemper._backend import Key, PyTree, host_driven, repeatable
 from jaxtemper._errors.faults import collected, require, warn
+from jaxtemper._estimate.profile import Bins
 from jaxtemper._ladders.parameters import checked_at
-from jaxtemper._methods.method import Method
-from jaxtemper._sample.goals import checked_goals
-from jaxtemper._sample.request import PLAN_KEYWORDS, check_plan, checked_seconds
-from jaxtemper._sample.tracing import Measures, check_inputs
+from jaxtemper._problem import Quantity
+from jaxtemper._run.goals import checked_goals
+from jaxtemper._run.monitor import Monitor
+from jaxtemper._run.request import PLAN_KEYWORDS, check_plan, checked_seconds
+from jaxtemper._run.tracing import check_problem, checked_measures
 from jaxtemper._storage.checkpoint import checked_interval
 from jaxtemper._storage.sweeps import point_folders
 from jaxtemper._sweep import dataset
 from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
-from jaxtemper._sweep.batches import Point, Runner, salt_of
-from jaxtemper._targets import Family, Posterior
-from jaxtemper._xla import host_driven, repeatable
+from jaxtemper._sweep.batches import Point, stream_id
+from jaxtemper._sweep.runner import Runner
+from jaxtemper._targets import Ladder, Position, Rung, UserTarget, path_type
+from jaxtemper._tempering.method import Method
 
 _Index = tuple[int, ...]
 
 
 @host_driven
 def sweep(
-    key: Any,
-    target: Any,
-    initial_position: Any,
+    key: Key,
+    target: UserTarget,
+    initial_position: Position,
     *,
     grid: Mapping[str, Any],
-    observables: Mapping[str, Callable[[Any], Any]] | None = None,
-    beta: Any = None,
-    betas: Any = None,
+    observables: Mapping[str, Callable[[Position], PyTree]] | None = None,
+    beta: ArrayLike | Sequence[float] | None = None,
+    betas: ArrayLike | Sequence[float] | None = None,
     beta_max: float = 1.0,
     beta_min: float | None = None,
     num_temperatures: int | None = None,
@@ -48,16 +52,16 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int | None = None,
     progress: bool | None = None,
-    watch: Mapping[str, Callable[[Any], Any]] | None = None,
-    max_stderr: Mapping[Any, float] | None = None,
+    watch: Mapping[str, Callable[[Position], PyTree]] | None = None,
+    max_stderr: Mapping[Quantity, float] | None = None,
     min_ess: float | None = None,
     max_seconds: float | None = None,
     reference: str | None = "auto",
-    modes: Sequence[Any] | None = None,
-    ladder: Any = None,
-    at: Any = None,
-    pair_observables: Mapping[str, Callable[[Any, Any], Any]] | None = None,
-    profiles: Mapping[str, Any] | None = None,
+    modes: Sequence[Position] | None = None,
+    ladder: Ladder = None,
+    at: Rung = None,
+    pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
+    profiles: Mapping[str, Bins] | None = None,
 ) -> Any:
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -97,18 +101,21 @@ def sweep(
     arguments = {name: x for name, x in locals().items() if name in ("key", *PLAN_KEYWORDS)}
     xarray = require("xarray", "sweep")
     monitor = Monitor(progress, checked_seconds(max_seconds))
-    Measures(observables, watch, pair_observables).checked()
+    checked_measures((observables, watch, pair_observables))
     goals, observables = checked_goals(max_stderr, min_ess, observables or {}, pair_observables)
-    measures = Measures(observables, watch, pair_observables).checked()
+    measures = checked_measures((observables, watch, pair_observables))
     functions = UserFunctions(target, initial_position, measures)
     axes, every = (
         axes_of(grid, functions, arguments),
         checked_interval(checkpoint, checkpoint_every),
     )
-    beta, is_family = _checked_beta(beta, isinstance(target, Posterior)), isinstance(target, Family)
+    beta, has_parameters = (
+        _checked_beta(beta, path_type(target).has_prior),
+        not path_type(target).is_linear,
+    )
     goals = goals and dataclasses.replace(goals, beta=beta, at=at)
     names = [*observables, *(pair_observables or ())]
-    dataset.check_names(axes, names, profiles, beta is not None, is_family)
+    dataset.check_names(axes, names, profiles, beta is not None, has_parameters)
     # Every point's arguments are checked before the first is compiled.
     calls, places, shape = {}, {}, [len(axis.values) for axis in axes]
     for index in np.ndindex(*shape):
@@ -116,6 +123,7 @@ def sweep(
         plan = dataclasses.replace(
             check_plan(bound.target, given, goals),
             keeps_sample=at is not None,
+            max_seconds=monitor.clock.max_seconds,
             num_runs=math.prod(shape),
         )
         _check_place(plan.ladder, beta, at)
@@ -125,22 +133,15 @@ def sweep(
     runner = Runner(monitor, every, functools.partial(dataset.measure, beta=beta, at=at))
     disorder, known, points = [axis.name for axis in axes if axis.is_disorder], dict[Any, Any](), []
     with point_folders(checkpoint, places) as folders, monitor, repeatable(checkpoint is not None):
-        for index, (folder, is_saved) in folders.items():
+        for index, folder in folders.items():
             key, bound, plan = calls.pop(index)
             with runner.failing_alone(index), collected() as messages:
-                inputs, plan = check_inputs(
+                problem = check_problem(
                     key, *bound[:2], plan, bound.measures, modes, profiles, known
                 )
-                salt = salt_of([places[index][name][1] for name in disorder])
+                own = stream_id([places[index][name][1] for name in disorder])
                 points.append(
-                    Point(
-                        index,
-                        dataclasses.replace(inputs, salt=salt),
-                        plan,
-                        folder,
-                        is_saved,
-                        messages,
-                    )
+                    Point(index, dataclasses.replace(problem, stream_id=own), folder, messages)
                 )
         try:
             runner.run(points)
@@ -154,7 +155,7 @@ def sweep(
     return dataset.assemble(xarray, axes, runner.summaries, beta)
 
 
-def _check_place(ladder: Any, beta: Any, at: Any) -> None:
+def _check_place(ladder: Ladder, beta: ArrayLike | Sequence[float] | None, at: Rung) -> None:
     if (beta if ladder is not None else at) is not None:
         raise ValueError(
             "Where to take the estimates is at= for a jt.Family, and beta= for any other target."
@@ -163,11 +164,11 @@ def _check_place(ladder: Any, beta: Any, at: Any) -> None:
         checked_at(at, ladder)
 
 
-def _checked_beta(beta: Any, is_posterior: bool) -> np.ndarray | None:
+def _checked_beta(beta: ArrayLike | Sequence[float] | None, has_prior: bool) -> np.ndarray | None:
     if beta is None:
         return None
     array = np.asarray(beta, np.float64)
-    is_allowed = np.isfinite(array) & ((array >= 0) if is_posterior else (array > 0))
+    is_allowed = np.isfinite(array) & ((array >= 0) if has_prior else (array > 0))
     if array.ndim > 1 or array.size == 0 or not is_allowed.all():
         raise ValueError(
             f"beta says where to take the estimates: a positive β or a list of them, not {beta!r}."

@@ -1,19 +1,32 @@
-"""What is sampled, and the state of its replicas."""
+"""What is sampled: the path of its rungs, the space of its states, and the replicas' state."""
 
 from jaxtemper._targets.arguments import call_with, named_arguments, parameters_of
 from jaxtemper._targets.draws import draws_of, example_of
-from jaxtemper._targets.family import Family, features_of, ladder_for
-from jaxtemper._targets.family_model import FamilyModel, is_real, reduced_energy
-from jaxtemper._targets.layout import Layout, as_position, entry_name, is_numbers
-from jaxtemper._targets.model import Model, is_invalid
-from jaxtemper._targets.posterior import Posterior, as_target, scalar_call
+from jaxtemper._targets.family import Family
+from jaxtemper._targets.family_path import FamilyPath, is_real
+from jaxtemper._targets.path import (
+    Ladder,
+    Path,
+    Rung,
+    Target,
+    UserTarget,
+    as_target,
+    functions_of,
+    is_invalid,
+    path_type,
+)
+from jaxtemper._targets.posterior import Posterior
 from jaxtemper._targets.rungs import (
+    Load,
+    Rungs,
     Temperatures,
     bounded,
+    finite_force,
     force,
     reported,
     rise,
     swap_log_ratio,
     temper,
 )
+from jaxtemper._targets.space import Position, Space, as_position, entry_name, is_numbers
 from jaxtemper._targets.state import Info, State, merge, permute, select

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxtemper._targets.layout import Layout, as_position
-from jaxtemper._xla import (
+from jaxtemper._backend import (
     Function,
     cost_of,
     digest_of,
@@ -20,6 +19,7 @@ from jaxtemper._xla import (
     traced,
     wrap_key,
 )
+from jaxtemper._targets.space import Space, as_position
 
 _NUMBERS_AT_ONCE, _OPERATIONS_AT_ONCE = 2**14, 2**24
 
@@ -33,11 +33,11 @@ def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-def draws_of(name: str, fn: Callable[[Any], Any], layout: Layout, keys: np.ndarray) -> Any:
+def draws_of(name: str, fn: Callable[[Any], Any], space: Space, keys: np.ndarray) -> Any:
     """The held form of a draw for each of the raw keys `(2, count)`, which come last."""
 
     def draw(function: Any, key: Any) -> Any:
-        return layout.adopt(function(wrap_key(key)), name)
+        return space.adopt(function(wrap_key(key)), name)
 
     function = off_mesh(Function.of(fn))
     try:
@@ -46,9 +46,7 @@ def draws_of(name: str, fn: Callable[[Any], Any], layout: Layout, keys: np.ndarr
         return jax.tree.map(np.asarray, plain_map(functools.partial(draw, fn), 1)(keys))
     program = _compiled(_Known((digest_of(closed), *closed.in_avals), closed))
     work = cost_of(closed, [True] * len(closed.in_avals)).operations
-    batch = int(
-        np.clip(min(_NUMBERS_AT_ONCE // layout.size, _OPERATIONS_AT_ONCE // work), 16, 1024)
-    )
+    batch = int(np.clip(min(_NUMBERS_AT_ONCE // space.size, _OPERATIONS_AT_ONCE // work), 16, 1024))
     count = keys.shape[1]
     keys, data = np.pad(keys, ((0, 0), (0, -count % batch))), jax.tree.leaves(function)
     parts = [program(data, keys[:, first : first + batch]) for first in range(0, count, batch)]

@@ -1,35 +1,22 @@
-"""The targets that users pass, and how their functions are called."""
+"""A Bayesian model, and its path from the prior to the posterior."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxtemper._errors import checks
-from jaxtemper._errors.faults import noted
-from jaxtemper._targets.family import Family
-from jaxtemper._xla import Function
-
-_CONTRACT = (
-    "must take {} and return one real number, computed with jax.numpy "
-    "(not NumPy or math, and with jnp.where in place of `if`)"
-)
-_BINDING = (
-    "Bind any other argument with jax.tree_util.Partial. A NumPyro model goes through "
-    "jt.from_numpyro(model, *data)."
-)
-_CALLBACK = (
-    "To keep a function f that is written in NumPy, pass `lambda x: jax.pure_callback(lambda x: "
-    "np.float32(f(x)), jax.ShapeDtypeStruct((), np.float32), x)`, with np.float64 under "
-    "jax_enable_x64. It has no gradient, so jt.sample then moves by jt.kernels.random_walk()."
-)
+from jaxtemper._backend import Function, PyTree, materialize, part
+from jaxtemper._targets.calls import wrapped
+from jaxtemper._targets.path import Path, Rung, Target
+from jaxtemper._targets.rungs import temper
+from jaxtemper._targets.space import Position
+from jaxtemper._targets.state import State
 
 
 @jax.tree_util.register_pytree_node_class
-class Posterior:
+class Posterior(Target):
     """A Bayesian model, sampled as prior × likelihood^β from β = 1 down to 0.
 
     Args:
@@ -45,12 +32,6 @@ class Posterior:
     -2.0
     """
 
-    # For a posterior made from another library's model: the maker, and the model with its
-    # arguments, from which a sweep makes it anew.
-    _recipe: Any = None
-    _sites: Any = None  # What ArviZ needs of that model.
-    _is_normalised = False  # Whether that library vouches for the prior's constant.
-
     def __init__(
         self,
         log_prior: Callable[[Any], Any],
@@ -59,13 +40,17 @@ class Posterior:
         *,
         transform: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.log_prior = _wrapped("log_prior", log_prior, "x -> number")
-        self.log_likelihood = _wrapped("log_likelihood", log_likelihood, "x -> number")
+        self.log_prior = wrapped("log_prior", log_prior, "x -> number")
+        self.log_likelihood = wrapped("log_likelihood", log_likelihood, "x -> number")
         self.sample_prior = self.transform = None
         if sample_prior is not None:
-            self.sample_prior = _wrapped("sample_prior", sample_prior, "key -> x")
+            self.sample_prior = wrapped("sample_prior", sample_prior, "key -> x")
         if transform is not None:
-            self.transform = _wrapped("transform", transform, "x -> pytree")
+            self.transform = wrapped("transform", transform, "x -> pytree")
+
+    @property
+    def _path_type(self) -> type[Path]:
+        return PosteriorPath
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return (self.log_prior, self.log_likelihood, self.sample_prior, self.transform), None
@@ -77,33 +62,40 @@ class Posterior:
         return new
 
 
-def _wrapped(name: str, fn: Any, signature: str) -> Function:
-    checks.function(name, fn, signature)
-    return Function.of(fn)
+@part
+class PosteriorPath(Path):
+    """u = β V + U, with V minus the log likelihood and U minus the log prior."""
 
+    kind, energy_name, has_prior = "posterior", "log_likelihood", True
 
-def as_target(target: Any) -> Function | Posterior | Family:
-    if isinstance(target, Posterior | Family):
-        return target
-    return _wrapped("The target", target, "V(x), a jt.Posterior or a jt.Family")
+    @property
+    def sample_prior(self) -> Function | None:
+        return self.target.sample_prior
 
+    @property
+    def transform(self) -> Function | None:
+        return self.target.transform
 
-def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) -> Array:
-    """Call a potential or a log density, and say what it must be if it is not that."""
-    contract = _CONTRACT.format(
-        "the features and a rung" if name == "energy" else "one configuration"
-    )
-    try:
-        with noted(f"{name} {contract}. {_BINDING}", (TypeError, AssertionError)):
-            value = fn(position)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(f"{name} {contract}. JAX could not trace it. {_CALLBACK}") from error
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-        raise TypeError(f"{name} {contract}, but it returned a {type(value).__name__}.")
-    if jnp.size(value) != 1 or jnp.iscomplexobj(value):
-        raise ValueError(
-            f"{name} {contract}, but it returned {jnp.result_type(value)} of shape "
-            f"{jnp.shape(value)}. Sum over its terms."
-        )
-    with np.errstate(over="ignore"):
-        return jnp.reshape(jnp.asarray(value), ()).astype(dtype)
+    def energy(self, held: Position) -> Array:
+        return -self._scalar("log_likelihood", self.target.log_likelihood, held)
+
+    def prior_energy(self, held: Position) -> Array:
+        return -self._scalar("log_prior", self.target.log_prior, held)
+
+    def reduced_energy(self, held: Position, rung: Rung) -> Array:
+        prior = self.prior_energy(held)
+        return jnp.where(prior == jnp.inf, jnp.inf, temper(rung, self.energy(held)) + prior)
+
+    def with_gradients(self, held: Position) -> list[PyTree]:
+        return [self._with_gradient(fn)(held) for fn in (self.energy, self.prior_energy)]
+
+    def evaluate(self, state: State, position: Position, *, stored: bool = True) -> State:
+        state = super().evaluate(state, position, stored=stored)
+        found = self._everywhere(self.prior_energy, state.position)
+        prior_energy, prior_gradient = materialize(found) if stored else found
+        # Outside the prior the likelihood need not be defined.
+        energy, gradient = jnp.where(prior_energy == jnp.inf, jnp.inf, state.energy), state.gradient
+        if self.has_gradient:
+            gradient = jnp.where(jnp.isfinite(gradient) | jnp.isfinite(energy), gradient, 0)
+        state = state._replace(prior_energy=prior_energy, prior_gradient=prior_gradient)
+        return state._replace(energy=energy, gradient=gradient)

@@ -1,12 +1,13 @@
 """What a rung does to a replica. Kernels and pair swaps meet exp(-βV) only through these."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtemper._backend import PyTree
 from jaxtemper._targets.state import State
 
 _IMPOSSIBLE = 1e60  # No rung but β = 0 gives this βV any weight, and its fourth power is finite.
@@ -21,6 +22,12 @@ def force(state: State, beta: Array) -> Array:
     """The gradient of the log density at `beta`."""
     pull = -beta * state.gradient
     return pull if state.prior_gradient is None else pull - state.prior_gradient
+
+
+def finite_force(state: State, beta: Array) -> Array:
+    """Any force that depends on the position alone keeps a move exact, so a broken one is zero."""
+    push = force(state, beta)
+    return jnp.where(jnp.isfinite(push), push, 0)
 
 
 def rise(new: State, old: State, beta: Array) -> Array:
@@ -49,11 +56,32 @@ def reported(energy: Array, betas: Array) -> Array:
     return jnp.where(betas[0] * energy > _IMPOSSIBLE, jnp.inf, energy)
 
 
-class Temperatures(NamedTuple):
-    """The rungs as swaps and weights meet them. A family's are `Parameters`.
+Load = PyTree  # What swaps and weights need to know of the replicas, in rung order.
 
-    A load is what they need to know of the replicas, in rung order. Here that is the energies.
-    """
+
+class Rungs(Protocol):
+    """A ladder as swaps and weights meet it."""
+
+    @property
+    def betas(self) -> Array: ...
+
+    def load(self, state: State) -> Load: ...
+
+    def own(self, load: Load) -> Array:
+        """The reduced energy of the replica on each rung."""
+
+    def exchanged(self, load: Load, across: Callable[[Array], Array]) -> tuple[Array, Load]:
+        """The gain in log density if each rung swapped with the one `across`, and the new load."""
+
+    def swap_log_ratios(self, load: Load, colder: np.ndarray, hotter: np.ndarray) -> Array:
+        """That gain for each of these pairs, and finite."""
+
+    def matrix(self, load: Load) -> Array:
+        """The finite reduced energies `(rung, replica, chain)`."""
+
+
+class Temperatures(NamedTuple):
+    """The rungs of a linear path, whose load is the energies."""
 
     betas: Array
 
@@ -61,18 +89,14 @@ class Temperatures(NamedTuple):
         return state.energy
 
     def own(self, load: Any) -> Array:
-        """The reduced energy of the replica on each rung."""
         return self.betas * load
 
     def exchanged(self, load: Any, across: Callable[[Array], Array]) -> tuple[Array, Any]:
-        """The gain in log density if each rung swapped with the one `across`, and the new load."""
         return swap_log_ratio(self.betas, load, across(self.betas), across(load)), across(load)
 
     def swap_log_ratios(self, load: Any, colder: np.ndarray, hotter: np.ndarray) -> Array:
-        """That gain for each of these pairs, and finite."""
         betas, energy = self.betas, bounded(load, self.betas)
         return swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
 
     def matrix(self, load: Any) -> Array:
-        """The finite reduced energies `(rung, replica, chain)`."""
         return self.betas[:, None] * bounded(load, self.betas)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._xla import blend, materialize, take
+from jaxtemper._backend import blend, materialize, take
 
 
 class State(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtemper._backend import Purpose, Stream, materialize, part
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State, force, is_invalid, rise, select
-from jaxtemper._xla import Purpose, Stream, materialize, part
+from jaxtemper._targets import Info, Path, State, force, is_invalid, rise, select
 from jaxtemper.integrators._masses import Mobility, checked_mass, flat_mass
 from jaxtemper.kernels._kernel import Kernel
 
@@ -47,15 +47,16 @@ class Integrator(Kernel):
         """The step of the inertial dynamics that moves as far, √(2h) for an overdamped one."""
         return jnp.sqrt(2 * jnp.asarray(self.step_size, dtype))
 
-    def _step_of(self, leap: float) -> float:
+    @staticmethod
+    def _step_of(leap: float) -> float:
         """The inverse of `_leap`."""
         return leap**2 / 2
 
-    def _stride(self, model: Model, rung: Array, beta: Array, betas: Array) -> Array:
+    def _stride(self, path: Path, rung: Array, beta: Array, betas: Array) -> Array:
         """How far a unit momentum carries each coordinate of each replica in a step."""
         stride = self._leap(betas.dtype)
         if self.mass is not None:
-            mass = jnp.asarray(flat_mass(self.mass, model.layout, jnp), betas.dtype)
+            mass = jnp.asarray(flat_mass(self.mass, path.space, jnp), betas.dtype)
             stride = stride / jnp.sqrt(mass)[:, None, None]
         stride = materialize(stride)
         return stride if self._mobility is None else stride * self._mobility.pace(rung, beta, betas)
@@ -67,23 +68,23 @@ class Integrator(Kernel):
         """The shift in strides, the new momentum, and the momentum after a rejection."""
         raise NotImplementedError
 
-    def _finish(self, model: Model, state: State, beta: Array, betas: Array) -> State:
+    def _finish(self, path: Path, state: State, beta: Array, betas: Array) -> State:
         return state
 
     def _advance(
-        self, stream: Stream, model: Model, state: State, beta: Array, betas: Array, free: Any
+        self, stream: Stream, path: Path, state: State, beta: Array, betas: Array, free: Any
     ) -> tuple[State, Info]:
         """Take a step. Only a replica that is `free`, at β = 0, may enter zero likelihood."""
         noise = self._noise(stream, state.position) * materialize(lax.rsqrt(betas[0]))
-        stride = self._stride(model, state.rung, beta, betas)
+        stride = self._stride(path, state.rung, beta, betas)
         shift, momentum, reverse = self._propose(noise, state, _kick(state, stride, beta, betas))
-        new = model.evaluate(state._replace(momentum=momentum), state.position + stride * shift)
+        new = path.evaluate(state._replace(momentum=momentum), state.position + stride * shift)
         return undo_faults(new, state._replace(momentum=reverse), beta, free, noise)
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         def move(stream: Stream, state: State) -> tuple[State, Info]:
-            state, info = self._advance(stream, model, state, betas, betas, betas == 0)
-            return self._finish(model, state, betas, betas), info
+            state, info = self._advance(stream, path, state, betas, betas, betas == 0)
+            return self._finish(path, state, betas, betas), info
 
         if self._mobility is None:
             return move(stream, state)
@@ -143,8 +144,8 @@ class _Splitting(Integrator):
         momentum = kept * kicked + added * noise
         return (kicked + momentum) / 2, momentum, -kicked
 
-    def _finish(self, model: Model, state: State, beta: Array, betas: Array) -> State:
-        kick = _kick(state, self._stride(model, state.rung, beta, betas), beta, betas)
+    def _finish(self, path: Path, state: State, beta: Array, betas: Array) -> State:
+        kick = _kick(state, self._stride(path, state.rung, beta, betas), beta, betas)
         return state._replace(momentum=state.momentum + kick)
 
 
@@ -172,7 +173,8 @@ class Baoab(_Splitting):
     def _leap(self, dtype: Any) -> Array:
         return jnp.asarray(self.step_size, dtype)
 
-    def _step_of(self, leap: float) -> float:
+    @staticmethod
+    def _step_of(leap: float) -> float:
         return leap
 
     def _noise(self, stream: Stream, like: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._targets import Info, Layout, State, merge
-from jaxtemper._xla import Bound, Looping, Stream, counted, materialize, part, static
+from jaxtemper._backend import Bound, Looping, Stream, counted, materialize, part, static
+from jaxtemper._targets import Info, Space, State, merge
 from jaxtemper.kernels._kernel import positive_leaves
 
 
@@ -17,18 +17,18 @@ def checked_mass(mass: Any) -> Any:
     return positive_leaves("mass", mass, each="coordinate")
 
 
-def flat_mass(mass: Any, layout: Layout, xp: Any = np) -> Any:
+def flat_mass(mass: Any, space: Space, xp: Any = np) -> Any:
     """One mass for each coordinate, from any form of `mass`."""
     leaves, structure = jax.tree.flatten(mass)
-    if jax.tree_util.treedef_is_leaf(structure) and np.shape(mass) in ((), (layout.size,)):
-        return xp.broadcast_to(mass, (layout.size,))
-    if structure != layout.structure or not all(map(_leads, leaves, layout.shapes)):
+    if jax.tree_util.treedef_is_leaf(structure) and np.shape(mass) in ((), (space.size,)):
+        return xp.broadcast_to(mass, (space.size,))
+    if structure != space.structure or not all(map(_leads, leaves, space.shapes)):
         raise ValueError(
             f"mass has shape {jax.tree.map(np.shape, mass)}. It must be a number, have shape "
-            f"({layout.size},), or have the position's structure, {layout.structure} with shapes "
-            f"{layout.shapes} or only their first axes."
+            f"({space.size},), or have the position's structure, {space.structure} with shapes "
+            f"{space.shapes} or only their first axes."
         )
-    pairs = zip(leaves, layout.shapes, strict=True)
+    pairs = zip(leaves, space.shapes, strict=True)
     return xp.concatenate([xp.broadcast_to(xp.transpose(x), s[::-1]).T.ravel() for x, s in pairs])
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtemper._backend import Function, Purpose, Stream, each_replica, part, static, wrap_key
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State, parameters_of, temper
-from jaxtemper._xla import Function, Purpose, Stream, each_replica, part, static, wrap_key
+from jaxtemper._targets import Info, Path, State, parameters_of, temper
 from jaxtemper.kernels._kernel import Kernel, Scaled, checked_settings
 from jaxtemper.kernels._metropolis import keep_if_valid
 from jaxtemper.kernels._trial import require_exact
@@ -39,27 +39,27 @@ class Blackjax(Scaled):
         is_plain = all(isinstance(value, int) for _, value in self.parameters)
         return is_plain and any(self.algorithm.original is sampler for sampler in known)
 
-    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
         if self._is_known:
             return None
         untuned = dataclasses.replace(self, step_size=None, scale=None)
-        state = model.evaluate(State(None), held[:, None, None])
-        return untuned._step(Stream(key[:, None], 0), model, state, jnp.ones((1, 1), held.dtype))
+        state = path.evaluate(State(None), held[:, None, None])
+        return untuned._step(Stream(key[:, None], 0), path, state, jnp.ones((1, 1), held.dtype))
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         if not self._is_known:
             # A fault shows best in few dimensions, but a setting may have the position's size.
             is_any_size = all(isinstance(value, int | float) for _, value in self.parameters)
             is_any_size &= hasattr(self.algorithm.original, "differentiable")
             dimension = min(2, len(state.position)) if is_any_size else len(state.position)
             require_exact(dataclasses.replace(self, step_size=None, scale=None), dimension)
-        return self._step(stream, model, state, betas)
+        return self._step(stream, path, state, betas)
 
-    def _step(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _step(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         def move(start: Any, here: Any, key: Any, rung: Any, step: Any, scale: Any) -> Any:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
-                return -model.height(scale * z, rung)
+                return -path.reduced_energy(scale * z, rung)
 
             def log_density(z: Array) -> Array:
                 # BlackJAX rejects a NaN without a count. Lured there, a reversible sampler stays
@@ -97,23 +97,23 @@ class Blackjax(Scaled):
             count = 1 + jnp.asarray(getattr(info, "num_integration_steps", 1), jnp.int32)
             return position, rate, getattr(info, "is_divergent", jnp.asarray(False)), count
 
-        if not model.layout.is_smooth:
+        if not path.space.is_smooth:
             raise TypeError(
                 "A BlackJAX sampler would move the integer or Boolean leaves of this position too. "
                 "Use jt.kernels.hmc() in the cycle, which leaves them alone."
             )
 
-        step, (scale, _) = self._settings(model, state)
-        prior = state.prior_energy if model.is_posterior else 0.0
+        step, (scale, _) = self._settings(path, state)
+        prior = state.prior_energy if path.has_prior else 0.0
         position, rate, divergent, count = each_replica(move)(
             state.position,
             -temper(betas, state.energy) - prior,
             stream.keys(Purpose.PROPOSE, len(betas)),
-            model.held_rungs(state, betas),
+            path.held_rungs(state, betas),
             jnp.broadcast_to(step, state.energy.shape),
             jnp.broadcast_to(scale, state.position.shape),
         )
-        moved, info = keep_if_valid(model.evaluate(state, position), state, betas)
+        moved, info = keep_if_valid(path.evaluate(state, position), state, betas)
         rate = jnp.where(info.is_invalid, 0, rate)
         return moved, info._replace(
             acceptance_rate=rate, is_divergent=divergent, num_evaluations=count

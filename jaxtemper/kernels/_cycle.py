@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtemper._backend import Stream, part, static
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State
-from jaxtemper._xla import Stream, part, static
+from jaxtemper._targets import Info, Path, State
 from jaxtemper.kernels._kernel import Kernel, Scaled
 
 
@@ -56,19 +56,19 @@ class Cycle(Kernel):
         parts = tuple(tuned(place, kernel) for place, kernel in enumerate(self.kernels))
         return dataclasses.replace(self, kernels=parts)
 
-    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
-        return [kernel._user_calls(model, held, key) for kernel in self.kernels]
+    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
+        return [kernel._user_calls(path, held, key) for kernel in self.kernels]
 
-    def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
+    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
         """The move of one of the user's parts, chosen at random."""
-        moves = [kernel._at_prior(model, held, key) for kernel in self.kernels if kernel._is_users]
+        moves = [kernel._at_prior(path, held, key) for kernel in self.kernels if kernel._is_users]
         chosen = (key[0] % len(moves)).astype(jnp.int32)
         return jax.tree.map(lambda *x: jnp.stack(x)[chosen], *moves)
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         reports = []
         for place, kernel in enumerate(self.kernels):
-            state, info = kernel._move(stream.branch(place), model, state, betas)
+            state, info = kernel._move(stream.branch(place), path, state, betas)
             reports.append(info)
         # Warm-up steers the lead by its own report. An invalid energy counts whoever met it.
         invalid = jnp.any(jnp.stack([info.is_invalid for info in reports]), axis=0)

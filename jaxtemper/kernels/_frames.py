@@ -1,7 +1,7 @@
 """The metric of a kernel: a scale for each coordinate, and a frame that undoes correlations.
 
 A move in whitened coordinates z is the move scale · F z in the position. F is symmetric, and each
-rung has its own. Any F leaves a kernel exact. Checkpoints store the frames by their fields.
+rung has its own. Any F leaves a kernel exact.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._xla import materialize, part, reduce_axis
+from jaxtemper._backend import materialize, part, reduce_axis
 
 METRICS = ("auto", "diagonal", "dense", "low_rank")
 _MOST_UNROLLED = 12  # Coordinates. With more, a matrix product is faster than a fused sum.

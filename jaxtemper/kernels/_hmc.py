@@ -1,14 +1,13 @@
 """Hamiltonian Monte Carlo, and MALA as its case of one leapfrog step."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Model, State, force, rise
-from jaxtemper._xla import (
+from jaxtemper._backend import (
     Bound,
     Looping,
     Purpose,
@@ -20,8 +19,11 @@ from jaxtemper._xla import (
     reduce_axis,
     static,
 )
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Path, State, finite_force, rise
 from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
+from jaxtemper.kernels._leapfrog import leap
 
 _UNTUNED_COUNT = 5  # Of leapfrog steps.
 _DIVERGENCE = 1000.0
@@ -48,11 +50,9 @@ class Hmc(Scaled, Looping):
         return int(self._evaluations)
 
     def _move(
-        self, stream: Stream, model: Model, state: State, betas: Array, metric: Any = None
+        self, stream: Stream, path: Path, state: State, betas: Array, metric: Any = None
     ) -> tuple[State, Info]:
-        return _trajectory(
-            self, self._evaluations, stream, model, state, betas, metric, self._bound
-        )
+        return _trajectory(self, self._evaluations, stream, path, state, betas, metric, self._bound)
 
 
 @part
@@ -65,54 +65,51 @@ class Mala(Scaled):
     _frame: Any = None
 
     def _move(
-        self, stream: Stream, model: Model, state: State, betas: Array, metric: Any = None
+        self, stream: Stream, path: Path, state: State, betas: Array, metric: Any = None
     ) -> tuple[State, Info]:
-        return _trajectory(self, 1, stream, model, state, betas, metric)
+        return _trajectory(self, 1, stream, path, state, betas, metric)
 
 
 def _trajectory(
     kernel: Scaled,
     count: Any,
     stream: Stream,
-    model: Model,
+    path: Path,
     state: State,
     betas: Array,
     metric: Any,
     bound: Bound | None = None,
 ) -> tuple[State, Info]:
     """A `metric` takes the place of the kernel's own."""
-    step, own = kernel._settings(model, state)
+    step, own = kernel._settings(path, state)
     metric = own if metric is None else metric
     # In one call, since each is compiled by itself.
     uniform, test = stream.uniform(Purpose.PROPOSE, indices(2, len(betas)), step.dtype)
     # A random step breaks resonances. Its small values free a replica from a stiff region.
     step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
 
-    def kick(momentum: Array, at: State, fraction: Any) -> Array:
-        # Any force that depends on the position alone keeps the move exact, so where the
-        # gradient is not finite it may be zero.
-        push = force(at, betas)
-        return momentum + (fraction * step) * metric.pull(jnp.where(jnp.isfinite(push), push, 0))
+    def evaluate(position: Array, stored: bool = True) -> tuple[State, Array]:
+        at = path.evaluate(state, position if stored else materialize(position), stored=stored)
+        return at, finite_force(at, betas)
 
-    is_traced = isinstance(count, jax.core.Tracer)
+    is_traced, in_passing = (
+        isinstance(count, jax.core.Tracer),
+        functools.partial(evaluate, stored=False),
+    )
 
-    def leap(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        position, momentum = carry
-        share = jnp.where(index < count, 1.0, 0.0) if is_traced else 1.0
-        position = materialize(position + (share * step) * metric.push(momentum))
-        return position, kick(momentum, model.evaluate(state, position, stored=False), share)
+    def inner(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        time = step * (jnp.where(index < count, 1.0, 0.0) if is_traced else 1.0)
+        at, momentum = leap(*carry, time, time, metric, in_passing)
+        return at.position, momentum
 
     drawn = stream.normal(Purpose.NOISE, state.position)
-    position, momentum = state.position, kick(drawn, state, 0.5)
+    carry = state.position, drawn + (0.5 * step) * metric.pull(finite_force(state, betas))
     if bound is not None:
-        carry = position, momentum
-        position, momentum = lax.fori_loop(1, bound.rounds, leap, carry, unroll=bound.unroll)
+        carry = lax.fori_loop(1, bound.rounds, inner, carry, unroll=bound.unroll)
     elif not (isinstance(count, int) and count == 1):
-        end = longest(count) if is_traced else count
-        position, momentum = lax.fori_loop(1, end, leap, (position, momentum))
-    new = model.evaluate(state, position + step * metric.push(momentum))
-    momentum = materialize(kick(momentum, new, 0.5))
-
+        carry = lax.fori_loop(1, longest(count) if is_traced else count, inner, carry)
+    new, momentum = leap(*carry, step, 0.5 * step, metric, evaluate)
+    momentum = materialize(momentum)
     heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
     moved, info = accept(stream, new, state, betas, -heating, test)
     error = heating + rise(new, state, betas)

@@ -8,10 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxtemper._backend import Purpose, Stream, indices, materialize
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Layout, Model, State, is_invalid, is_numbers, rise, select
-from jaxtemper._xla import Purpose, Stream, indices, materialize
+from jaxtemper._targets import (
+    Info,
+    Path,
+    Position,
+    Space,
+    State,
+    is_invalid,
+    is_numbers,
+    rise,
+    select,
+)
 from jaxtemper.kernels._frames import Metric
 
 UNTUNED_STEP_SIZE = 0.1
@@ -56,11 +67,19 @@ class Kernel:
     def _start(self, stream: Stream, state: State, betas: Array) -> State:
         return state
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         raise NotImplementedError
 
-    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
         """Call each of the user's functions once, so that a change in one can be noticed."""
+
+    def _proposal(self, path: Path, held: Position, key: Array) -> Position:
+        """Where a move of the user's goes, when least holds it back."""
+        raise NotImplementedError
+
+    def _at_prior(self, path: Path, held: Position, key: Array) -> tuple[Position, ArrayLike]:
+        """A move of the user's at β = 0, and the log of the factor in its acceptance rate."""
+        raise NotImplementedError
 
 
 class Scaled(Kernel):
@@ -79,15 +98,15 @@ class Scaled(Kernel):
         """Whether the user asked warm-up for a frame."""
         return self.metric in ("dense", "low_rank") and self._frame is None
 
-    def _settings(self, model: Model, state: State) -> tuple[Array, Metric]:
+    def _settings(self, path: Path, state: State) -> tuple[Array, Metric]:
         """The step sizes `(rung, 1)` and the metric."""
         dimension, size, _ = state.position.shape
         dtype = state.position.dtype
         step = jnp.asarray(UNTUNED_STEP_SIZE if self.step_size is None else self.step_size, dtype)
-        scale = jnp.asarray(flat_scale(self.scale, model.layout, size, jnp), dtype)
+        scale = jnp.asarray(flat_scale(self.scale, path.space, size, jnp), dtype)
         check_shapes(self, size)
-        if not model.layout.is_real.all():
-            scale = scale * model.layout.is_real  # Another kernel moves the discrete coordinates.
+        if not path.space.is_real.all():
+            scale = scale * path.space.is_real  # Another kernel moves the discrete coordinates.
         step, scale = jnp.broadcast_to(step, (size,)), jnp.broadcast_to(scale, (size, dimension))
         return step[:, None], Metric(scale.T[..., None], self._frame)
 
@@ -105,24 +124,24 @@ def check_shapes(kernel: Scaled, size: int) -> None:
         )
 
 
-def flat_scale(scale: Any, layout: Layout, size: int, xp: Any = np) -> Any:
+def flat_scale(scale: Any, space: Space, size: int, xp: Any = np) -> Any:
     """A number, or an array `(coordinate,)` or `(rung, coordinate)`, from any form of `scale`."""
     if scale is None:
         return 1.0
     leaves, structure = jax.tree.flatten(scale)
     is_array = jax.tree_util.treedef_is_leaf(structure)
     # The position's own shape comes first, as where it is `(1, n)` on one rung.
-    is_own = structure == layout.structure and (not is_array or np.shape(scale) in layout.shapes)
-    if is_array and not is_own and np.shape(scale) in ((), (layout.size,), (size, layout.size)):
+    is_own = structure == space.structure and (not is_array or np.shape(scale) in space.shapes)
+    if is_array and not is_own and np.shape(scale) in ((), (space.size,), (size, space.size)):
         return scale
-    if structure != layout.structure or not all(map(_fits, leaves, layout.shapes)):
+    if structure != space.structure or not all(map(_fits, leaves, space.shapes)):
         given = np.shape(scale) if is_array else jax.tree.map(np.shape, scale)
         raise ValueError(
-            f"scale has shape {given}. With {size} rungs and {layout.size} coordinates it must be "
-            f"a number, have shape ({layout.size},) or ({size}, {layout.size}), or have the "
-            f"position's structure, {layout.structure} with shapes {layout.shapes}."
+            f"scale has shape {given}. With {size} rungs and {space.size} coordinates it must be "
+            f"a number, have shape ({space.size},) or ({size}, {space.size}), or have the "
+            f"position's structure, {space.structure} with shapes {space.shapes}."
         )
-    pairs = zip(leaves, layout.shapes, strict=True)
+    pairs = zip(leaves, space.shapes, strict=True)
     return xp.concatenate([xp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtemper._backend import Function, Purpose, Stream, indices, part, static, wrap_key
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted
-from jaxtemper._targets import Info, Model, State, is_invalid, rise, select
-from jaxtemper._xla import Function, Purpose, Stream, indices, part, static, wrap_key
+from jaxtemper._targets import Info, Path, State, is_invalid, rise, select
 from jaxtemper.kernels._frames import METRICS
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
@@ -24,11 +24,11 @@ class RandomWalk(Scaled):
     metric: str = static("auto")
     _frame: Any = None
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        step, metric = self._settings(model, state)
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
+        step, metric = self._settings(path, state)
         step = step * (0.5 + stream.uniform(Purpose.PROPOSE, indices(len(betas)), step.dtype))
         position = state.position + step * metric.push(stream.normal(Purpose.NOISE, state.position))
-        return accept(stream, model.evaluate(state, position), state, betas)
+        return accept(stream, path.evaluate(state, position), state, betas)
 
 
 @part
@@ -40,27 +40,27 @@ class Metropolis(Kernel):
     _has_gradient = False
     propose: Function
 
-    def _user_calls(self, model: Model, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
         with noted("jaxtemper calls it as propose(key, x), with one configuration."):
-            result = self.propose(wrap_key(key), model.layout.unpack(held))
+            result = self.propose(wrap_key(key), path.space.unpack(held))
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
             raise TypeError(
                 "propose(key, x) must return a pair (y, log q(x|y) - log q(y|x)). "
                 "For a symmetric proposal, return (y, 0.0)."
             )
-        correction = jnp.asarray(result[1], model.layout.dtype).reshape(())
-        return model.layout.adopt(result[0], "propose"), correction
+        correction = jnp.asarray(result[1], path.space.dtype).reshape(())
+        return path.space.adopt(result[0], "propose"), correction
 
-    def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
-        return self._user_calls(model, held, key)
+    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
+        return self._user_calls(path, held, key)
 
-    def _proposal(self, model: Model, held: Any, key: Array) -> Any:
-        return self._user_calls(model, held, key)[0]
+    def _proposal(self, path: Path, held: Any, key: Array) -> Any:
+        return self._user_calls(path, held, key)[0]
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
-        propose = model.in_one_row(lambda held, key: self._user_calls(model, held, key))
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
+        propose = path.in_one_row(lambda held, key: self._user_calls(path, held, key))
         position, correction = propose(state.position, stream.keys(Purpose.PROPOSE, len(betas)))
-        moved, info = accept(stream, model.evaluate(state, position), state, betas, correction)
+        moved, info = accept(stream, path.evaluate(state, position), state, betas, correction)
         return moved, info._replace(is_invalid=info.is_invalid | jnp.isnan(correction))
 
 
@@ -74,26 +74,23 @@ class Custom(Kernel):
     _has_acceptance = False
     step: Function
 
-    def _user_calls(self, model: Model, held: Any, key: Array, beta: Any = None) -> Any:
-        beta = model.first_rung if beta is None else beta
+    def _user_calls(self, path: Path, held: Any, key: Array, beta: Any = None) -> Any:
+        beta = path.first_rung if beta is None else beta
         with noted("jaxtemper calls it as step(key, x, beta), with one configuration."):
-            result = self.step(wrap_key(key), model.layout.unpack(held), beta)
-        return model.layout.adopt(result, "step")
+            result = self.step(wrap_key(key), path.space.unpack(held), beta)
+        return path.space.adopt(result, "step")
 
-    def _proposal(self, model: Model, held: Any, key: Array) -> Any:
-        """Where the move goes when least holds it back. A family has no such rung."""
-        if model.is_family:
-            return self._user_calls(model, held, key)
-        return self._at_prior(model, held, key)[0]
+    def _proposal(self, path: Path, held: Any, key: Array) -> Any:
+        return self._user_calls(path, held, key, path.freest_rung)
 
-    def _at_prior(self, model: Model, held: Any, key: Array) -> Any:
-        return self._user_calls(model, held, key, jnp.zeros((), model.layout.dtype)), jnp.inf
+    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
+        return self._user_calls(path, held, key, jnp.zeros((), path.space.dtype)), jnp.inf
 
-    def _move(self, stream: Stream, model: Model, state: State, betas: Array) -> tuple[State, Info]:
+    def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         keys = stream.keys(Purpose.PROPOSE, len(betas))
-        step = model.in_one_row(lambda *args: self._user_calls(model, *args))
-        position = step(state.position, keys, model.held_rungs(state, betas))
-        return keep_if_valid(model.evaluate(state, position), state, betas)
+        step = path.in_one_row(lambda *args: self._user_calls(path, *args))
+        position = step(state.position, keys, path.held_rungs(state, betas))
+        return keep_if_valid(path.evaluate(state, position), state, betas)
 
 
 def keep_if_valid(new: State, old: State, betas: Array) -> tuple[State, Info]:

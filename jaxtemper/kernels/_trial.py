@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._targets import Layout, Model, State
-from jaxtemper._xla import Function, Stream, host_driven
+from jaxtemper._backend import Function, Stream, host_driven
+from jaxtemper._targets import Path, Space, State
 
 _STEP_SIZES = np.array([0.2, 0.8, 1.3, 2.0])
 _NUM_STEPS = 48
@@ -51,15 +51,15 @@ def _shift(structure: Any, leaves: tuple[Any, ...], dimension: int, is_x64: bool
 
     @jax.jit
     def run(position: Array, keys: Array) -> Array:
-        model = Model(Function.of(_potential), Layout.of(position[:, 0, 0], True), True)
+        path = Path(Function.of(_potential), Space.of(position[:, 0, 0], True), True)
         betas = jnp.ones((len(_STEP_SIZES), 1), position.dtype)
 
         def step(state: State, index: Array) -> tuple[State, Array]:
-            state = kernel._step(Stream(keys, index), model, state, betas)[0]
+            state = kernel._step(Stream(keys, index), path, state, betas)[0]
             uniform = jnp.exp(-jnp.exp(1 - state.position))  # The distribution function.
             return state, jnp.stack([uniform - 1 / 2, (uniform - 1 / 2) ** 2 - 1 / 12]).mean(1)
 
-        return lax.scan(step, model.evaluate(State(None), position), jnp.arange(_NUM_STEPS))[1]
+        return lax.scan(step, path.evaluate(State(None), position), jnp.arange(_NUM_STEPS))[1]
 
     with jax.enable_x64(is_x64):
         errors = np.asarray(run(start, keys), np.float64).mean(0)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtemper._errors.faults import require
-from jaxtemper._result.result import Result
+from jaxtemper._estimate.result import Result
 
 
 def pyplot() -> Any:
@@ -23,15 +23,15 @@ def check(result: Any) -> None:
         )
 
 
-def is_family(result: Result) -> bool:
+def has_parameters(result: Result) -> bool:
     """Then no one number orders the rungs, and they are shown by their places."""
     return result._record.ladder is not None
 
 
 def energy_name(result: Result) -> str:
-    if is_family(result):
+    if has_parameters(result):
         return "reduced energy"
-    return "−log likelihood" if result._record.is_posterior else "energy"
+    return "−log likelihood" if result._record.has_prior else "energy"
 
 
 def plain(name: str) -> str:

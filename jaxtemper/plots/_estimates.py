@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._result.estimate import Estimate
-from jaxtemper._result.profile import USUAL_BINS
-from jaxtemper._result.result import Result
+from jaxtemper._estimate.profile import USUAL_BINS
+from jaxtemper._estimate.result import Result
+from jaxtemper._statistics.estimate import Estimate
 from jaxtemper.plots._axes import (
     axes,
     check,
     energy_name,
-    is_family,
+    has_parameters,
     ladder_scale,
     plain,
     whole_ticks,
@@ -50,7 +50,7 @@ def expectation(
     ax = _curve(result, betas, rungs, found, label, ax)
     ax.set_ylabel(f"mean {energy_name(result) if name == 'energy' else plain(name)}")
     value = found.value[np.isfinite(found.value)]
-    if name == "energy" and result._record.is_posterior and value.size and np.ptp(value) > 100:
+    if name == "energy" and result._record.has_prior and value.size and np.ptp(value) > 100:
         # Under a wide prior the hot end is orders of magnitude above the rest.
         if value.min() > 0:
             ax.set_yscale("log" if value.max() > 20 * value.min() else "linear")
@@ -66,7 +66,7 @@ def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -
     betas, rungs, place = _grid(result)
     ax = _curve(result, betas, rungs, result.heat_capacity(**place), label, ax)
     ax.set_ylabel(
-        "variance of the reduced energy" if is_family(result) else "heat capacity, β² Var(V)"
+        "variance of the reduced energy" if has_parameters(result) else "heat capacity, β² Var(V)"
     )
     return ax
 
@@ -106,7 +106,7 @@ def free_energy_profile(
 
 def _grid(result: Result) -> tuple[np.ndarray, list[int], dict[str, Any]]:
     """Values of β from hottest to coldest, the places of the rungs in them, and the keyword."""
-    if is_family(result):
+    if has_parameters(result):
         rungs = np.arange(len(result._record.betas))
         return rungs, list(rungs), {"at": result.ladder}
     ladder = np.unique(result.betas)
@@ -123,11 +123,11 @@ def _grid(result: Result) -> tuple[np.ndarray, list[int], dict[str, Any]]:
 def _curve(
     result: Result, betas: np.ndarray, rungs: list[int], found: Estimate, label: Any, ax: Any
 ) -> Any:
-    is_posterior = result._record.is_posterior
-    x = betas if is_posterior or is_family(result) else 1 / betas
+    is_posterior = result._record.has_prior
+    x = betas if is_posterior or has_parameters(result) else 1 / betas
     value, stderr = np.ravel(found.value), np.ravel(found.stderr)
     ax = _band(axes(ax), x, value, stderr, label, marker="o", markersize=3, markevery=rungs)
-    if is_family(result):
+    if has_parameters(result):
         ax.set_xlabel("rung")
         whole_ticks(ax.xaxis)
         return ax

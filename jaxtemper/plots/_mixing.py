@@ -1,16 +1,19 @@
 """How the rungs overlap, and how the replicas move over them."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxtemper._errors import checks
-from jaxtemper._result.result import Result
+from jaxtemper._estimate.histogram.pool import Pool
+from jaxtemper._estimate.matrix.estimator import MatrixEstimator
+from jaxtemper._estimate.result import Result
+from jaxtemper._record import Trail
 from jaxtemper.plots._axes import (
     axes,
     check,
     energy_name,
-    is_family,
+    has_parameters,
     ladder_scale,
     pyplot,
     whole_ticks,
@@ -26,13 +29,13 @@ def ladder(result: Result, *, ax: Any = None) -> Any:
     """The rungs, and between neighbours their overlap: the rate at which they would swap."""
     check(result)
     ax, betas = axes(ax), result._record.betas
-    if is_family(result):
+    if has_parameters(result):
         betas = np.arange(len(betas))
     if len(betas) > 1:
         ax.stairs(result.diagnostics.overlap[::-1], betas[::-1], fill=True, alpha=0.5)
     ax.vlines(betas, 0, 1, color="0.3", linewidth=0.6)
     ax.set(xlabel="β (a line for each rung)", ylabel="overlap of neighbours", ylim=(0, 1))
-    if is_family(result):
+    if has_parameters(result):
         ax.set_xlabel("rung")
         whole_ticks(ax.xaxis)
     else:
@@ -47,7 +50,7 @@ def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax:
     """
     check(result)
     record = result._record
-    paths = record.paths[: checks.count("num_draws", num_draws)]
+    paths = record[Trail].rungs[: checks.count("num_draws", num_draws)]
     count = min(checks.count("num_replicas", num_replicas), paths.shape[1])
     ax = axes(ax)
     starts = np.linspace(0, paths.shape[1] - 1, count).round().astype(int)
@@ -71,8 +74,11 @@ def eta(result: Result, *, ax: Any = None) -> Any:
     """
     check(result)
     ax = axes(ax)
-    if is_family(result):
-        shown, names = result._pool.table.balance.flows, ("mean share", "rung", "rung of the draw")
+    if has_parameters(result):
+        shown, names = (
+            cast(MatrixEstimator, result._pool).table.balance.flows,
+            ("mean share", "rung", "rung of the draw"),
+        )
     else:
         shown, names = _mean_eta(result), ("mean η", _RUNG, "replica, by rank in energy")
     image = ax.imshow(shown, origin="lower", aspect="auto", cmap="Blues", vmin=0)
@@ -85,7 +91,10 @@ def eta(result: Result, *, ax: Any = None) -> Any:
 
 def _mean_eta(result: Result) -> np.ndarray:
     """P(the replica on rung k has rank j), since the rungs are independent at equilibrium."""
-    running, random = np.cumsum(result._pool.histograms, axis=0).T, np.random.default_rng(0)
+    running, random = (
+        np.cumsum(cast(Pool, result._pool).histograms, axis=0).T,
+        np.random.default_rng(0),
+    )
     bins = np.stack([np.searchsorted(r, random.random(_NUM_ETA_DRAWS)) for r in running], axis=1)
     rung_of_rank = np.argsort(bins + random.random(bins.shape), axis=1)
     counts = [np.bincount(rungs, minlength=len(running)) for rungs in rung_of_rank.T]
@@ -99,11 +108,14 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
     For a family it is the reduced energy of each rung's own draws.
     """
     check(result)
-    if is_family(result):
-        return _own_histograms(result._pool.energies, axes(ax))
-    ax, betas, tally = axes(ax), result.betas, result._pool.tally
+    if has_parameters(result):
+        return _own_histograms(cast(MatrixEstimator, result._pool).energies, axes(ax))
+    ax, betas, tally = axes(ax), result.betas, cast(Pool, result._pool).tally
     finite = np.isfinite(tally.energy)
-    energy, masses = tally.energy[finite] + tally.centre, result._pool.histograms[finite].T
+    energy, masses = (
+        tally.energy[finite] + tally.centre,
+        cast(Pool, result._pool).histograms[finite].T,
+    )
     running = np.cumsum(masses, axis=1) - masses / 2
     low, lower, upper, high = np.transpose(
         [np.interp(np.array([0.002, 0.1, 0.9, 0.995]) * m.sum(), r, energy)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtemper._result.result import Result
+from jaxtemper._estimate.result import Result
 from jaxtemper.plots._axes import axes, check, whole_ticks
 
 _KINDS = {

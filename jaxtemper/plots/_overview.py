@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxtemper._result.result import Result
+from jaxtemper._estimate.result import Result
 from jaxtemper.plots._axes import check, pyplot
 from jaxtemper.plots._estimates import expectation, heat_capacity
 from jaxtemper.plots._mixing import energy_histograms, eta, ladder, replicas

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtemper._backend import Bound, Purpose, Stream, indices, repeated_while, row_indices
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info
-from jaxtemper._xla import Bound, Purpose, Stream, indices, repeated_while, row_indices
 
 _Carry = TypeVar("_Carry")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper._xla import Purpose, Stream, materialize
+from jaxtemper._backend import Purpose, Stream, materialize
 
 
 def partners(size: int, stride: int, parity: int) -> np.ndarray:

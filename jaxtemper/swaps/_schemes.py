@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtemper._backend import Bound, Looping, Stream, materialize, part, row_indices, static, take
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info
-from jaxtemper._xla import Bound, Looping, Stream, materialize, part, row_indices, static, take
 from jaxtemper.swaps import _jumps, _pairs
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtemper._backend import Stream, materialize, part, place, ranks, reduce_axis, static, take
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, State, bounded, temper
-from jaxtemper._xla import Stream, materialize, part, place, ranks, reduce_axis, static, take
 from jaxtemper.weights import _permanent
 
 MOST_EXACT = 20

@@ -7,21 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtemper._backend import standard_promotion
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._targets import (
-    Family,
-    Posterior,
+    Path,
+    Position,
+    Space,
     as_position,
     as_target,
-    features_of,
-    ladder_for,
-    reduced_energy,
-    scalar_call,
+    path_type,
 )
-from jaxtemper._xla import standard_promotion
 from jaxtemper.weights._choices import Exact, Weights, default_weights
 from jaxtemper.weights._matrix import matrix_sums
 
@@ -93,51 +91,53 @@ def mixture_potential(
     >>> jax.grad(mixture)(jnp.array([1.0, 1.0])).tolist()
     [0.75, 0.75]
     """
-    target = as_target(potential)
-    if isinstance(target, Family) and ladder is None:
+    target, kind = as_target(potential), path_type(potential)
+    if ladder is None and not kind.is_linear:
         betas, ladder = None, betas
-    if (ladder := ladder_for(target, ladder, ["betas"] * (betas is not None))) is not None:
-        return _of_family(target, ladder, weights)
-    sorted_betas(betas, float, allow_zero=isinstance(target, Posterior))
+    ladder = kind.checked_ladder(ladder, ["betas"] * (betas is not None))
 
-    def mixture(positions: Any) -> Array:
-        def over_replicas(name: str, fn: Any) -> Array:
-            return jax.vmap(lambda x: scalar_call(name, fn, x, dtype))(replicas)
-
+    def entered(positions: Position) -> tuple[Path, Position]:
         replicas = as_position(positions)
-        dtype = jnp.result_type(jnp.float32, 0.0, *jax.tree.leaves(replicas))
-        prior: Any = 0.0
-        if isinstance(target, Posterior):
-            energies = -over_replicas("log_likelihood", target.log_likelihood)
-            log_priors = over_replicas("log_prior", target.log_prior)
+        return kind(target, Space.of(replicas, False, 1), False, ladder=ladder), replicas
+
+    if ladder is not None:
+        return _of_matrix(entered, num_rungs(ladder), weights)
+    sorted_betas(betas, float, allow_zero=kind.has_prior)
+
+    def mixture(positions: Position) -> Array:
+        path, replicas = entered(positions)
+        energies, prior, dtype = jax.vmap(path.energy)(replicas), jnp.zeros(1), path.space.dtype
+        if path.has_prior:
+            prior = jax.vmap(path.prior_energy)(replicas)
             # Outside the prior the likelihood need not be defined; the prior's +inf decides.
-            energies, prior = jnp.where(log_priors == -jnp.inf, 0, energies), -jnp.sum(log_priors)
-        else:
-            energies = over_replicas("A potential", target)
+            energies = jnp.where(prior == jnp.inf, 0, energies)
         found = swap_weights(energies, betas, weights=weights)
         if not checks.is_traced(found.error) and found.error > _TOLERATED_ERROR:
             warn(
                 f"The ladder is too crowded for the band: η is off by about {found.error:.1g}. "
                 "Pass weights=jt.weights.exact() or a wider band, or use fewer rungs."
             )
-        return found.mixture_potential + prior / jnp.max(jnp.asarray(betas, dtype))
+        return found.mixture_potential + prior.sum().astype(dtype) / jnp.max(
+            jnp.asarray(betas, dtype)
+        )
 
     return mixture
 
 
-def _of_family(family: Any, ladder: Any, weights: Any) -> Callable[[Any], Array]:
+def _of_matrix(
+    entered: Callable[[Position], tuple[Path, Position]], size: int, weights: Weights | None
+) -> Callable[[Position], Array]:
     if not isinstance(weights, Exact | None):
         raise ValueError("A family's mixture potential is summed exactly. Leave weights out.")
-    Exact()._check(size := num_rungs(ladder))
+    Exact()._check(size)
 
-    def mixture(positions: Any) -> Array:
-        replicas = as_position(positions)
-        dtype = jnp.result_type(jnp.float32, 0.0, *jax.tree.leaves(replicas))
+    def mixture(positions: Position) -> Array:
+        path, replicas = entered(positions)
         if {leaf.shape[:1] for leaf in jax.tree.leaves(replicas)} != {(size,)}:
             raise ValueError(f"Stack one replica for each of the {size} rungs on a leading axis.")
-        features = jax.vmap(lambda x: features_of(family, x))(replicas)
-        row = jax.vmap(lambda x, rung: reduced_energy(family, x, rung, dtype), (0, None))
-        reduced = jax.vmap(row, (None, 0))(features, ladder)
+        features = jax.vmap(path.features)(replicas)
+        row = jax.vmap(lambda x, rung: path.target._reduced(x, rung, path.space.dtype), (0, None))
+        reduced = jax.vmap(row, (None, 0))(features, path.ladder)
         return -matrix_sums(jnp.minimum(reduced, 1e30)[..., None])[1][0]
 
     return mixture

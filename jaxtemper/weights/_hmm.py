@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtemper._backend import Bound, Looping, Stream, part, place, row_indices, static, take
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, State
-from jaxtemper._xla import Bound, Looping, Stream, part, place, row_indices, static, take
 from jaxtemper.swaps import _jumps, _pairs
 from jaxtemper.weights._choices import Weights
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtemper._backend import Purpose, Stream, indices, materialize, part, reduce_axis, take
 from jaxtemper._targets import Info, State
-from jaxtemper._xla import Purpose, Stream, indices, materialize, part, reduce_axis, take
 from jaxtemper.swaps._jumps import pick
 from jaxtemper.weights._choices import Exact
 from jaxtemper.weights._permanent import rows, subset_tables

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._xla import materialize, reduce_axis
+from jaxtemper._backend import materialize, reduce_axis
 
 _WIDEST_UNROLLED = 4
 

@@ -12,7 +12,7 @@ from jax._src import compiler
 from lowering import lowered_for_accelerators, waits
 
 import jaxtemper as jt
-from jaxtemper._xla import options
+from jaxtemper._backend import options
 
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
 SHORT = {"num_warmup": 40, "num_samples": 4, "num_chains": 8}

@@ -15,8 +15,8 @@ from lowering import lowered_for_accelerators, waits
 import jaxtemper as jt
 from bench.problems import every_method
 from jaxtemper._chains import ensemble, stretches, tiles
-from jaxtemper._sample import memory
-from jaxtemper._xla import accelerator
+from jaxtemper._run import memory
+from jaxtemper._backend import accelerator
 from jaxtemper.integrators._masses import Mobility
 from jaxtemper.swaps import _jumps
 
@@ -187,7 +187,7 @@ def chains_chosen(call, size, host=1e12, device=8e10, **settings):
     with (
         mock.patch.object(memory, "_host_limits", lambda: [(host, "")]),
         mock.patch.object(memory, "memory_of", lambda _: device),
-        mock.patch("jaxtemper._sample.driver.Driver.warm_up", stop),
+        mock.patch("jaxtemper._run.driver.Driver.warm_up", stop),
         pytest.raises(Sized) as stopped,
     ):
         call(0, cases.round_well, np.zeros(size), betas=np.geomspace(1, 0.1, 8), **settings)

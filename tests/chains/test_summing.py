@@ -14,10 +14,10 @@ from scipy import integrate, special
 
 import jaxtemper as jt
 from jaxtemper._chains import summing, tiles
-from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._result.sums import EnergySums
-from jaxtemper._result.tally import Grid
-from jaxtemper._xla import num_bytes
+from jaxtemper._landscape.landscape import Terrain
+from jaxtemper._record.tables import EnergySums
+from jaxtemper._statistics.histogram import Grid
+from jaxtemper._backend import num_bytes
 
 
 def summed(energy, values, group, count, repeats, is_bounded=False):

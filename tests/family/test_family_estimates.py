@@ -59,7 +59,7 @@ def test_a_streaming_run_gives_the_same(stored, streamed):
 
 
 def test_a_streaming_run_keeps_a_bounded_sample(monkeypatch):
-    monkeypatch.setattr("jaxtemper._sample.streaming._OF_FAMILY", (2**20, 128))
+    monkeypatch.setattr("jaxtemper._run.streaming._OF_FAMILY", (2**20, 128))
     result = springs(observables={"first": first}, num_samples=3000)
     sample = result._record.sample
     assert 2**18 < sum(leaf.nbytes for leaf in jax.tree.leaves(sample.draws)) <= 2**20

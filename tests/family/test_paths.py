@@ -9,7 +9,7 @@ from agreement import doubted, heard
 from scipy import special, stats
 
 import jaxtemper as jt
-from jaxtemper._path.divergence import slope_of
+from jaxtemper._path_tuning.divergence import slope_of
 
 WIDTH = 0.02
 NORMALS = jt.Family(

@@ -14,7 +14,7 @@ from scipy import special, stats
 import jaxtemper as jt
 from jaxtemper._modes import jumps
 from jaxtemper._modes.gaussians import Gaussians
-from jaxtemper._xla.pytrees import part
+from jaxtemper._backend.pytrees import part
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.swaps._schemes import Swaps
 
@@ -204,7 +204,7 @@ def test_jumps_with_the_wrong_weights_fail():
 
 
 def test_a_metric_without_its_second_test_fails(monkeypatch):
-    monkeypatch.setattr("jaxtemper.kernels._mixture.select", lambda mask, new, old: new)
+    monkeypatch.setattr("jaxtemper._modes.mixture.select", lambda mask, new, old: new)
     assert (
         invariance(
             jumping(jt.kernels.hmc(0.5, 3), False, True),

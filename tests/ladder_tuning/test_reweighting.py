@@ -12,8 +12,8 @@ from scipy import optimize, stats
 import jaxtemper as jt
 from jaxtemper._ladder_tuning.density import Density
 from jaxtemper._ladder_tuning.reweighting import loss_of
-from jaxtemper._result.pool import Pool
-from jaxtemper._result.tally import Tally
+from jaxtemper._estimate.histogram.pool import Pool
+from jaxtemper._statistics.histogram import Tally
 from jaxtemper._storage.archive import result_of
 
 DIMENSION = 10

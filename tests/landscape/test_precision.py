@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 import jaxtemper as jt
 from jaxtemper._landscape import rounding
-from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.landscape import Terrain
 
 SIZES = {"num_chains": 16, "num_samples": 300, "num_warmup": 300}
 RANDOM = np.random.default_rng(0)

@@ -48,7 +48,7 @@ def test_a_free_cluster_has_the_energy_of_a_tethered_one():
 
 def probes(potential, start):
     from jaxtemper._landscape.symmetries import invariant_coordinates
-    from jaxtemper._landscape.terrain import Terrain
+    from jaxtemper._landscape.landscape import Terrain
     from jaxtemper._landscape.widths import widths
     from jaxtemper._targets import as_position
 

@@ -89,7 +89,7 @@ def test_a_frozen_coordinate_is_named():
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(powers=POWERS, start=st.floats(-30, 30))
 def test_widths_are_those_of_the_gaussian(powers, start):
-    from jaxtemper._landscape.terrain import Terrain
+    from jaxtemper._landscape.landscape import Terrain
     from jaxtemper._landscape.widths import widths
 
     unit = 10.0 ** np.array(powers)

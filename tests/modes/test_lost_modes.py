@@ -12,9 +12,9 @@ from scipy import special, stats
 
 import jaxtemper as jt
 from bench import narrow
-from jaxtemper._sample.modes import _far_apart
+from jaxtemper._modes.first_search import _far_apart
 from jaxtemper._storage import archive
-from jaxtemper.kernels._mixture import Mixture
+from jaxtemper._modes.mixture import Mixture
 
 SMALL = {"num_chains": 32, "num_samples": 600}
 TWO = narrow.two_widths(10)
@@ -130,7 +130,7 @@ def test_a_mode_that_the_first_search_missed_is_taken_from_the_ladder():
     def blind(search, terrain, first, draws):
         search.quench(np.asarray(system.initial_position, float)[:, None])
 
-    with mock.patch("jaxtemper._sample.modes.explore", blind):
+    with mock.patch("jaxtemper._modes.first_search.explore", blind):
         found = jt.sample(0, system.potential, system.initial_position, beta_min=0.05, **SMALL)
     assert len(found.modes) == 2 and "with jumps" in repr(found)
     assert_agrees(found.expectation(system.observable), system.exact(1.0), 0.005)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxtemper._result import modes
-from jaxtemper._result.weighing import Weighing
+from jaxtemper._estimate import modes
+from jaxtemper._modes.weighing import Weighing
 
 CELLS = (2, 32, 100)  # Spans, groups, and the pairs in each.
 

@@ -10,9 +10,9 @@ from scipy import integrate, signal
 
 import jaxtemper as jt
 from bench import coverage
-from jaxtemper._result.batches import Batches
-from jaxtemper._result.pool import Pool
-from jaxtemper._result.tally import Tally
+from jaxtemper._statistics.batches import Batches
+from jaxtemper._estimate.histogram.pool import Pool
+from jaxtemper._statistics.histogram import Tally
 
 WELL = jt.systems.double_well(height=6.0)
 LADDER = np.array([1.0, 0.5, 0.25, 0.1])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtemper as jt
-from jaxtemper._result.arviz import container
+from jaxtemper._estimate.arviz import container
 
 NAME = "<b>$x^$&"
 

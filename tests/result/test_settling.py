@@ -8,7 +8,7 @@ from scipy import signal
 
 import jaxtemper as jt
 from bench import alarms
-from jaxtemper._result import pool, settling
+from jaxtemper._estimate import pool, settling
 
 START = "may still depend on the start"
 

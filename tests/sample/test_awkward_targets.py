@@ -73,7 +73,7 @@ def test_the_advice_for_numpy_code_works():
 @pytest.mark.slow
 @pytest.mark.parametrize("where", ["potential", "observables", "expectation"])
 def test_a_fault_in_lanes_is_not_trusted(where):
-    from jaxtemper._xla.rules import _REDUCTIONS
+    from jaxtemper._backend.rules import _REDUCTIONS
 
     def total(x):
         return jnp.sum(x**2)
@@ -90,7 +90,7 @@ def test_a_fault_in_lanes_is_not_trusted(where):
 
 @pytest.mark.slow
 def test_a_fault_in_the_lanes_of_a_move_is_not_trusted():
-    from jaxtemper._xla.rules import _REDUCTIONS
+    from jaxtemper._backend.rules import _REDUCTIONS
 
     def gibbs(key, x, beta):
         return jnp.sum(jax.random.normal(key, (4,))) / jnp.sqrt(4 * beta)

@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxtemper as jt
 from jaxtemper._chains import clock
-from jaxtemper._sample import goals, memory
+from jaxtemper._run import goals, memory
 
 POSTERIOR = jt.Posterior(
     lambda x: jax.scipy.stats.norm.logpdf(x, 0.0, 3.0),
@@ -37,8 +37,8 @@ def ticking():
     fake = mock.Mock(wraps=time, monotonic=lambda: now[0])
     with (
         mock.patch.object(clock, "time", fake),
-        mock.patch("jaxtemper._sample.driver.time", fake),
-        mock.patch("jaxtemper._sample.drawing.time", fake),
+        mock.patch("jaxtemper._run.driver.time", fake),
+        mock.patch("jaxtemper._run.drawing.time", fake),
         cases.after_each_call(lambda steps: now.__setitem__(0, steps / 100)),
     ):
         yield now

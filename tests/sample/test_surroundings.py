@@ -14,7 +14,7 @@ from agreement import assert_agrees
 from wells import START, run, well
 
 import jaxtemper as jt
-from jaxtemper._sample import memory
+from jaxtemper._run import memory
 
 CONTEXTS = {
     "rank": lambda: jax.numpy_rank_promotion("raise"),

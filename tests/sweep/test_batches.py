@@ -13,9 +13,9 @@ from scipy import special
 
 import jaxtemper as jt
 from jaxtemper._chains import Ensemble, loop
-from jaxtemper._check import glass
+from jaxtemper._selftest import glass
 from jaxtemper._modes import bridge
-from jaxtemper._sample import modes
+from jaxtemper._run import modes
 from jaxtemper._sweep import batches
 
 
@@ -138,7 +138,7 @@ def test_batches_fit_in_memory_and_share_what_is_common():
     def sizes(data, own, limit):
         target = jax.tree_util.Partial(lambda data, x, own: (x - data[0] - own[0]) ** 2, data)
         with (
-            mock.patch("jaxtemper._sample.memory._host_limits", lambda: [(limit, "it has")]),
+            mock.patch("jaxtemper._run.memory._host_limits", lambda: [(limit, "it has")]),
             mock.patch.object(batches.Runner, "run", autospec=True) as run,
             cases.quietly(),
         ):

@@ -9,8 +9,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxtemper as jt
-from jaxtemper._landscape.terrain import Terrain
-from jaxtemper._sample.islands import lost_mode
+from jaxtemper._landscape.landscape import Terrain
+from jaxtemper._checks.islands import lost_mode
 
 RANDOM = np.random.default_rng(0)
 NORMAL = RANDOM.standard_normal((6, 128))

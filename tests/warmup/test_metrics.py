@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxtemper as jt
-from jaxtemper._warmup import fitting
+from jaxtemper._adapt import fitting
 from jaxtemper.kernels._frames import Dense, LowRank, Metric
 
 EPS = 1e-7

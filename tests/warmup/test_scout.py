@@ -16,7 +16,7 @@ from scipy import integrate, optimize, special, stats
 import jaxtemper as jt
 from jaxtemper._chains import Ensemble, loop
 from jaxtemper._landscape import quench, widths
-from jaxtemper._landscape.terrain import Terrain
+from jaxtemper._landscape.landscape import Terrain
 
 
 def terrain_of(potential, size, name):

@@ -6,7 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxtemper as jt
-from jaxtemper._warmup import ladder
+from jaxtemper._adapt import ladder
 
 WIDTHS = np.geomspace(1e-2, 1e2, 6)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]

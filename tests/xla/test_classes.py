@@ -10,7 +10,7 @@ import pytest
 
 import jaxtemper as jt
 from jaxtemper._targets import Layout
-from jaxtemper._xla import part, shapes_of
+from jaxtemper._backend import part, shapes_of
 
 
 def registered(cls):

@@ -8,7 +8,7 @@ from agreement import doubted
 from jax import lax
 
 import jaxtemper as jt
-from jaxtemper._xla import fingerprint
+from jaxtemper._backend import fingerprint
 
 
 @pytest.mark.slow

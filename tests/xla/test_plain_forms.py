@@ -11,11 +11,11 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxtemper._xla import angle_of, cost_of, in_pieces
-from jaxtemper._xla.fusion import blend, materialize, reduce_axis, sum_rows
-from jaxtemper._xla.indexing import take
-from jaxtemper._xla.lanes import lanes
-from jaxtemper._xla.streams import Purpose, Stream, indices, threefry, wrap_key
+from jaxtemper._backend import angle_of, cost_of, in_pieces
+from jaxtemper._backend.fusion import blend, materialize, reduce_axis, sum_rows
+from jaxtemper._backend.indexing import take
+from jaxtemper._backend.lanes import lanes
+from jaxtemper._backend.streams import Purpose, Stream, indices, threefry, wrap_key
 
 pytestmark = pytest.mark.quick
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtemper._xla.indexing import place, ranks
+from jaxtemper._backend.indexing import place, ranks
 
 
 @pytest.mark.parametrize("size", [1, 32, 33, 48, 100, 161])

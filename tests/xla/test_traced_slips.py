@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtemper._xla import narrow_sums, stray_indices
+from jaxtemper._backend import narrow_sums, stray_indices
 
 pytestmark = pytest.mark.quick
 READS = [

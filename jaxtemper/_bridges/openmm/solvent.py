@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtemper._backend import part, static
 from jaxtemper._bridges.openmm.expressions import evaluated
 from jaxtemper._bridges.openmm.terms import COULOMB, squared_distances
-from jaxtemper._xla import part, static
 
 SINGLE, PAIR, EVERY_PAIR = range(3)  # What an expression is summed over, as OpenMM numbers it.
 _OFFSET, _PROBE = 0.009, 0.14  # In nm: taken off each radius, and the radius of water.

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxtemper._backend import materialize, part
 from jaxtemper._bridges.openmm import terms
 from jaxtemper._bridges.openmm.expressions import UnknownNameError
 from jaxtemper._bridges.openmm.solvent import Solvent
 from jaxtemper._errors.faults import require
-from jaxtemper._xla import materialize, part
 
 _WITHOUT_ENERGY = ("CMMotionRemover", "AndersenThermostat")
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import constants
 
-from jaxtemper._xla import angle_of, materialize, part
+from jaxtemper._backend import angle_of, materialize, part
 
 COULOMB = 1e6 * constants.e**2 * constants.N_A / (4 * constants.pi * constants.epsilon_0)
 _TINY = 1e-24  # Keeps the forces finite where three atoms lie on a line.

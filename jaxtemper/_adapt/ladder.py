@@ -1,0 +1,77 @@
+"""The number and the places of the rungs."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from jaxtemper._adapt.adapter import ENERGIES, Adapter, Outcome, Tuning, WarmUpRound
+from jaxtemper._adapt.guess import Guess
+from jaxtemper._adapt.pilot import holds_rungs
+from jaxtemper._chains import Request
+from jaxtemper._ladders.placing import Lengths, size_for
+from jaxtemper._problem import Plan, Problem
+from jaxtemper._tempering.infinite_swap import InfiniteSwap
+
+_MOST_FIRST_RUNGS = 48  # Not every coordinate need be harmonic, so a huge guess is not believed.
+_CALM_UNEVENNESS = 0.3  # A quarter of a gap, which costs few round trips.
+# A new size costs a compilation. So it waits for the replicas to spread (for longer on an uneven
+# ladder), and needs a mean gap so far off its goal that it costs a third of the round trips.
+_FIRST_RESIZE, _FIRST_UNEVEN_RESIZE, _FAIR_GAPS, _MOST_RESIZES = 4, 6, (0.5, 1.75), 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Spacing(Adapter):
+    name = "ladder"
+
+    resizes: int = 0
+
+    @classmethod
+    def init(cls, problem: Problem, guess: Guess, tuning: Tuning) -> Self | None:
+        return cls() if problem.plan.moves_rungs and len(guess.betas) > 2 else None
+
+    def requests(self, tuning: Tuning, round_: WarmUpRound) -> dict[str, Request]:
+        return {} if round_.is_last else ENERGIES
+
+    def final(self, tuning: Tuning, round_: WarmUpRound) -> Outcome:
+        if round_.is_last:
+            return Outcome(tuning)
+        found, old_size = Lengths.measured(tuning.betas, round_.energy), len(tuning.betas)
+        betas, where = found.placed(self._size(found, round_))
+        adapters = {name: adapter.moved(where) for name, adapter in tuning.adapters.items()}
+        tuning = dataclasses.replace(tuning, betas=betas, adapters=adapters)
+        if len(betas) == old_size:
+            return Outcome(
+                tuning, found.unevenness < _CALM_UNEVENNESS or round_.schedule.is_overdue
+            )
+        # Only the hottest rung may take the hottest replica, which may have no likelihood.
+        nearest = np.append(
+            np.minimum(where[:-1].round().astype(int), old_size - 2), [old_size - 1]
+        )
+        return Outcome(tuning.having(Spacing(self.resizes + 1)), False, nearest)
+
+    def _size(self, found: Lengths, round_: WarmUpRound) -> int:
+        plan, size, gap = round_.problem.plan, len(found.betas), wanted_gap(round_.problem.plan)
+        first = _FIRST_RESIZE if found.unevenness < 1.5 * gap else _FIRST_UNEVEN_RESIZE
+        is_fair = _FAIR_GAPS[0] < found.distance[-1] / (size - 1) / gap < _FAIR_GAPS[1]
+        is_free = plan.num_temperatures is None and self.resizes < _MOST_RESIZES
+        if is_fair or not is_free or round_.number < first:
+            return size
+        # The annealing's one spare rung costs a short ladder at most a quarter of its round trips.
+        wanted = size_for(found.distance[-1], gap)
+        return size if wanted == size - 1 else wanted
+
+
+def wanted_gap(plan: Plan) -> float:
+    """The thermodynamic length between neighbours. A wider one lets the band be narrow."""
+    is_summed = isinstance(plan.method, InfiniteSwap) and not holds_rungs(plan.method)
+    return 1.45 if is_summed else 1.2
+
+
+def first_ladder(plan: Plan, offset: float, dimension: int) -> np.ndarray:
+    """The ladder that was given, or the one that would be right for a harmonic well."""
+    if plan.ends is None:
+        return np.asarray(plan.betas)
+    lengths = Lengths.harmonic(plan.ends, offset, dimension)
+    guess = min(size_for(lengths.distance[-1], wanted_gap(plan)), _MOST_FIRST_RUNGS)
+    return lengths.placed(plan.num_temperatures or (guess if plan.moves_rungs else 1))[0]

@@ -1,0 +1,69 @@
+"""What XLA's CPU backend needs to run fast: tiles, threads and aligned memory."""
+
+import contextlib
+import functools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jaxtemper._backend.cost import Cost
+
+_MOST_ON_ONE_THREAD = 512
+_FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
+
+
+def lanes_at_once(cost: Cost) -> int:
+    """For a target over many data, the replicas whose arrays stay in the cache; or 0 for all."""
+    if cost.largest < _FEWEST_DATA:
+        return 0
+    return int(np.clip(_CACHED_NUMBERS // cost.largest, 32, 512))
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def thread_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(num_cores(), thread_name_prefix="jaxtemper")
+
+
+def one_blas_thread(size: int) -> contextlib.AbstractContextManager[Any]:
+    """A limit for the host's algebra on so many coordinates.
+
+    After each call, BLAS's idle threads spin for a while on the cores that the chains need.
+    """
+    return _libraries().limit(limits=1 if size <= _MOST_ON_ONE_THREAD else None, user_api="blas")
+
+
+_libraries = functools.cache(ThreadpoolController)
+
+
+def tiling(
+    lanes: int, devices: list[Any], numbers_per_chain: int, chains: int | None = None
+) -> tuple[int, int, int]:
+    """The number of tiles, the lanes in each over all devices, and the threads that run them.
+
+    A lane is one chain, or a run of so many `chains`.
+    """
+    each, size = math.ceil(lanes / len(devices)), chains or 1
+    workers = max(1, min(num_cores(), each, each * size // 16)) if len(devices) == 1 else 1
+    # A tile should fill the vector loops, and beyond that stay in the cache.
+    wanted = max(1, int(np.clip(2**13 // numbers_per_chain, 32, 256 if chains else 512)) // size)
+    tiles = workers * max(1, round(each / wanted / workers))
+    width = math.ceil(each / tiles)
+    width = width if width < 16 or chains else 8 * math.ceil(width / 8)
+    tiles = math.ceil(each / width)
+    return tiles, width * len(devices), min(workers, tiles)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX's CPU backend can read without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)

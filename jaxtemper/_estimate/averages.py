@@ -1,0 +1,87 @@
+"""The average of each entry of an observable: from sums, from stored draws, or weighted by η."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtemper._errors.faults import warn
+from jaxtemper._estimate import judgement
+from jaxtemper._estimate.estimator import Estimator, Extent, Reweighted
+from jaxtemper._estimate.settling import arranged
+from jaxtemper._record import Sums
+from jaxtemper._record.record import Record
+from jaxtemper._statistics.cells import MANY_CHAINS
+from jaxtemper._statistics.error_bars import Measured, joined, spread
+from jaxtemper._statistics.estimate import Estimate
+from jaxtemper._targets import entry_name
+from jaxtemper._targets.observables import column_numbers, columns_in
+
+
+class Averages(NamedTuple):
+    numbers: Any  # Each entry's column, in the shape of the observable.
+    found: list[Measured]
+    extents: list[Extent]
+
+
+def of_sums(record: Record, view: Reweighted, name: str) -> Averages:
+    columns = record[Sums].columns[name]
+    found, extents = zip(*map(view.streamed, columns_in(columns)), strict=True)
+    return Averages(column_numbers(columns), list(found), list(extents))
+
+
+def of_draws(
+    record: Record, view: Reweighted, numbers: Any, columns: Iterable[np.ndarray]
+) -> Averages:
+    averages = Averages(numbers, [], [])
+    for values in columns:
+        found, extent = view.mean(values), Extent.of_values(values)
+        if record.num_chains < MANY_CHAINS:  # Then the chains' agreement alone shows too little.
+            with np.errstate(all="ignore"):
+                squares = view.mean((values - found.value[0]) ** 2).value
+                extent = extent._replace(variance=squares - (found.value - found.value[0]) ** 2)
+        averages.found.append(found)
+        averages.extents.append(extent)
+    return averages
+
+
+def by_eta(
+    record: Record, pool: Estimator, view: Reweighted, source: Callable[[], Any] | None
+) -> Averages:
+    """`source` gives the numbers and the columns anew for each rung. Without one, the energy."""
+    summed, by_rung = pool.by_cell, []
+    for rung in view.rungs():
+        eta = pool.eta(rung)
+        energy = pool.energy_on(rung)
+        columns: Any
+        numbers, columns = source() if source else (0, [energy])
+        sizes, counts, found, extents = summed(eta), summed(np.ones(eta.shape)), [], []
+        for values in columns:
+            sums = summed(eta * np.where(eta > 1e-30, values, 0).astype(float))
+            value = sums.sum() / sizes.sum() if np.isfinite(sums).all() else np.nan
+            influence = (sums - value * sizes)[..., None] / sizes.sum()
+            found.append(spread(np.array([value]), influence, counts))
+            extents.append(Extent.of_values(values))
+        by_rung.append(found)
+    return Averages(numbers, [joined(list(x)) for x in zip(*by_rung, strict=True)], extents)
+
+
+def judged(
+    record: Record, pool: Estimator, view: Reweighted, name: str | None, averages: Averages
+) -> Estimate:
+    """The estimate, with a warning if an entry has not mixed."""
+    numbers, found, extents = averages
+    verdict = judgement.doubt(record, found, extents, pool.cells)
+    # Outside the ladder, and for a NaN, another warning has the better remedy.
+    if verdict is not None and view.is_inside and not np.isnan([x.value for x in found]).any():
+        warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
+    return arranged(record, pool.cells, found, numbers, view.shape)
+
+
+def _column_name(name: str | None, numbers: Any, column: int) -> str:
+    """The entry of a function's result that went into this column."""
+    for path, leaf in jax.tree.leaves_with_path(numbers):
+        if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
+            entry = entry_name("", path, np.shape(leaf), int(places[0]))
+    return f"{name!r}{entry}" if name else f"entry {entry}" if entry else "this function"

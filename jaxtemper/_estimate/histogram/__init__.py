@@ -1,0 +1,1 @@
+"""Estimates for a linear path: MBAR on a histogram of its one energy."""

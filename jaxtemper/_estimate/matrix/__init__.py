@@ -1,0 +1,1 @@
+"""Estimates for a path that is not linear: MBAR on the full matrix of reduced energies."""

@@ -1,0 +1,138 @@
+"""A result in words, for a terminal and for a notebook. The verdict comes first."""
+
+import textwrap
+from collections.abc import Callable, Iterable
+from html import escape
+
+import jax
+import numpy as np
+
+from jaxtemper._estimate.alarms import convergence
+from jaxtemper._estimate.diagnostics import Diagnostics
+from jaxtemper._estimate.estimator import Estimator
+from jaxtemper._modes import Modes, Weighing, listed
+from jaxtemper._record import Bias, Draws, Sums
+from jaxtemper._record.record import Record
+from jaxtemper._statistics.estimate import Estimate
+
+_MOST_ROWS = 16
+
+Table = list[list[str]]
+
+
+def text(record: Record, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
+    lines = [textwrap.fill(_verdict(record, found), 96)]
+    lines += [textwrap.fill(f"- {w}", 96, subsequent_indent="  ") for w in found.warnings]
+    parts = ["\n".join(lines)]
+    if len(modes := listed(record)) > 1:
+        parts.append(repr(Modes(modes[:_MOST_ROWS])))
+    parts += [_aligned(estimates, str.ljust), _aligned(_rungs(record, pool, found), str.rjust)]
+    return "\n\n".join([*parts, _aligned(list(map(list, _facts(record, found))), str.ljust)])
+
+
+def _aligned(table: Table, justify: Callable[[str, int], str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in table)
+
+
+def html(record: Record, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
+    """It sets no colour of text or ground, so that it suits a dark theme too."""
+    colour, modes = "#2e8540" if found.is_trustworthy else "#d9822b", listed(record)
+    reasons = "".join(f"<li>{escape(w)}</li>" for w in found.warnings)
+    sections = {
+        "Modes": len(modes) > 1 and _html(Modes(modes[:_MOST_ROWS])._table(), "left"),
+        f"Estimates at {record.rung_name(0)}": _html(estimates, "left"),
+        "Ladder": _html(_rungs(record, pool, found), "right"),
+        "Run": _html(list(map(list, _facts(record, found))), "left", has_head=False),
+    }
+    return (
+        f'<div><div style="border-left:4px solid {colour};padding:4px 10px">'
+        f"<b>{escape(_verdict(record, found))}</b>{reasons and f'<ul>{reasons}</ul>'}</div>"
+        + "".join(
+            f"<details{' open' * (title != 'Run')}><summary>{escape(title)}</summary>{table}"
+            "</details>"
+            for title, table in sections.items()
+            if table
+        )
+        + "</div>"
+    )
+
+
+def _html(table: Table, align: str, *, has_head: bool = True) -> str:
+    rows: list[str] = []
+    for row in table:
+        tag = "th" if has_head and not rows else "td"
+        cells = "".join(f'<{tag} style="text-align:{align}">{escape(c)}</{tag}>' for c in row)
+        rows.append(f"<tr>{cells}</tr>")
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
+    betas, thinned = record.betas, f", {record.thin} steps apart," if record.thin > 1 else ""
+    draws, sums = record.get(Draws), record.get(Sums)
+    paths = jax.tree.leaves_with_path(draws and draws.position)
+    kept = [f"x{jax.tree_util.keystr(p)} {leaf.shape[1:-2]}" for p, leaf in paths]
+    return {
+        "method": record.description,
+        "run": f"{record.num_chains:,} chains × {record.num_samples:,} draws{thinned} "
+        f"after {record.num_warmup:,} warm-up steps",
+        "draws" if kept else "sums": ", ".join(kept or (sums and sums.columns) or ["energy"]),
+        "ladder": f"{len(betas)} rungs from {_short(record.rung_label(0))} to {_rung(record, -1)}",
+        "modes": _modes(record),
+        "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
+        f"evenness {found.evenness:.2f}",
+        "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
+        f"R-hat {found.r_hat:.3f} (limit {convergence(record).limits.r_hat}), drift {found.drift:.1f}",
+        "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
+        f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
+        **_bias(found),
+    }.items()
+
+
+def _rung(record: Record, rung: int) -> str:
+    return _short(record.rung_label(rung).removeprefix("β = "))
+
+
+def _short(text: str) -> str:
+    return textwrap.shorten(text, 48, placeholder=" ...")
+
+
+def _bias(found: Diagnostics) -> dict[str, str]:
+    if found.step_bias is None:
+        return {}
+    coldest = Estimate(*(float(x[0]) for x in found.step_bias))
+    return {"step bias": f"{coldest} in the mean energy at the coldest rung"}
+
+
+def _modes(record: Record) -> str:
+    if (weighing := record.get(Weighing)) is None:
+        return "none listed"
+    count = (
+        f"{len(weighing.positions)} found" + ", of more than can be listed" * weighing.is_partial
+    )
+    return count + ", with jumps between them" * weighing.has_jumps
+
+
+def _rungs(record: Record, pool: Estimator, found: Diagnostics) -> list[list[str]]:
+    size, rates = len(record.betas), found.acceptance_rate
+    energy, name = pool.rung_energies[0], "β" if record.ladder is None else "parameters"
+    table = [
+        ["rung", name, "mean energy", "overlap with next", "" if rates is None else "accepted"]
+    ]
+    for k in np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)):
+        mean = repr(Estimate(energy.value[k], energy.stderr[k]))
+        overlap = f"{found.overlap[k]:.2f}" if k < size - 1 else ""
+        accepted = "" if rates is None else f"{rates[k]:.2f}"
+        table.append([str(k), _rung(record, k), mean, overlap, accepted])
+    return table
+
+
+def _verdict(record: Record, found: Diagnostics) -> str:
+    if found.warnings:
+        return "Do not trust this run yet:"
+    bias = (
+        ""
+        if record.is_adjusted or record.get(Bias)
+        else " The error bars leave out the time-step bias."
+    )
+    return f"No check failed: the run can be trusted for the modes that it found.{bias}"

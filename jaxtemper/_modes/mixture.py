@@ -1,0 +1,177 @@
+"""A mixture of Gaussians on each rung, and the two exact moves that it serves.
+
+Any mixture leaves both moves exact.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtemper._backend import (
+    Purpose,
+    Stream,
+    each_replica,
+    indices,
+    materialize,
+    part,
+    reduce_axis,
+)
+from jaxtemper._targets import Info, Path, State, merge, select
+from jaxtemper.kernels._frames import product
+from jaxtemper.kernels._kernel import Kernel, accept
+
+_BRANCH = 1000  # Past any place in a cycle.
+_FARTHEST = 1e30  # A squared distance that float32 can still add.
+
+
+@part
+class Mixture:
+    """Component m on rung k is `mean[m, k] + factor[m, k] z`, for a unit normal z.
+
+    Attributes:
+        mean: `(component, rung, coordinate)`.
+        factor: Shaped as `mean` if it is diagonal, and with one more axis if not.
+        inverse: That of `factor`.
+        bounds: `(component + 1, rung)`: the running sum of the weights, from 0 to 1.
+        log_height: `(component, rung)`: the log of the weight over the factor's determinant.
+        reach: Shaped as `mean`, or `None`. With it, the local move has the metric `factor · reach`.
+    """
+
+    mean: Any
+    factor: Any
+    inverse: Any
+    bounds: Any
+    log_height: Any
+    reach: Any = None
+
+    def terms(self, position: Array) -> Array:
+        """Each component's log density `(component, rung, chain)`, up to one constant."""
+        offset = position[:, None] - _columns(self.mean, position)
+        whitened = self._times(self.inverse, offset)
+        squares = jnp.fmin(reduce_axis(whitened * whitened), _FARTHEST)
+        return materialize(jnp.asarray(self.log_height, position.dtype)[..., None] - squares / 2)
+
+    def draw(self, uniform: Array, normal: Array) -> Array:
+        """A draw for each replica."""
+        bounds = jnp.asarray(self.bounds, normal.dtype)[..., None]
+        noise = jnp.broadcast_to(normal[:, None], (len(normal), len(self.mean), *uniform.shape))
+        every = _columns(self.mean, normal) + self._times(self.factor, noise)
+        is_chosen = (bounds[:-1] <= uniform) & (uniform < bounds[1:])
+        return reduce_axis(jnp.where(is_chosen, every, 0), axis=1)
+
+    def metric(self, is_chosen: Array, like: Array) -> "Local":
+        """The metric of each replica's component."""
+
+        def chosen(table: Any) -> Array:
+            return materialize(reduce_axis(jnp.where(is_chosen, _columns(table, like), 0), axis=-3))
+
+        reach = jnp.asarray(self.reach, like.dtype)
+        if jnp.ndim(self.factor) == 3:
+            scale = chosen(self.factor * reach)
+            return Local(scale, 1 / scale)
+        return Local(
+            chosen(self.factor * reach[:, :, None]), chosen(self.inverse / reach[..., None])
+        )
+
+    def _times(self, table: Any, vectors: Array) -> Array:
+        """Each component's matrix times its vectors, `(coordinate, component, rung, chain)`."""
+        size = len(vectors)
+        if jnp.ndim(table) == 3:
+            return _columns(table, vectors) * vectors
+        flat = vectors.reshape(size, -1, vectors.shape[-1])
+        return product(jnp.reshape(table, (-1, size, size)), flat).reshape(vectors.shape)
+
+    def step(
+        self, kernel: Kernel, stream: Stream, path: Path, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        """The local move, and then a jump to a draw of the mixture; at β = 0, to one of the prior."""
+        self.check(path, betas)
+        own, dtype = stream.branch(_BRANCH), state.energy.dtype
+        which, test, *more = own.uniform(
+            Purpose.PROPOSE, indices(2 if self.reach is None else 4, len(betas)), dtype
+        )
+        if self.reach is None:
+            state, info = kernel._move(stream, path, state, betas)
+            here = _shares(self.terms(state.position))[1]
+        else:
+            state, info, here = _suited_move(self, kernel, stream, path, state, betas, *more)
+        position = materialize(self.draw(which, own.normal(Purpose.NOISE, state.position)))
+        correction = here - _shares(self.terms(position))[1]
+        is_prior = (betas == 0) & (indices(len(betas), 1) == len(betas) - 1) & path.can_draw
+        if path.can_draw:  # Here, so that the target is compiled once less.
+            drawn = each_replica(path.draw)(stream.keys(Purpose.PRIOR, 1))
+            position = jnp.where(is_prior, drawn, position)
+            correction = jnp.where(is_prior, jnp.inf, correction)
+        state, jumped = accept(own, path.evaluate(state, position), state, betas, correction, test)
+        # A Gaussian's tail reaches where no chain would go, so a NaN there says nothing of the run.
+        return state, merge(info, Info(is_invalid=is_prior & (jumped.acceptance_rate == 0)))
+
+    def check(self, path: Path, betas: Array) -> None:
+        if jnp.shape(self.mean)[1:] != (len(betas), path.space.size):
+            _, rungs, size = jnp.shape(self.mean)
+            raise ValueError(
+                f"This method jumps between modes that were found on {rungs} rungs and in {size} "
+                f"coordinates, but here there are {len(betas)} and {path.space.size}. Pass the "
+                "target and the betas of the result that it came from."
+            )
+
+
+def _columns(table: Any, like: Array) -> Array:
+    """A table that begins with `(component, rung)`, as one that ends in them and in the chains."""
+    return jnp.moveaxis(jnp.asarray(table, like.dtype), (0, 1), (-2, -1))[..., None]
+
+
+class Local(NamedTuple):
+    """A metric for each replica, with the methods of `Metric`. Its arrays end in the replicas."""
+
+    factor: Array
+    inverse: Array
+
+    def push(self, velocity: Array) -> Array:
+        return _applied(self.factor, velocity, 1)
+
+    def pull(self, force: Array) -> Array:
+        return _applied(self.factor, force, 0)
+
+    def measure(self, shift: Array) -> Array:
+        return _applied(self.inverse, shift, 1)
+
+
+def _applied(matrix: Array, vector: Array, axis: int) -> Array:
+    if matrix.ndim == vector.ndim:
+        return matrix * vector
+    return reduce_axis(matrix * jnp.expand_dims(materialize(vector), 1 - axis), axis=axis)
+
+
+def _shares(terms: Array) -> tuple[Array, Array]:
+    """The responsibilities of the components, and the log of the mixture's density."""
+    top = reduce_axis(terms, lax.max)
+    parts = jnp.exp(terms - top)
+    total = reduce_axis(parts)
+    return parts / total, top + jnp.log(total)
+
+
+def _suited_move(
+    mixture: Mixture,
+    kernel: Any,
+    stream: Stream,
+    path: Path,
+    state: State,
+    betas: Array,
+    which: Array,
+    test: Array,
+) -> tuple[State, Info, Array]:
+    """The kernel's move in the metric of a component m, drawn from the responsibilities r(x).
+
+    The kernel is reversible for each m, so a second test of r_m(y) / r_m(x) makes the whole exact.
+    The mixture's log density at the outcome is returned too.
+    """
+    before, here = _shares(mixture.terms(state.position))
+    below = jnp.cumsum(materialize(before), axis=0)
+    chosen = reduce_axis((below < which * below[-1]).astype(jnp.int32))
+    is_chosen = indices(len(before), 1, 1) == chosen
+    moved, info = kernel._move(stream, path, state, betas, mixture.metric(is_chosen, here))
+    after, there = _shares(mixture.terms(moved.position))
+    is_kept = materialize(reduce_axis(jnp.where(is_chosen, after - test * before, 0)) > 0)
+    return select(is_kept, moved, state), info, jnp.where(is_kept, there, here)

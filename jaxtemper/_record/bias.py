@@ -1,0 +1,27 @@
+"""The gauge's readings of an integrator's time-step bias."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+
+from jaxtemper._chains import Blocks, Gauge
+from jaxtemper._record.record import Recorder, Recording
+
+
+@dataclasses.dataclass(frozen=True)
+class Bias(Gauge, Recorder):
+    name, may_join_late = "bias", True
+
+    @classmethod
+    def init(cls, run: Recording) -> Self | None:
+        record = run.record
+        return (
+            None if record.is_adjusted else cls.empty(run.method, record.betas, record.num_chains)
+        )
+
+    def merge(self, run: Recording, blocks: Blocks, answer: None) -> Self:
+        firsts = run.done + np.cumsum(blocks.num_draws) - blocks.num_draws
+        for readings, first in zip(blocks.readings, firsts, strict=True):
+            self = self.added(readings, int(first))
+        return self

@@ -1,0 +1,133 @@
+"""What a run leaves behind: a few facts, and what each recorder has kept."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self, TypeVar, cast
+
+import numpy as np
+
+from jaxtemper._adapt import Tuning
+from jaxtemper._backend import PyTree
+from jaxtemper._chains import Blocks, Observer, Request
+from jaxtemper._ladders.betas import spans_evidence
+from jaxtemper._ladders.parameters import described, rows_of
+from jaxtemper._landscape.landscape import Landscape
+from jaxtemper._problem import Problem
+from jaxtemper._statistics.cells import num_spans, span_length
+from jaxtemper._targets import Ladder
+from jaxtemper._tempering.method import Method
+
+_Recorder = TypeVar("_Recorder", bound="Recorder")
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """A `Result` is a view of this. It is plain data, and holds no function of the user's."""
+
+    betas: np.ndarray
+    ladder: Ladder  # Of parameters, where the path is not linear. Then `betas` are all 1.
+    description: str  # The method, as the call that builds it.
+    num_chains: int
+    num_samples: int
+    num_warmup: int
+    thin: int
+    num_evaluations: int | None  # Format 1 did not count them.
+    has_prior: bool
+    has_proper_prior: bool
+    is_ordered: bool  # Replica k holds rung k. If not, a draw's `label` gives each one's rung.
+    has_labels: bool  # If not, a label is only the rank in energy.
+    is_adjusted: bool  # The local move has no time-step bias.
+    log_weights: np.ndarray | None  # log n_i of simulated tempering.
+    notes: list[str]  # Warnings from the checks and the warm-up.
+    given: list[str] | None  # Settings that the user passed, for the remedies to name.
+    periods: dict[str, np.ndarray] | None  # The `index` and `period` of coordinates that repeat.
+    energy_offset: float  # The error that rounding puts into every energy alike.
+    recorders: dict[str, "Recorder"]
+
+    def get(self, kind: type[_Recorder]) -> _Recorder | None:
+        return cast(_Recorder | None, self.recorders.get(kind.name))
+
+    def __getitem__(self, kind: type[_Recorder]) -> _Recorder:
+        return cast(_Recorder, self.recorders[kind.name])
+
+    @property
+    def has_evidence(self) -> bool:
+        return self.has_prior and self.has_proper_prior and spans_evidence(self.betas)
+
+    def rung_label(self, rung: int) -> str:
+        if self.ladder is None:
+            return f"β = {self.betas[rung]:.4g}"
+        return described(rows_of(self.ladder, rung))
+
+    def rung_name(self, rung: int) -> str:
+        return f"rung {rung} ({self.rung_label(rung)})"
+
+    def closed(self, notes: list[str], energy_offset: float, goal: int) -> "Record":
+        """With what the checks of the last state found, for a run of `goal` draws."""
+        notes = self.notes + notes
+        if self.num_samples < goal:
+            notes.append(
+                f"The run was interrupted after {self.num_samples:,} of {goal:,} draws. The result "
+                "holds those."
+            )
+        return dataclasses.replace(self, notes=notes, energy_offset=energy_offset)
+
+
+class Recording(NamedTuple):
+    """A run as its recorders see it, before a round."""
+
+    problem: Problem
+    tuning: Tuning
+    method: Method
+    landscape: Landscape
+    record: Record
+    goal: int  # The draws that are being made.
+    horizon: int  # The most that any call has asked of this run. Time is cut into spans to suit it.
+    is_saved: bool
+
+    @property
+    def done(self) -> int:
+        return self.record.num_samples
+
+    @property
+    def span(self) -> int:
+        return span_length(self.horizon, num_spans(self.record.num_chains))
+
+
+class Recorder:
+    """A frozen dataclass of what is kept of the draws, with the pure functions that add to it.
+
+    Its `requests` are updated on the devices through a round, and then merged in. A large table
+    may be added to in place, so a recorder is not used again once it has been merged.
+    """
+
+    name: ClassVar[str]  # Of its observer and its requests, and in stored files.
+    may_join_late: ClassVar[bool] = False  # If a resumed run began without it.
+
+    @classmethod
+    def observer(cls, problem: Problem, tuning: Tuning) -> Observer | None:
+        """What the loop must write of each draw for it. Warm-up runs the same loop."""
+        return None
+
+    @classmethod
+    def init(cls, run: Recording) -> Self | None:
+        """Before the first draw; or `None` if this run has no use for it."""
+        raise NotImplementedError
+
+    def aimed(self, run: Recording) -> Self:
+        """Ready for the run's present `goal` and `horizon`."""
+        return self
+
+    def most_draws(self, run: Recording) -> int:
+        """In the next round."""
+        return run.goal
+
+    def request(self, run: Recording) -> Request | None:
+        return None
+
+    def merge(self, run: Recording, blocks: Blocks, answer: PyTree) -> Self:
+        """With the round's blocks added, and the answer to its request."""
+        raise NotImplementedError
+
+    def resumed(self, problem: Problem) -> Self:
+        """With the user's own containers, which a stored file does not hold."""
+        return self

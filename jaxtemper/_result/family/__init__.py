@@ -1,1 +1,0 @@
-"""Estimates for a `Family`: MBAR on the full matrix of reduced energies."""

@@ -1,0 +1,157 @@
+"""Where the chains start, and what is learned of the target there."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from jaxtemper._adapt import Guess
+from jaxtemper._adapt.annealing import UNKNOWN_OFFSET, num_walkers, unreachable
+from jaxtemper._adapt.ladder import first_ladder
+from jaxtemper._adapt.pilot import first_shape
+from jaxtemper._backend import PyTree
+from jaxtemper._checks import priors
+from jaxtemper._ladders.placing import prior_offset
+from jaxtemper._landscape.data import named_arrays
+from jaxtemper._landscape.landscape import Landscape, reduced_of
+from jaxtemper._landscape.symmetries import invariant_coordinates
+from jaxtemper._landscape.widths import Widths, first_scales, widths
+from jaxtemper._problem import Coordinates, Problem
+from jaxtemper._run.memory import check_memory
+from jaxtemper._targets import Position, Space, State, is_invalid
+
+_MOST_ATTEMPTS = 100  # To draw a start of finite energy.
+
+
+def first_guess(problem: Problem, landscape: Landscape) -> Guess:
+    """The first ladder and widths; and the positions of the chains, or of the annealing's walkers."""
+    plan, space, offset = problem.plan, problem.space, UNKNOWN_OFFSET
+    check_memory(problem, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas)))
+    prior, notes = priors.try_draws(problem) if problem.path.can_draw else (None, [])
+    if prior is not None:
+        offset = prior_offset(landscape.state(prior).energy, 1.0)
+    betas, walkers = first_ladder(plan, offset, space.size), num_walkers(problem, landscape)
+    check_memory(problem, len(betas))
+    landscape = landscape.at(betas[0])
+    position, point = _positions(
+        problem, landscape, (1, walkers) if walkers else first_shape(plan, len(betas))
+    )
+    state = landscape.replicas(position)
+    if not (problem.path.is_linear or (is_finite := np.isfinite(state.energy).all(axis=1)).all()):
+        raise unreachable(plan, int(np.argmin(is_finite)))
+    check_gradients(state, space)
+    coordinates, scales = _surroundings(problem, landscape, point, betas)
+    if not (problem.path.is_linear or walkers):
+        scales = _on_each_rung(landscape, point, scales)
+    # Toward a prior that cannot be normalised there is no end to walk to.
+    is_endless = betas[-1] == 0 and prior is None and space.is_smooth
+    is_endless = is_endless and not priors.is_proper(problem, landscape, point)
+    hottest = space.rows(position, 2)[:, -1]
+    return Guess(
+        betas, jax.tree.leaves(position), scales, coordinates, notes, is_endless, hottest, prior
+    )
+
+
+def _surroundings(
+    problem: Problem, landscape: Landscape, point: np.ndarray, betas: np.ndarray
+) -> tuple[Coordinates | None, np.ndarray]:
+    """The coordinates to probe, and the widths `(rung, coordinate)` at `point`."""
+    space, coordinates = problem.space, None
+    axes, found = np.flatnonzero(space.is_real), np.full((2, space.size), np.nan)
+    found[:, axes] = widths(landscape, point, axes)
+    hot = found[0].copy()
+    if space.is_flat and problem.path.has_prior and betas[-1] < betas[0]:
+        hot[axes] = widths(landscape.at(betas[-1]), point, axes).width
+    if problem.measures.watch is None:
+        # A prior that can be normalised leaves no direction free.
+        if betas[-1] == 0 or not axes.size:
+            coordinates = Coordinates.plain(space.size)
+        else:
+            coordinates = invariant_coordinates(landscape, point, Widths(*found))
+    return coordinates, first_scales(found[0], hot, betas)
+
+
+def _on_each_rung(landscape: Landscape, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The widths on a ladder of parameters, where they can be measured."""
+    axes, scales = np.flatnonzero(landscape.space.is_real), scales.copy()
+    for rung in range(1, len(scales) * landscape.space.is_flat):
+        found = widths(landscape.on_rung(rung), point, axes).width
+        scales[rung, axes] = np.where(np.isnan(found), scales[rung - 1, axes], found)
+    return scales
+
+
+def _positions(
+    problem: Problem, landscape: Landscape, shape: tuple[int, int]
+) -> tuple[Position, np.ndarray]:
+    space, position = landscape.space, problem.starts(*shape)
+    if not callable(problem.initial_position):
+        point = space.rows(jax.tree.map(lambda x: x[..., 0, 0], position), 0).astype(float)
+        state = landscape.state(point[:, None])
+        if state.energy[0] < np.inf and not is_invalid(state)[0]:
+            return position, point
+        if is_invalid(state)[0] or not problem.path.can_draw:
+            raise _refusal(landscape, point, state)
+        problem = dataclasses.replace(problem, initial_position=problem.path.sample_prior)
+        position = problem.starts(*shape)
+    is_bad, reduced = np.ones(shape, bool), np.full(shape, np.inf)
+    for attempt in range(1, _MOST_ATTEMPTS + 1):
+        rows = space.rows(position, 2)[:, is_bad].astype(float)
+        state = landscape.state(rows)
+        reduced[is_bad] = reduced_of(state, landscape.beta)
+        is_bad[is_bad] = is_invalid(state) | (state.energy == np.inf)
+        if not is_bad.any() or attempt == _MOST_ATTEMPTS:
+            break
+        choose = functools.partial(np.where, is_bad)
+        position = jax.tree.map(choose, problem.starts(*shape, attempt), position)
+    good, source = np.flatnonzero(~is_bad), np.arange(is_bad.size)
+    if not good.size:
+        raise _refusal(landscape, rows[:, 0], state)
+    # Where few draws are possible, the others start from copies of them.
+    source[is_bad.ravel()] = np.resize(good, is_bad.sum())
+    position = jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-2], -1)[..., source].reshape(x.shape), position
+    )
+    best = np.unravel_index(good[np.argmin(reduced.ravel()[good])], shape)
+    return position, space.rows(jax.tree.map(lambda x: x[(..., *best)], position), 0).astype(float)
+
+
+def _refusal(landscape: Landscape, point: np.ndarray, state: State) -> ValueError:
+    arrays = named_arrays(landscape.path.target)
+    if gaps := [name for name, array in arrays.items() if np.isnan(array).any()]:
+        return ValueError(
+            f"The energy at the initial position is not finite, and the array {gaps[0]} holds NaN. "
+            "Drop the missing data, or fill them in and mask them (in NumPyro, with obs_mask). If "
+            "the target ignores them, start where it is finite."
+        )
+    if not is_invalid(state)[0]:
+        return ValueError(
+            "The energy at the initial position is infinite: it lies in a wall, outside the prior "
+            "or where the likelihood is zero, or two atoms share a spot. Start where it is finite."
+        )
+    if landscape.space.is_flat and landscape.space.is_rounded(point):
+        return ValueError(
+            f"A cycle holds whole numbers as {landscape.space.dtype}, and the initial position has "
+            "one that is too large for that. Subtract an offset from it, or turn on jax_enable_x64."
+        )
+    broken = _broken_gradients(landscape.state(point[:, None], with_gradient=True)).any(-1)
+    culprit = f" Look at {landscape.space.names(np.flatnonzero(broken))}." if broken.any() else ""
+    return ValueError(
+        "The energy at the initial position is NaN or -inf, as when two atoms share a spot, a log "
+        f"has a negative argument or a width is zero.{culprit} Start where the target is finite."
+    )
+
+
+def _broken_gradients(state: State) -> PyTree:
+    gradients = [x for x in (state.gradient, state.prior_gradient) if x is not None]
+    return ~np.isfinite(gradients).all(0) if gradients else np.zeros((1, *state.energy.shape), bool)
+
+
+def check_gradients(state: State, space: Space) -> None:
+    """Refuse replicas that no force could move."""
+    if (broken := np.flatnonzero(_broken_gradients(state).any(axis=(1, 2)))).size:
+        raise ValueError(
+            f"The gradient at the initial position is NaN or infinite in {space.names(broken)}, "
+            "as that of a norm or a square root is at zero. Move the start a little, or pass "
+            "method=jt.replica_exchange(jt.kernels.random_walk())."
+        )

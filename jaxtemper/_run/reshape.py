@@ -1,0 +1,140 @@
+"""What changes a run's shapes: its rungs, its method, its chains, and the room for its draws."""
+
+import dataclasses
+import time
+
+import jax
+import numpy as np
+
+from jaxtemper._adapt import Schedule, Tuning, WarmUpRound
+from jaxtemper._adapt.pilot import copied, handed_over
+from jaxtemper._adapt.schedule import MOST_STEPS
+from jaxtemper._backend import processes
+from jaxtemper._chains import Chains, in_order
+from jaxtemper._checks import islands, priors, states
+from jaxtemper._parts import ADAPTERS, RECORDERS
+from jaxtemper._record import Record
+from jaxtemper._run.judge import Verdict
+from jaxtemper._run.memory import check_memory
+from jaxtemper._run.run import Run
+from jaxtemper._statistics.batches import Batches
+from jaxtemper._targets import State
+
+
+def reshape(run: Run, verdict: Verdict) -> Run:
+    played, old = run.played, run.course
+    run = run.but(
+        schedule=verdict.schedule,
+        course=verdict.course,
+        played=None,
+        is_finished=verdict.is_settled,
+    )
+    if run.record is not None:
+        return run if run.is_finished or run.course.leg == old.leg else aimed(run)
+    if played is not None and played.rungs is not None:
+        state = jax.tree.map(lambda x: x[..., played.rungs, :], run.chains.state)
+        run = _with_chains(run, state._replace(rung=in_order(*state.rung.shape)))
+    if verdict.ends_stage:
+        run = _next_stage(run)
+    if verdict.is_late and not run.schedule.is_done:
+        run = _cut_short(run)
+    return _with_record(run) if run.schedule.is_done else run
+
+
+def _with_chains(run: Run, state: State) -> Run:
+    return run.but(chains=Chains.of(run.problem, run.method, state, run.chains.step))
+
+
+def _next_stage(run: Run) -> Run:
+    """The user's method after the pilot; then all chains, if few were tuned on; then the draws."""
+    old, plan, chains = run.schedule, run.problem.plan, run.chains
+    if old.is_pilot:
+        last = WarmUpRound(run.problem, run.landscape, old, chains, run.method, [], True)
+        found = processes.from_first(
+            lambda: [kind.after_pilot(run.tuning, last) for kind in ADAPTERS]
+        )
+        tuning = Tuning(run.tuning.betas, {x.name: x for x in found if x is not None})
+        run = run.but(tuning=tuning, schedule=Schedule(False, chains.step, is_capped=old.is_capped))
+        return _with_chains(run, handed_over(plan, chains)).charged()
+    if chains.num_chains < plan.num_chains:
+        schedule = dataclasses.replace(old, copied_at=chains.step, history=Batches.empty())
+        return _with_chains(run.but(schedule=schedule), copied(plan, chains))
+    return run.but(schedule=dataclasses.replace(old, is_done=True, history=Batches.empty()))
+
+
+def _cut_short(run: Run) -> Run:
+    """Make all chains ready to draw, with the settings as they are."""
+    uncut = run.uncut or run
+    while not (run.schedule.is_done or run.schedule.copied_at is not None):
+        run = _next_stage(run)
+    note = (
+        f"max_seconds={run.problem.plan.max_seconds:g} ended warm-up after {run.chains.step:,} "
+        "steps, before it had settled, so the estimates may be biased. Raise max_seconds."
+    )
+    schedule = dataclasses.replace(run.schedule, is_done=True)
+    return run.but(schedule=schedule, course=run.course._replace(missed=(note,)), uncut=uncut)
+
+
+def _with_record(run: Run) -> Run:
+    problem, method, (notes, is_proper) = run.problem, run.method, _closing_warm_up(run)
+    weights, coordinates = getattr(method, "log_weights", None), problem.coordinates
+    record = Record(
+        betas=run.tuning.betas,
+        ladder=problem.plan.ladder,
+        description=repr(method),
+        num_chains=run.chains.num_chains,
+        num_samples=0,
+        num_warmup=run.chains.step,
+        thin=problem.plan.thin,
+        num_evaluations=None,
+        has_prior=problem.path.has_prior,
+        has_proper_prior=is_proper,
+        is_ordered=method._draws_in_order(problem.path),
+        has_labels=method._has_labels,
+        is_adjusted=method._kernel._is_exact,
+        log_weights=None if weights is None else np.asarray(weights, np.float64),
+        notes=run.notes + notes,
+        given=problem.plan.given,
+        # A transform's draws are in other coordinates.
+        periods=coordinates.periods if coordinates and problem.path.transform is None else None,
+        energy_offset=0.0,
+        recorders={},
+    )
+    return aimed(run.but(record=record).charged())
+
+
+def aimed(run: Run) -> Run:
+    """With all its recorders, and with room in them for the leg that it is to draw."""
+    now = run.recording
+    check_memory(run.problem, len(now.record.betas))
+    joining = [kind for kind in RECORDERS if kind.may_join_late or not now.record.recorders]
+    every = {x.name: x for kind in joining if (x := kind.init(now))} | now.record.recorders
+    record = dataclasses.replace(now.record, recorders={n: x.aimed(now) for n, x in every.items()})
+    return run.but(record=record, course=run.course._replace(began=(time.monotonic(), now.done)))
+
+
+def _closing_warm_up(run: Run) -> tuple[list[str], bool]:
+    """The warnings that its end calls for, and whether the prior can be normalised."""
+    path, betas, notes, is_proper = run.problem.path, run.tuning.betas, list[str](), True
+    if betas[-1] == 0 and not path.can_draw:
+        inside = states.coldest_points(run.chains.first(1), path.space)[:, 0]
+        is_proper = priors.is_proper(run.problem, run.landscape, inside)
+        if is_proper and path.space.is_smooth:
+            state = run.chains.first(256)
+            notes += filter(
+                None,
+                [islands.lost_mode(run.landscape, state.position[:, state.rung == len(betas) - 1])],
+            )
+    if not is_proper:
+        notes.append(
+            "The prior does not fall off in some direction, so it cannot be normalised and the "
+            "rung at β = 0 has no distribution. Make it proper (log_prior must be -inf outside any "
+            "bounds), or pass a beta_min above 0."
+        )
+    if run.schedule.is_capped:
+        notes.append(
+            f"Warm-up had not settled at its cap of {MOST_STEPS:,} steps. Set num_warmup to "
+            f"{4 * MOST_STEPS:,} or more. Or, if some coordinate is free to wander, name the "
+            "quantities that matter in watch=."
+        )
+    return notes, is_proper

@@ -1,1 +1,0 @@
-"""`jt.sample`: check the request, warm up, draw, build the result."""

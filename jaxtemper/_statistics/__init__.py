@@ -1,0 +1,1 @@
+"""Statistics on plain arrays: error bars, batch means and MBAR."""

@@ -1,0 +1,146 @@
+"""Simulated tempering: one replica, whose temperature jumps or is averaged over."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtemper._backend import (
+    Bound,
+    Looping,
+    Purpose,
+    Stream,
+    part,
+    reduce_axis,
+    row_indices,
+    static,
+    take,
+)
+from jaxtemper._errors import checks
+from jaxtemper._targets import Info, Path, State
+from jaxtemper._tempering.averaged import Averaged, held_eta, holding
+from jaxtemper._tempering.method import Method
+from jaxtemper.integrators._langevin import Integrator, baoab
+from jaxtemper.swaps import _jumps
+
+
+@part
+class SimulatedTempering(Averaged, Looping):
+    _name = "simulated_tempering"
+    _is_single = True
+    integrator: Any
+    switch_rate: Any = None  # None is the infinite-switch limit.
+    log_weights: Any = None
+    rates: str = static("metropolis")
+    pairs: str = static("all")
+    max_events: int | None = static(None)
+    _bound: Bound | None = static(None)
+
+    def _rounds(self, size: int, time: float, margin: int) -> int:
+        if self.switch_rate is None:
+            return 0
+        return _jumps.event_rounds(self.max_events, float(self.switch_rate) * time, size, margin)
+
+    @property
+    def _can_hold(self) -> bool:
+        """A finite rate is per unit of the coldest rung's time, which a mobility would change."""
+        return self.switch_rate is None
+
+    def _reordered(self, order: Any) -> Method:
+        if self.log_weights is None:
+            return self
+        if np.shape(self.log_weights) != (len(order),):
+            raise ValueError(
+                f"log_weights has shape {np.shape(self.log_weights)}, but the ladder has "
+                f"{len(order)} rungs. Give one for each rung."
+            )
+        weights = jnp.asarray(self.log_weights) if checks.is_traced(order) else self.log_weights
+        return dataclasses.replace(self, log_weights=weights[order])
+
+    def _log_shares(self, state: State, rungs: Any) -> Array:
+        """log n_i - β_i V, `(rung, chain)`."""
+        exponents = -rungs.matrix(rungs.load(state))[:, 0]
+        if self.log_weights is None:
+            return exponents
+        return exponents + jnp.asarray(self.log_weights, exponents.dtype)[:, None]
+
+    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+        rung, betas = state.rung, rungs.betas
+        if self.switch_rate is None:
+            shares = jax.nn.softmax(self._log_shares(state, rungs), axis=0)
+            rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))[None]
+            if self.integrator._mobility is None:
+                felt = reduce_axis(shares * betas)[None] / betas[0]
+                return state._weighed(rung, felt, shares[-1:]), Info(eta=shares[None])
+        return holding(state, rung, betas), Info(eta=held_eta(rung, betas))
+
+    def _conclude(
+        self, stream: Stream, path: Path, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        if self.switch_rate is None or len(betas) == 1:
+            return super()._conclude(stream, path, state, betas)
+        state = self._finished(path, state, betas)
+        log_shares = self._log_shares(state, path.rungs(betas))
+        rung, jumped = _jumps.gillespie(
+            stream,
+            state.rung,
+            lambda rung: switch_log_rates(log_shares, rung, self.rates, self.pairs),
+            lambda rung, _, new, fires: jnp.where(fires, new, rung),
+            self.switch_rate * self.integrator.step_size,
+            self.max_events,
+            self._bound,
+        )
+        state = path.renewed(holding(state, rung, betas))
+        return state, jumped._replace(eta=held_eta(rung, betas))
+
+
+def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> Array:
+    """log k_ij from each chain's rung i to every rung j."""
+    distance = jnp.abs(row_indices(log_shares) - rung)
+    allowed = distance > 0 if pairs == "all" else distance == 1
+    log_rates = _jumps.LOG_RATES[rates](log_shares - take(log_shares, rung))
+    return jnp.where(allowed, log_rates, -jnp.inf)
+
+
+def simulated_tempering(
+    integrator: Integrator | None = None,
+    switch_rate: Any = math.inf,
+    *,
+    log_weights: Any = None,
+    rates: str = "metropolis",
+    pairs: str = "all",
+    max_events: int | None = None,
+) -> Method:
+    """One replica that samples Σ_i n_i exp(-β_i V(x)).
+
+    Args:
+        integrator: From `jt.integrators`; by default `baoab()`, which `jt.sample` tunes.
+        switch_rate: ν, for jumps between rungs. At infinity the force is scaled by the mean of
+            β_i given x, and `jax.grad` passes through the dynamics. Under a tuned integrator the
+            rung is drawn anew before every force, as in `infinite_swap`.
+        log_weights: log n_i for each entry of `betas`. By default `jt.sample` learns
+            n_i = 1/Z_i in warm-up, and the pure layer takes n_i = 1. Poor weights cost variance
+            and add no bias.
+        rates: `"metropolis"`, `"barker"` or `"sqrt"`.
+        pairs: Jumps go to `"all"` rungs, as in the paper, or to `"neighbours"`.
+        max_events: The most jumps in a step. Reaching it is reported.
+    """
+    integrator = baoab() if integrator is None else integrator
+    checks.instance("integrator", integrator, Integrator, "jt.integrators.baoab()")
+    max_events = _jumps.check_settings(rates, pairs, max_events)
+    rate = checks.positive("switch_rate", switch_rate, infinite=True)
+    if not checks.is_traced(rate) and math.isinf(rate):
+        rate = None
+    if rate is not None:
+        integrator = integrator._tuned(_mobility=None)
+    if checks.is_traced(log_weights):
+        log_weights = jnp.asarray(log_weights)
+    elif log_weights is not None:
+        log_weights = np.asarray(log_weights, dtype=np.float64)
+        if log_weights.ndim != 1 or not np.isfinite(log_weights).all():
+            raise ValueError(f"log_weights must be one finite number per rung, not {log_weights}.")
+    return SimulatedTempering(integrator, rate, log_weights, rates, pairs, max_events)

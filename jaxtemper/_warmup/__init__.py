@@ -1,1 +1,0 @@
-"""Adaptation between windows: one schedule, and an adapter for each tuned quantity."""
