@@ -132,7 +132,7 @@ def sampled(method: jt.Method, system: jt.systems.System) -> tuple[list[Any], in
 def through_vmap(program: Program) -> Program:
     """The same stretch, with the target mapped by `jax.vmap` and not by `lanes`."""
     (setup, shared), *others = program.shapes
-    setup = setup._replace(model=dataclasses.replace(setup.model, is_plain=True))
+    setup = setup._replace(path=dataclasses.replace(setup.path, is_plain=True))
     return program._replace(shapes=((setup, shared), *others))
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from scipy import integrate
 
 import jaxtemper as jt
+from jaxtemper._record import Sums
 from jaxtemper._run.monitor import Monitor
-from jaxtemper._storage import archive, codec
+from jaxtemper._storage import codec, schema
 from jaxtemper._storage.folder import Folder
 
 ROOT = Path(__file__).parents[1]
@@ -109,8 +110,13 @@ def modes_run(**changes):
     return run(target=posterior, modes=places, beta_min=None, num_temperatures=6, **changes)
 
 
-def without_scout():
-    return mock.patch("jaxtemper._adapt.annealing.is_wanted", return_value=False)
+@contextlib.contextmanager
+def without_annealing():
+    with (
+        mock.patch("jaxtemper._run.first_guess.num_walkers", return_value=0),
+        mock.patch("jaxtemper._run.start.num_walkers", return_value=0),
+    ):
+        yield
 
 
 def tuned_run(**options):
@@ -140,16 +146,16 @@ def fixed_run():
 def assert_same_bits(first, second):
     """Everything that two results hold: draws, ladder, sums and counts."""
     (tree, arrays), (other, others) = (
-        codec.encode(result._record, archive.CLASSES) for result in (first, second)
+        codec.encode(schema.RECORD.stored(result._record)) for result in (first, second)
     )
     assert tree == other
-    for a, b in zip(arrays, others, strict=True):
+    for a, b in zip(arrays.values(), others.values(), strict=True):
         assert a.tobytes() == b.tobytes()
 
 
 def assert_same_sums(first, second):
-    """Of the same draws, whose reports may have been cut in other places."""
-    found, expected = first._record.sums, second._record.sums
+    """Of the same draws, whose rounds may have been cut in other places."""
+    found, expected = first._record[Sums].table, second._record[Sums].table
     assert np.array_equal(found.counts, expected.counts) and found.span == expected.span
     np.testing.assert_allclose(found.totals, expected.totals, 1e-6, 1e-6)
     np.testing.assert_allclose(found.nodes, expected.nodes, 1e-4, 1e-4)

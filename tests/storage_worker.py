@@ -16,7 +16,7 @@ def die():
 
 
 def die_together():
-    from jaxtemper._chains import processes
+    from jaxtemper._backend import processes
 
     processes.gathered(0)
     die()
@@ -30,16 +30,13 @@ def killed_after_steps(folder, count):
 
 
 def killed_in_save(folder):
-    """Die inside Orbax, with the new draws on the disk and the new state half written."""
-    import orbax.checkpoint as orbax
+    """Die with the new draws on the disk, and the new state not yet in its place."""
     import storage_cases as cases
 
-    finalize = orbax.PyTreeCheckpointHandler.finalize
+    def dying(temporary, path, replace=Path.replace):
+        return die() if path.name.startswith("state") else replace(temporary, path)
 
-    def dying(self, directory):
-        return die() if directory.name.startswith("state") else finalize(self, directory)
-
-    with mock.patch.object(orbax.PyTreeCheckpointHandler, "finalize", dying):
+    with mock.patch.object(Path, "replace", dying):
         cases.run(checkpoint=folder, checkpoint_every=40)
 
 
@@ -94,12 +91,12 @@ def on_unlike_hosts(folder, index):
     """The second host evaluates the target a little differently, as another kind of device does."""
     import storage_cases as cases
 
-    from jaxtemper._landscape.landscape import Terrain
+    from jaxtemper._landscape.landscape import Landscape
 
-    def state(self, points, exact=Terrain.state, **options):
+    def state(self, points, exact=Landscape.state, **options):
         return exact(self, points * (1 + 1e-3 * int(index)), **options)
 
-    with mock.patch.object(Terrain, "state", state):
+    with mock.patch.object(Landscape, "state", state):
         cases.modes_run(num_warmup=None, num_samples=20).save(folder / f"unlike-{index}")
         with pytest.raises(ValueError, match="initial position is infinite"):
             cases.run(target=lambda x: x["u"] * jax.numpy.inf)

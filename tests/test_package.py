@@ -15,26 +15,25 @@ import jaxtemper as jt
 pytestmark = pytest.mark.quick
 PACKAGE = Path(jt.__file__).parent
 PINNED = Path(__file__).with_name("public_api.txt")
-# From the bottom up. Folders in one layer may use each other, but for those in APART.
+# From the bottom up. Folders in one layer may use each other.
 LAYERS = [
     "_errors",
-    "_xla",
+    "_backend _statistics",
     "_targets _ladders",
     "weights swaps kernels integrators systems theory",
-    "_methods",
-    "_result",
-    "_chains",
-    "_landscape",
+    "_tempering",
+    "_problem",
+    "_chains _landscape",
+    "_adapt _record",
     "_modes",
-    "_warmup _ladder_tuning",
-    "_storage",
-    "_sample",
-    "_sweep _path",
-    "_check",
+    "_parts _checks _estimate",
+    "_storage _ladder_tuning",
+    "_run",
+    "_sweep _path_tuning",
+    "_selftest",
     "plots _bridges __main__",
     "__init__",
 ]
-APART = {"_warmup", "_ladder_tuning"}
 
 
 def signature(fn):
@@ -106,8 +105,8 @@ def imports():
 def test_imports_point_down():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
     pairs = {(user[0], used[0]) for user, every in imports().items() for used in every}
-    assert ("_sample", "_storage") in pairs
-    assert [(a, b) for a, b in pairs if height[a] < height[b] or {a, b} == APART] == []
+    assert ("_run", "_storage") in pairs
+    assert [(a, b) for a, b in pairs if height[a] < height[b]] == []
 
 
 @pytest.mark.parametrize("depth", [1, 2], ids=["folders", "modules"])
@@ -121,7 +120,7 @@ def test_imports_make_no_circle(depth):
 def test_importing_loads_no_extra_and_changes_no_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxtemper; "
-        "extras = {'matplotlib', 'xarray', 'arviz', 'orbax', 'blackjax', 'numpyro'}; "
+        "extras = {'matplotlib', 'xarray', 'arviz', 'tensorstore', 'blackjax', 'numpyro'}; "
         "assert not extras & set(sys.modules); "
         "assert all(jax.config.values[name] == value for name, value in before.items())"
     )

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtemper._backend import (
     PyTree,
     calls_python,
-    chosen_devices,
     host_device,
+    is_accelerated,
     light_jit,
     on_host,
     to_host,
@@ -49,7 +49,7 @@ class Evaluator:
         self.width = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // size, 8, most)))
         room = min(_NUMBERS_AT_ONCE / size, 4 * _OPERATIONS_AT_ONCE / max(operations, 1)) / _BLOCK
         self._blocks = 0 if batch is None else 2 ** int(np.log2(np.clip(room, 1, _MOST_BLOCKS)))
-        self._is_on_host = operations <= _CHEAP and host_device() not in chosen_devices()
+        self._is_on_host = operations <= _CHEAP and is_accelerated()
         self._placed: dict[tuple[int | None, bool], PyTree] = {}
         self.counts = np.zeros(len(paths), int)
 

@@ -19,7 +19,7 @@ from jaxtemper._backend import PyTree, aligned_empty, processes
 from jaxtemper._chains import Chains
 from jaxtemper._errors import checks
 from jaxtemper._problem import Coordinates, Problem
-from jaxtemper._record import Draws, Record
+from jaxtemper._record import Draws, Pairs, Record, Sums
 from jaxtemper._storage import identity, released, schema
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import REMEDY, Folder
@@ -124,8 +124,13 @@ class Checkpoint:
             "functions": self.witness.evidence(fields["position"]),
             "draws": self._segments,
         }
+        is_packed = record is not None and bool(
+            record.get(Sums) or record.get(Pairs)
+        )  # Mostly zeros.
         folder.write(
-            _state_name(chains.step), state | {name: getattr(saved, name) for name in _PLAIN}
+            _state_name(chains.step),
+            state | {name: getattr(saved, name) for name in _PLAIN},
+            is_packed,
         )
         folder.keep_only([*(x["entry"] for x in self._segments), _state_name(chains.step)])
 
@@ -170,11 +175,12 @@ class Checkpoint:
                 f"{folder.path} already holds {done:,} draws, and a run cannot be wound back to "
                 f"{most:,}. Nothing was changed. Pass num_samples={done} or more, or another folder."
             )
+        coordinates = data["coordinates"] and schema.COORDINATES.rebuilt(data["coordinates"])
+        problem = dataclasses.replace(problem, coordinates=coordinates)
         if record := record_of(folder, data, plan.num_samples):
             recorders = {name: x.resumed(problem) for name, x in record.recorders.items()}
             record = dataclasses.replace(record, ladder=plan.ladder, recorders=recorders)
         self._step, self._segments = chains.step, data["draws"]
-        coordinates = data["coordinates"] and schema.COORDINATES.rebuilt(data["coordinates"])
         tuning = released.without_idle_adapters(tuning, schedule, problem)
         return Saved(
             chains, tuning, schedule, record, coordinates, *(data[name] for name in _PLAIN)

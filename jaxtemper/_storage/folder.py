@@ -90,12 +90,14 @@ class Folder:
             with replacing(self.path / IDENTITY) as file:
                 file.write(json.dumps(header, indent=1).encode() + b"\n")
 
-    def write(self, name: str, value: PyTree) -> str:
+    def write(self, name: str, value: PyTree, is_packed: bool = False) -> str:
         """Add an entry, and return a checksum that tells it from any other."""
         tree, arrays = codec.encode(value)
         self._confirm()
         self.sign()
-        write_archive(self.path / name, {"entry": tree}, arrays, before=self._confirm)
+        write_archive(
+            self.path / name, {"entry": tree}, arrays, is_packed=is_packed, before=self._confirm
+        )
         return _checksum(arrays.values())
 
     def read(self, name: str, checksum: str | None = None) -> PyTree:

@@ -87,7 +87,10 @@ def test_the_terms_are_left_out_where_they_would_mislead(fits, tmp_path):
     posterior, result = fits[3.0]
     assert not has_terms(result.to_arviz(result.betas[1]))
     assert has_terms(result.to_arviz(result.betas[1], log_likelihood=True))
-    with mock.patch("jaxtemper._estimate.arviz._MOST_UNASKED", 1000), pytest.warns(match="left out"):
+    with (
+        mock.patch("jaxtemper._estimate.arviz._MOST_UNASKED", 1000),
+        pytest.warns(match="left out"),
+    ):
         assert not has_terms(result.to_arviz())
     result.save(tmp_path / "result")
     assert has_terms(jt.load(tmp_path / "result", target=posterior).to_arviz())

@@ -14,8 +14,10 @@ from agreement import assert_agrees
 from storage_cases import OBSERVABLES, run
 
 import jaxtemper as jt
-from jaxtemper._chains import ensemble, tiles
-from jaxtemper._storage import archive, codec
+from jaxtemper._backend import tiles
+from jaxtemper._chains import ensemble
+from jaxtemper._record import ProbeMeans
+from jaxtemper._storage import codec, schema
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +41,7 @@ def test_streaming_gives_what_stored_draws_give(streamed):
             assert np.all(np.abs(value - other) < 0.05 * others)
             np.testing.assert_allclose(error, others, rtol=0.05)
     assert streamed.diagnostics.round_trips == stored.diagnostics.round_trips > 0
-    r_hats = [result._record.batches.r_hat()[:3] for result in (streamed, stored)]
+    r_hats = [result._record[ProbeMeans].batches.r_hat()[:3] for result in (streamed, stored)]
     np.testing.assert_allclose(*r_hats, rtol=1e-4)  # The stream has its observables after these.
     np.testing.assert_allclose(streamed.diagnostics.overlap, stored.diagnostics.overlap, 1e-2)
 
@@ -53,7 +55,7 @@ def test_a_saved_result_is_the_same_result(streamed, tmp_path):
 
 def test_a_stream_does_not_grow(streamed):
     def size(result):
-        return sum(x.nbytes for x in codec.encode(result._record, archive.CLASSES)[1])
+        return sum(x.nbytes for x in codec.encode(schema.RECORD.stored(result._record))[1].values())
 
     assert size(run(observables=OBSERVABLES, num_samples=16_000)) == size(streamed)
 

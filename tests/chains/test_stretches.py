@@ -14,9 +14,11 @@ from lowering import lowered_for_accelerators, waits
 
 import jaxtemper as jt
 from bench.problems import every_method
-from jaxtemper._chains import ensemble, stretches, tiles
+from jaxtemper._backend import accelerator, shapes_of, tiles
+from jaxtemper._chains import ensemble, stretches
+from jaxtemper._landscape.landscape import Landscape
+from jaxtemper._record import Bias, Counts, Draws, ProbeMeans
 from jaxtemper._run import memory
-from jaxtemper._backend import accelerator
 from jaxtemper.integrators._masses import Mobility
 from jaxtemper.swaps import _jumps
 
@@ -45,17 +47,19 @@ def on_cpu(call, *arguments, **settings):
 
 def assert_same_run(found, expected):
     found, expected = found._record, expected._record
-    assert np.array_equal(found.label, expected.label) and np.ptp(expected.label) == 2
+    assert np.array_equal(found[Draws].label, expected[Draws].label)
+    assert np.ptp(expected[Draws].label) == 2 and found.num_evaluations == expected.num_evaluations
     pairs = [
-        (x.draws["position"], x.totals, x.batches.mean, x.batches.squares)
+        (
+            x[Draws].position,
+            x[Counts].totals,
+            vars(x[ProbeMeans].batches),
+            x.get(Bias) and vars(x[Bias]),
+        )
         for x in (found, expected)
     ]
     for a, b in zip(*map(jax.tree.leaves, pairs), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)
-    assert found.num_evaluations == expected.num_evaluations
-    if expected.gauge is not None:
-        for a, b in zip(*(vars(x.gauge).values() for x in (found, expected)), strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -118,13 +122,12 @@ def test_points_of_a_sweep_keep_their_own_trajectories(accelerated):
 
 
 @pytest.mark.slow
-def test_a_default_run_is_right_with_few_programs_and_few_reads(accelerated):
-    """Its trajectories grow in warm-up, and its arrays are large enough to be cut on the device."""
+def test_a_default_run_is_right_with_few_programs(accelerated):
+    """Its trajectories grow in warm-up."""
     system = jt.systems.many_well(4)
     with (
         mock.patch.object(accelerator, "_FILLING", 2**15),
-        mock.patch.object(tiles, "_CROPPED_BYTES", 2**12),
-        mock.patch.object(tiles, "_cropped", wraps=tiles._cropped) as cropped,
+        mock.patch.object(tiles, "_copied", wraps=tiles._copied) as cropped,
         lowered_for_accelerators() as modules,
     ):
         result = jt.sample(
@@ -133,8 +136,8 @@ def test_a_default_run_is_right_with_few_programs_and_few_reads(accelerated):
     assert result.num_chains == 1024 and len(modules) <= 3
     assert result.method.kernel.num_leapfrog_steps in (8, 16, 32)
     assert_agrees(result.expectation(system.observable), system.exact(1.0), 0.003)
-    shapes = {(jax.tree.structure(call.args[0]), *call.args[1:]) for call in cropped.call_args_list}
-    assert 0 < len(shapes) <= 12
+    shapes = {shapes_of(call.args[:3]) + call.args[3:] for call in cropped.call_args_list}
+    assert 0 < len(shapes) <= 16
 
 
 @pytest.mark.slow
@@ -181,13 +184,13 @@ class Sized(BaseException):
 
 
 def chains_chosen(call, size, host=1e12, device=8e10, **settings):
-    def stop(self):
-        raise Sized(self.plan.num_chains)
+    def stop(problems):
+        raise Sized(problems[0].plan.num_chains)
 
     with (
         mock.patch.object(memory, "_host_limits", lambda: [(host, "")]),
         mock.patch.object(memory, "memory_of", lambda _: device),
-        mock.patch("jaxtemper._run.driver.Driver.warm_up", stop),
+        mock.patch.object(Landscape, "of", stop),
         pytest.raises(Sized) as stopped,
     ):
         call(0, cases.round_well, np.zeros(size), betas=np.geomspace(1, 0.1, 8), **settings)

@@ -13,24 +13,25 @@ from agreement import assert_agrees
 from scipy import integrate, special
 
 import jaxtemper as jt
-from jaxtemper._chains import summing, tiles
-from jaxtemper._landscape.landscape import Terrain
-from jaxtemper._record.tables import EnergySums
+from jaxtemper._backend import num_bytes, tiles
+from jaxtemper._landscape.evaluator import Evaluator
+from jaxtemper._record import EnergyTable, Sums, summing
 from jaxtemper._statistics.histogram import Grid
-from jaxtemper._backend import num_bytes
 
 
 def summed(energy, values, group, count, repeats, is_bounded=False):
     """A buffer's first draws, so many times over, through the device's programs."""
     (rows, replicas, chains), width = energy.shape, values.shape[1]
-    sums = EnergySums.empty(Grid.around(energy[0], np.ones(1), is_final=False), chains, width, 1)
+    sums = EnergyTable.empty(Grid.around(energy[0], np.ones(1), is_final=False), chains, width, 1)
     form = summing.device_form(sums, np.float32)
     pace = summing.Pace.of(rows, replicas * chains, replicas * chains * (2 + width))
     shapes = summing.table_shapes(form, width, np.float32, pace, replicas, 1)
     tables = jax.tree.map(
         lambda x: jnp.ones(x.shape, x.dtype), shapes
-    )  # As a last report left them.
-    draws = jax.device_put({"energy": energy, "kept": values, "label": np.zeros(energy.shape, int)})
+    )  # As a last round left them.
+    draws = jax.device_put(
+        {"energy": energy, "kept": values, "label": np.zeros(energy.shape, int), "matrix": None}
+    )
     stage, fold = (
         jax.jit(functools.partial(summing.staged, pace.length, is_bounded)),
         jax.jit(summing.folded),
@@ -96,14 +97,14 @@ def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
     def traffic(num_samples):
         run = cases.family_run if "target" in changes else cases.run
         with (
-            mock.patch.object(tiles, "to_host", wraps=tiles.to_host) as fetched,
-            mock.patch.object(Terrain, "_evaluated", autospec=True, side_effect=evaluated) as asked,
+            mock.patch.object(tiles.Tiles, "_joined", autospec=True, side_effect=joined) as fetched,
+            mock.patch.object(Evaluator, "state", autospec=True, side_effect=evaluated) as asked,
         ):
             run(observables=cases.OBSERVABLES, num_samples=num_samples, **changes)
-        arrays = [call.args[0] for call in fetched.call_args_list]
+        arrays = [call.args[1] for call in fetched.call_args_list]
         return np.array([len(arrays) + asked.call_count, num_bytes(arrays)])
 
-    evaluated = Terrain._evaluated
+    evaluated, joined = Evaluator.state, tiles.Tiles._joined
     short, long = traffic(2048), traffic(16 * 2048)
     assert short[1] > 1e5 and np.all(long <= 1.01 * short)
 
@@ -181,7 +182,7 @@ def test_an_observable_of_a_thousand_entries_is_small_and_right():
     ) as made:
         result = jt.sample(0, lambda x: x**2 / 2, 0.0, **options)
     on_device = sum(num_bytes(call.args[1]) for call in made.call_args_list[-4:])
-    assert on_device + num_bytes(vars(result._record.sums)) < 170e6
+    assert on_device + num_bytes(vars(result._record[Sums].table)) < 170e6
     value, stderr = result.expectation("waves")
     assert (
         np.all(np.abs(value - np.exp(-(waves**2) / 2)) < 4.5 * stderr + 1e-7)

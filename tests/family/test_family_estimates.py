@@ -10,6 +10,7 @@ from scipy import stats
 import jaxtemper as jt
 from bench import families
 from bench.families import BETWEEN, OSCILLATORS, SIZE, SPRINGS, first
+from jaxtemper._record import Sample
 
 LOG_Z = -SIZE / 2 * np.log(SPRINGS["k"] / 4)
 THIRD = jax.tree.map(lambda leaf: leaf[2], SPRINGS)
@@ -59,9 +60,9 @@ def test_a_streaming_run_gives_the_same(stored, streamed):
 
 
 def test_a_streaming_run_keeps_a_bounded_sample(monkeypatch):
-    monkeypatch.setattr("jaxtemper._run.streaming._OF_FAMILY", (2**20, 128))
+    monkeypatch.setattr("jaxtemper._record.sample._OF_MATRIX", (2**20, 128))
     result = springs(observables={"first": first}, num_samples=3000)
-    sample = result._record.sample
+    sample = result._record[Sample]
     assert 2**18 < sum(leaf.nbytes for leaf in jax.tree.leaves(sample.draws)) <= 2**20
     assert len(sample.draws["label"]) == -(-3000 // sample.stride)
     assert_agrees(result.expectation("first", at=BETWEEN), 0.7, 0.02)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxtemper as jt
-from jaxtemper._ladders.parameters import checked_at, checked_ladder, matching_rung, rows_of
-from jaxtemper._estimate.matrix.balance import stationary
 from jaxtemper._backend import Stream
+from jaxtemper._estimate.matrix.balance import stationary
+from jaxtemper._ladders.parameters import checked_at, checked_ladder, matching_rung, rows_of
 from jaxtemper.integrators._masses import Mobility
 from jaxtemper.weights import _matrix
 

@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from scipy import special, stats
 
 import jaxtemper as jt
+from jaxtemper._backend.pytrees import part
 from jaxtemper._modes import jumps
 from jaxtemper._modes.gaussians import Gaussians
-from jaxtemper._backend.pytrees import part
 from jaxtemper.kernels._frames import Dense, LowRank
 from jaxtemper.swaps._schemes import Swaps
 

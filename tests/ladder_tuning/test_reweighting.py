@@ -10,9 +10,9 @@ import pytest
 from scipy import optimize, stats
 
 import jaxtemper as jt
+from jaxtemper._estimate.histogram.pool import Pool
 from jaxtemper._ladder_tuning.density import Density
 from jaxtemper._ladder_tuning.reweighting import loss_of
-from jaxtemper._estimate.histogram.pool import Pool
 from jaxtemper._statistics.histogram import Tally
 from jaxtemper._storage.archive import result_of
 
@@ -22,11 +22,11 @@ OBJECTIVES = ("round_trips", "equal_barriers")
 NARROW = 1e-12  # The likelihood's variance, where the prior's is 1.
 
 
-def pilot_of(betas, draw, *, is_posterior=False, num_draws=40_000):
+def pilot_of(betas, draw, *, has_prior=False, num_draws=40_000):
     """A result whose energies at each β are `draw(rng, β, shape)`."""
     rng, betas = np.random.default_rng(0), np.asarray(betas, float)
     energy = np.stack([draw(rng, beta, (num_draws // 20, 20)) for beta in betas], axis=1)
-    result = result_of(types.SimpleNamespace(betas=betas, is_posterior=is_posterior, ladder=None))
+    result = result_of(types.SimpleNamespace(betas=betas, has_prior=has_prior, ladder=None))
     result._pool = Pool(Tally.of_draws(energy, betas), betas, None)
     return result
 
@@ -53,7 +53,7 @@ def pilot():
 def narrow_pilot():
     betas = np.append(np.geomspace(1, NARROW / 2, 39), 0)
     return pilot_of(
-        betas, lambda rng, b, shape: well(rng, b + NARROW, shape), is_posterior=True, num_draws=8000
+        betas, lambda rng, b, shape: well(rng, b + NARROW, shape), has_prior=True, num_draws=8000
     )
 
 
@@ -179,7 +179,7 @@ def test_the_part_of_the_prior_with_no_likelihood_lowers_the_last_overlap():
         is_lost = (beta == 0) & (rng.random(shape) < 0.5)
         return np.where(is_lost, np.inf, well(rng, beta + 0.1, shape))
 
-    pilot = pilot_of(LINEAR - 0.1, draw, is_posterior=True)
+    pilot = pilot_of(LINEAR - 0.1, draw, has_prior=True)
     tuned = jt.tune_ladder(pilot, objective="equal_barriers")
     np.testing.assert_allclose(tuned.betas + 0.1, GEOMETRIC, rtol=0.02)
     expected = well_overlap(GEOMETRIC[0] / GEOMETRIC[1]) * np.array([1] * 6 + [0.5])

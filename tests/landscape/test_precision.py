@@ -9,10 +9,10 @@ import pytest
 from agreement import assert_agrees, doubted, heard
 from jax.scipy.special import gammaln
 from jax.tree_util import Partial
+from landscapes import landscape_of
 
 import jaxtemper as jt
 from jaxtemper._landscape import rounding
-from jaxtemper._landscape.landscape import Terrain
 
 SIZES = {"num_chains": 16, "num_samples": 300, "num_warmup": 300}
 RANDOM = np.random.default_rng(0)
@@ -75,9 +75,9 @@ def test_rounding_is_checked_where_jax_has_no_cpu_backend():
             raise RuntimeError("Unknown backend cpu")
         return listed(backend=backend)
 
-    terrain = Terrain(jt.replica_exchange()._model(lambda x: x + 1e4, jnp.zeros(())), "")
+    landscape = landscape_of(lambda x: x + 1e4, jnp.zeros(()))
     with mock.patch.object(jax, "local_devices", without_cpu):
-        found = rounding.against_float64(terrain, np.random.default_rng(1).random((1, 64)), 1.0)
+        found = rounding.against_float64(landscape, np.random.default_rng(1).random((1, 64)))
     # The errors are uniform within half a step of 2^-10.
     assert found.spread == pytest.approx(2**-11 / 1.35, rel=0.4)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from agreement import assert_agrees, doubted, heard
+from landscapes import landscape_of
 
 import jaxtemper as jt
 from bench.alarms import free_cluster, rotors
@@ -48,14 +49,12 @@ def test_a_free_cluster_has_the_energy_of_a_tethered_one():
 
 def probes(potential, start):
     from jaxtemper._landscape.symmetries import invariant_coordinates
-    from jaxtemper._landscape.landscape import Terrain
     from jaxtemper._landscape.widths import widths
-    from jaxtemper._targets import as_position
 
-    model = jt.replica_exchange()._model(potential, as_position(start))
-    terrain, point = Terrain(model, ""), np.asarray(model.layout.adopt(start, ""), float)
-    found = widths(terrain, point, 1.0, np.arange(len(point)))
-    return invariant_coordinates(terrain, point, 1.0, found).names(model.layout)
+    landscape = landscape_of(potential, start)
+    point = np.asarray(landscape.space.adopt(start, ""), float)
+    found = widths(landscape, point, np.arange(len(point)))
+    return invariant_coordinates(landscape, point, found).names(landscape.space)
 
 
 def wrapped(gaps):

@@ -9,6 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
+from landscapes import landscape_of
 from scipy import stats
 
 import jaxtemper as jt
@@ -89,13 +90,12 @@ def test_a_frozen_coordinate_is_named():
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(powers=POWERS, start=st.floats(-30, 30))
 def test_widths_are_those_of_the_gaussian(powers, start):
-    from jaxtemper._landscape.landscape import Terrain
     from jaxtemper._landscape.widths import widths
 
     unit = 10.0 ** np.array(powers)
-    model = jt.replica_exchange()._model(Partial(negative_prior, unit), jnp.zeros(2))
+    landscape = landscape_of(Partial(negative_prior, unit), jnp.zeros(2), "widths").at(0.25)
     point = (start * unit).astype(np.float32).astype(float)
-    found = widths(Terrain(model, "widths"), point, 0.25, np.arange(2))
+    found = widths(landscape, point, np.arange(2))
     np.testing.assert_allclose(found.width, 6 * unit, rtol=0.02)
 
 

@@ -8,6 +8,7 @@ from agreement import heard
 from enumeration import assert_close, assert_mean, harmonic_ladder
 
 import jaxtemper as jt
+from jaxtemper._record import Draws
 
 WELL = jt.systems.double_well(height=10.0, widths=())
 LADDER = np.array([1.0, 0.4, 0.1])
@@ -117,7 +118,10 @@ def test_learned_weights_give_log_z_and_even_visits_in_fifty_dimensions():
     found = result.log_normalizer(result.betas)
     assert np.abs(found.value - exact).max() < 0.1
     assert_close(found.value[1:], found.stderr[1:], exact[1:], cap=0.03)
-    visits = np.bincount(result._record.label.ravel(), minlength=12) / result._record.label.size
+    visits = (
+        np.bincount(result._record[Draws].label.ravel(), minlength=12)
+        / result._record[Draws].label.size
+    )
     assert np.abs(12 * visits - 1).max() < 0.3
 
 

@@ -12,9 +12,11 @@ from scipy import special, stats
 
 import jaxtemper as jt
 from bench import narrow
+from jaxtemper._modes import Weighing
 from jaxtemper._modes.first_search import _far_apart
-from jaxtemper._storage import archive
 from jaxtemper._modes.mixture import Mixture
+from jaxtemper._modes.search import quench
+from jaxtemper._storage import archive
 
 SMALL = {"num_chains": 32, "num_samples": 600}
 TWO = narrow.two_widths(10)
@@ -127,8 +129,8 @@ def test_modes_in_the_corners_of_a_box():
 def test_a_mode_that_the_first_search_missed_is_taken_from_the_ladder():
     system = jt.systems.double_well(height=20.0, widths=(1.0,) * 6)
 
-    def blind(search, terrain, first, draws):
-        search.quench(np.asarray(system.initial_position, float)[:, None])
+    def blind(searches, first, draws, is_late):
+        quench(searches, [np.asarray(system.initial_position, float)[:, None]])
 
     with mock.patch("jaxtemper._modes.first_search.explore", blind):
         found = jt.sample(0, system.potential, system.initial_position, beta_min=0.05, **SMALL)
@@ -164,10 +166,11 @@ def test_jumps_that_are_never_taken_are_a_warning():
 
 def shifted(result, change):
     """The result, as if its bridge had found `change` more in log Z."""
-    weighing = result._record.weighing
+    weighing = result._record[Weighing]
     constants = (weighing.log_constants[0] + change, weighing.log_constants[1])
     weighing = dataclasses.replace(weighing, log_constants=constants)
-    return archive.result_of(dataclasses.replace(result._record, weighing=weighing))
+    recorders = result._record.recorders | {"modes": weighing}
+    return archive.result_of(dataclasses.replace(result._record, recorders=recorders))
 
 
 def test_two_evidences_that_disagree_are_never_averaged(result):

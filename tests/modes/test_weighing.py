@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxtemper._estimate import modes
+from jaxtemper._modes import listing
 from jaxtemper._modes.weighing import Weighing
 
 CELLS = (2, 32, 100)  # Spans, groups, and the pairs in each.
@@ -30,7 +30,7 @@ def weighed(seed, weight, share, fit=1.0):
     facts = (np.ones(2, bool), True, False, (0.0, None), True, sums)
     weighing = Weighing([0.0, 9.0], weights, weights / 20, *facts)
     record = SimpleNamespace(num_warmup=1000, num_samples=1000, thin=1, ladder=None)
-    found = modes._balance(record, weighing)
+    found = listing._balance(record, weighing)
     assert found.weight.sum() == pytest.approx(1)
     return (found.weight[1] - weight) / found.stderr[1], found.stderr[1]
 

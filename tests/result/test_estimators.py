@@ -10,8 +10,8 @@ from scipy import integrate, signal
 
 import jaxtemper as jt
 from bench import coverage
-from jaxtemper._statistics.batches import Batches
 from jaxtemper._estimate.histogram.pool import Pool
+from jaxtemper._statistics.batches import Batches
 from jaxtemper._statistics.histogram import Tally
 
 WELL = jt.systems.double_well(height=6.0)

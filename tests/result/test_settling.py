@@ -8,7 +8,8 @@ from scipy import signal
 
 import jaxtemper as jt
 from bench import alarms
-from jaxtemper._estimate import pool, settling
+from jaxtemper._estimate import settling
+from jaxtemper._estimate.histogram import pool
 
 START = "may still depend on the start"
 

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import jaxtemper as jt
-from jaxtemper._chains import clock
-from jaxtemper._run import goals, memory
+from jaxtemper._record import Draws
+from jaxtemper._run import clock, goals, memory
 
 POSTERIOR = jt.Posterior(
     lambda x: jax.scipy.stats.norm.logpdf(x, 0.0, 3.0),
@@ -37,8 +37,9 @@ def ticking():
     fake = mock.Mock(wraps=time, monotonic=lambda: now[0])
     with (
         mock.patch.object(clock, "time", fake),
-        mock.patch("jaxtemper._run.driver.time", fake),
-        mock.patch("jaxtemper._run.drawing.time", fake),
+        mock.patch("jaxtemper._run.rounds.time", fake),
+        mock.patch("jaxtemper._run.judge.time", fake),
+        mock.patch("jaxtemper._run.reshape.time", fake),
         cases.after_each_call(lambda steps: now.__setitem__(0, steps / 100)),
     ):
         yield now
@@ -119,7 +120,7 @@ def test_num_samples_and_memory_limit_a_goal():
     assert result.num_samples == 700 and "reached num_samples=700" in said
     with mock.patch.object(memory, "_host_limits", lambda: [(3e7, "the machine has")]):
         result, said = attempt(min_ess=1e5)
-    assert result._record.energy.nbytes < 3e6 and "observables=" in said
+    assert result._record[Draws].energy.nbytes < 3e6 and "observables=" in said
 
 
 @pytest.mark.slow

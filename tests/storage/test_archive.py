@@ -15,6 +15,7 @@ import pytest
 import storage_cases as cases
 
 import jaxtemper as jt
+from jaxtemper._record import Draws
 from jaxtemper._storage import codec
 from jaxtemper._storage.archive import result_of
 
@@ -39,7 +40,10 @@ def result():
 def test_there_is_a_fixture_of_the_present_formats():
     from jaxtemper._storage import archive, checkpoint, sweeps
 
-    assert FIXTURES / f"v{archive.VERSION}.{checkpoint.VERSION}.{sweeps.VERSION}" in VERSIONS
+    assert (
+        FIXTURES / f"v{archive.VERSIONS[-1]}.{checkpoint.VERSIONS[-1]}.{sweeps.VERSIONS[-1]}"
+        in VERSIONS
+    )
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
@@ -63,13 +67,16 @@ def test_a_stored_angle_keeps_its_period():
 
 
 def test_any_pytree_of_draws_comes_back(result, tmp_path):
-    u = result._record.position["u"]
+    u = result._record[Draws].position["u"]
     leaves = [u > 0, u.astype(np.int8), u.astype(jnp.bfloat16), u[:, None][:, :0], u.astype(float)]
     position = {"a/b": [leaves[0], None, (leaves[1],)], "n": {3: Pair(*leaves[2:4])}}
     atom = Atom(leaves[4], np.asfortranarray(u))
-    record = dataclasses.replace(result._record, position=position | {"z": atom})
+    draws = dataclasses.replace(result._record[Draws], position=position | {"z": atom})
+    record = dataclasses.replace(
+        result._record, recorders=result._record.recorders | {"draws": draws}
+    )
     result_of(record).save(tmp_path / "result")
-    found = jt.load(tmp_path / "result")._record.position
+    found = jt.load(tmp_path / "result")._record[Draws].position
     assert type(found["a/b"]) is list and found["a/b"][1] is None
     assert type(found["a/b"][2]) is tuple
     assert (type(found["n"][3]).__name__, found["n"][3]._fields) == ("Pair", ("z", "a"))
@@ -82,16 +89,26 @@ def test_any_pytree_of_draws_comes_back(result, tmp_path):
 def test_numbers_keep_their_type_and_arrays_their_order():
     cube = np.arange(24.0).reshape(2, 3, 4).transpose(1, 2, 0)
     values = [np.float32(0.1), np.True_, np.array(2), 0.1, -np.inf, 2**70, "ν", cube]
-    tree, arrays = codec.encode(values, ())
-    found = codec.decode(json.loads(json.dumps(tree, allow_nan=False)), arrays, ())
+    tree, arrays = codec.encode(values)
+    found = codec.decode(json.loads(json.dumps(tree, allow_nan=False)), arrays)
     assert list(map(type, found)) == list(map(type, values))
     assert cases.tree_equal(found, values) and found[-1].strides == cube.strides
 
 
-def test_a_field_that_was_not_written_takes_its_default():
-    old = dataclasses.make_dataclass("Stage", ["window"])
-    new = dataclasses.make_dataclass("Stage", ["window", ("band", int, 3)])
-    assert codec.decode(*codec.encode(old(7), [old]), [new]) == new(7, 3)
+def test_the_stored_names_are_those_of_the_fixture_and_none_is_a_class(tmp_path):
+    for path in VERSIONS[-1].glob("*.npz"):
+        jt.load(path).save(tmp_path / "again")
+        with np.load(path) as old, np.load(tmp_path / "again") as new:
+            assert new.files == old.files and new["header"].tobytes() == old["header"].tobytes()
+            assert b'"class"' not in old["header"].tobytes()
+    with np.load(VERSIONS[-1] / "stored.npz") as members:
+        assert members["recorders/draws/position/u"].shape == (16, 3, 21)
+
+
+def test_saving_over_a_private_file_keeps_it_private(result, tmp_path):
+    (tmp_path / "result").touch(0o600)
+    result.save(tmp_path / "result")
+    assert (tmp_path / "result").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path):
@@ -125,8 +142,12 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     newer = json.dumps(json.loads(members["header"].tobytes()) | {"version": 99}).encode()
     for message, arrays in (
         ("newer format.*Upgrade", members | {"header": np.frombuffer(newer, np.uint8)}),
+        (
+            "no release has written",
+            members | {"header": np.frombuffer(newer.replace(b"99,", b"5,", 1), np.uint8)},
+        ),
         ("not a jaxtemper result", {"x": np.zeros(3)}),
-        ("damaged.*pickle", members | {"0": np.array([{}], object)}),
+        ("damaged.*pickle", members | {"betas": np.array([{}], object)}),
     ):
         np.savez(path, **arrays)
         with pytest.raises(ValueError, match=message):
@@ -148,7 +169,7 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
 @pytest.mark.quick
 def test_an_array_that_has_been_through_pickle_is_stored_whole():
     array = pickle.loads(pickle.dumps(np.array([1.0, 0.5])))
-    tree, arrays = codec.encode(array, ())
-    for written in (arrays, [array.view(np.uint64)]):  # The second is as a release wrote it.
-        found = codec.decode(tree, written, ())
+    tree, arrays = codec.encode(array)
+    for written in (arrays, {"": array.view(np.uint64)}):  # The second is as a release wrote it.
+        found = codec.decode(tree, written)
         assert found.dtype == np.float64 and found.tolist() == [1.0, 0.5]

@@ -5,6 +5,7 @@ import resource
 import shutil
 import signal
 import sys
+import traceback
 from pathlib import Path
 from unittest import mock
 
@@ -16,6 +17,7 @@ import storage_cases as cases
 from storage_cases import OBSERVABLES, assert_same_bits, contents, run
 
 import jaxtemper as jt
+from jaxtemper._record import ProbeMeans
 from jaxtemper._storage import checkpoint
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
@@ -101,7 +103,7 @@ def test_a_crash_after_every_save_changes_no_bit(name, tmp_path):
 
 @pytest.mark.quick
 def test_extension_equals_a_longer_run_and_rewrites_no_draws(saved):
-    old = {p: (p.stat().st_ino, p.stat().st_mtime_ns) for p in saved.glob("draws-*/**/*")}
+    old = {p: (p.stat().st_ino, p.stat().st_mtime_ns) for p in saved.glob("draws-*")}
     with cases.after_each_call(lambda steps: None) as steps:
         extended = run(checkpoint=saved, num_samples=900)
     longer = run(num_samples=900)
@@ -118,7 +120,9 @@ def test_extension_of_a_stream(tmp_path):
         extended = run(checkpoint=tmp_path, observables=OBSERVABLES, num_samples=count)
     longer = run(observables=OBSERVABLES, num_samples=600)
     cases.assert_same_sums(extended, longer)
-    np.testing.assert_array_equal(extended._record.batches.size, longer._record.batches.size)
+    np.testing.assert_array_equal(
+        extended._record[ProbeMeans].batches.size, longer._record[ProbeMeans].batches.size
+    )
 
 
 def test_a_lower_goal_ends_an_unfinished_run_early(tmp_path):
@@ -138,10 +142,12 @@ def test_a_failed_write_leaves_the_last_save_whole(saved, original):
     before, limits = contents(saved), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
     try:
-        with pytest.raises(OSError, match="earlier save is whole"):
+        with pytest.raises(OSError, match=r"File too large.*earlier save is whole") as caught:
             run(checkpoint=saved, num_samples=1000)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    told = "".join(traceback.format_exception(caught.value))
+    assert told.count("Traceback") == 1 and len(told.splitlines()) < 60
     assert contents(saved) == before
     assert_same_bits(run(checkpoint=saved), original[1])
 
@@ -174,9 +180,8 @@ def test_another_observable_is_refused(tmp_path):
     refused(tmp_path, "observable 'right'", observables=changed)
 
 
-def largest_file(folder, pattern):
-    files = [path for path in sorted(folder.glob(pattern))[0].rglob("*") if path.is_file()]
-    return max(files, key=lambda path: path.stat().st_size)
+def first(folder, pattern):
+    return min(folder.glob(pattern))
 
 
 def flip_bytes(path):
@@ -186,18 +191,16 @@ def flip_bytes(path):
 
 
 def swap_draws(folder):
-    first, second = sorted(folder.glob("draws-*"))[:2]
-    shutil.rmtree(first)
-    shutil.copytree(second, first)
+    shutil.copy(*sorted(folder.glob("draws-*"))[1::-1])
 
 
 DAMAGE = {
-    "bits of the draws": lambda folder: flip_bytes(largest_file(folder, "draws-*")),
-    "bits of the state": lambda folder: flip_bytes(largest_file(folder, "state-*")),
-    "an emptied file": lambda folder: largest_file(folder, "state-*").write_bytes(b""),
-    "lost draws": lambda folder: shutil.rmtree(next(folder.glob("draws-*"))),
+    "bits of the draws": lambda folder: flip_bytes(first(folder, "draws-*")),
+    "bits of the state": lambda folder: flip_bytes(first(folder, "state-*")),
+    "an emptied file": lambda folder: first(folder, "state-*").write_bytes(b""),
+    "lost draws": lambda folder: first(folder, "draws-*").unlink(),
     "the wrong draws": swap_draws,
-    "a lost state": lambda folder: shutil.rmtree(next(folder.glob("state-*"))),
+    "a lost state": lambda folder: first(folder, "state-*").unlink(),
     "a lost identity": lambda folder: (folder / "jaxtemper.json").unlink(),
     "a cut identity": lambda folder: (folder / "jaxtemper.json").write_text('{"format": "ja'),
 }
@@ -242,8 +245,6 @@ def test_bad_arguments_fail_before_any_step(tmp_path):
         with pytest.raises(ValueError, match="path of a folder"):
             run(checkpoint=True)
         refused(tmp_path, "checkpoint_every", checkpoint_every=0)
-        with mock.patch.dict(sys.modules, {"orbax.checkpoint": None}):
-            refused(tmp_path, r"pip install.*\[checkpoint\]", ImportError)
 
 
 @pytest.mark.quick
@@ -263,7 +264,7 @@ def test_stored_checkpoints_resume(fixture, tmp_path):
 
 
 @pytest.mark.parametrize("metric", ["dense", "low_rank"])
-@pytest.mark.parametrize("fixture", FIXTURES[2:], ids=lambda path: path.name)
+@pytest.mark.parametrize("fixture", FIXTURES[1:], ids=lambda path: path.name)
 @pytest.mark.slow
 def test_stored_frames_resume(fixture, metric, tmp_path):
     folder = shutil.copytree(fixture / metric, tmp_path / metric)
@@ -275,7 +276,7 @@ def test_stored_frames_resume(fixture, metric, tmp_path):
     assert step > 0 and sum(steps) == 1150 - step and abs(value - 1) < 4.5 * error < 0.1
 
 
-@pytest.mark.parametrize("fixture", FIXTURES[3:], ids=lambda path: path.name)
+@pytest.mark.parametrize("fixture", FIXTURES[1:], ids=lambda path: path.name)
 @pytest.mark.slow
 def test_stored_modes_open_and_resume(fixture, tmp_path):
     assert len(jt.load(fixture / "modes").modes) == 2
@@ -290,7 +291,7 @@ def test_stored_modes_open_and_resume(fixture, tmp_path):
     assert repr(jt.load(tmp_path / "result.npz").modes) == repr(result.modes)
 
 
-@pytest.mark.parametrize("fixture", FIXTURES[4:], ids=lambda path: path.name)
+@pytest.mark.parametrize("fixture", FIXTURES[1:], ids=lambda path: path.name)
 @pytest.mark.slow
 def test_a_stored_tuned_integrator_opens_and_resumes(fixture, tmp_path):
     assert jt.load(fixture / "tuned").diagnostics.step_bias.value.shape == (3,)
@@ -312,3 +313,32 @@ def test_a_tuned_or_jumping_run_resumes_to_the_same_bits(call, every, crashes, t
         with cases.crash_after_save():
             call(checkpoint=tmp_path / "broken", **settings)
     cases.assert_same_bits(call(checkpoint=tmp_path / "broken", **settings), whole)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["a[1]", "Project [2026]/run", "back\\slash", "gs/* ?"])
+def test_any_name_will_do(name, original, tmp_path):
+    run(checkpoint=tmp_path / name, checkpoint_every=40, num_samples=80)
+    assert_same_bits(run(checkpoint=tmp_path / name, checkpoint_every=40), original[1])
+    assert [path.name for path in tmp_path.iterdir()] == [name.split("/")[0]]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["a[1]", "back\\slash"])
+def test_what_a_release_left_unmerged_opens_and_resumes(name, tmp_path):
+    """The fixture was written under the first name. Under the second the data went astray."""
+    folder = shutil.copytree(FIXTURES[1].with_name("unmerged-8"), tmp_path / name)
+    for store in list(folder.glob("*/ocdbt.process_0")) * ("\\" in name):
+        stray = tmp_path / "back/slash/.unfinished-0" / f"{store.parent.name}.orbax-checkpoint-tmp"
+        stray.mkdir(parents=True)
+        store.rename(stray / store.name)
+    stored = jt.load(folder).draws()["u"]
+    assert stored.shape == (21, 16) and len(np.unique(stored)) > 100
+    assert np.array_equal(run(checkpoint=folder).draws()["u"][:, :16], stored)
+
+
+def test_only_a_released_checkpoint_needs_the_extra(saved, tmp_path):
+    with mock.patch.dict(sys.modules, {"tensorstore": None}):
+        assert run(checkpoint=saved, num_samples=201).num_samples == 201
+        folder = shutil.copytree(FIXTURES[1] / "sampling", tmp_path / "old")
+        refused(folder, r"pip install.*\[checkpoint\]", ImportError)

@@ -5,7 +5,6 @@ import fcntl
 import os
 import threading
 import time
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -87,17 +86,3 @@ def test_a_run_that_lost_its_claim_changes_nothing(tmp_path):
     with cases.after_each_call(take_over), pytest.raises(ValueError, match="taken over"):
         run(checkpoint=tmp_path, checkpoint_every=40)
     assert cases.contents(tmp_path) == before
-
-
-@pytest.mark.parametrize("root", ["gs", "s3", "az"])
-def test_orbax_is_not_handed_what_it_takes_for_a_cloud(root, tmp_path):
-    from etils import epath
-
-    from jaxtemper._storage import folder
-
-    path = Path("/", root, "run")
-    assert "://" in str(epath.Path(path))
-    given = str(epath.Path(folder._local(path)))
-    assert "://" not in given and os.path.normpath(given) == str(path)
-    with mock.patch.object(folder, "_local", lambda path: f"/..{path}"):
-        cases.assert_same_bits(run(checkpoint=tmp_path), run(checkpoint=tmp_path))

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from storage_cases import OBSERVABLES, assert_same_bits, run
 
 import jaxtemper as jt
+from jaxtemper._record import Draws
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 DATA = (1000 + np.random.default_rng(0).normal(size=200)).astype(np.float32)
@@ -106,12 +107,11 @@ def test_a_stream_of_format_1_goes_on_and_takes_the_present_format(tmp_path):
     assert (
         abs(table["right"].item() - cases.exact_right()) < 4.5 * table["right_stderr"].item() < 0.06
     )
-    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 8
+    assert json.loads(next(folder.glob("*/jaxtemper.json")).read_text())["version"] == 9
 
 
 @pytest.mark.slow
 def test_resuming_takes_about_the_memory_of_the_draws(tmp_path):
-    from jaxtemper._storage.folder import Folder
 
     def call():
         options = {"start": np.zeros(300), "num_warmup": 0, "num_samples": 3000}
@@ -119,26 +119,19 @@ def test_resuming_takes_about_the_memory_of_the_draws(tmp_path):
             target=lambda x: jnp.sum(x**2), checkpoint=tmp_path, checkpoint_every=10**6, **options
         )
 
-    size, read, largest = call()._record.position.nbytes, Folder.read, []
+    size = call()._record[Draws].position.nbytes
 
-    def measured(*args, **options):
-        found = read(*args, **options)
-        largest.append(sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(found)))
-        return found
-
-    # tracemalloc does not see Orbax's buffers, so they are counted as they are handed over.
     tracemalloc.start()
     try:
-        with mock.patch.object(Folder, "read", measured):
-            call()
+        call()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert size < peak + max(largest) < 1.4 * size
+    assert size < peak < 1.4 * size
 
 
 def test_a_stored_stream_with_pairs_and_a_profile_goes_on(tmp_path):
-    fixture = Path(__file__).parents[1] / "fixtures" / "v7.7.1"
+    fixture = Path(__file__).parents[1] / "fixtures" / "v8.8.1"
     folder, right = shutil.copytree(fixture / "pairs", tmp_path / "pairs"), cases.exact_right()
     with cases.quietly():
         assert jt.load(folder).expectation("alike") == jt.load(fixture / "pairs.npz").expectation(

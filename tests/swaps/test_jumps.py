@@ -9,9 +9,9 @@ from enumeration import assert_mean
 from scipy import linalg, special
 
 import jaxtemper as jt
-from jaxtemper._tempering.simulated_tempering import switch_log_rates
-from jaxtemper._targets import Temperatures
 from jaxtemper._backend import Stream
+from jaxtemper._targets import Temperatures
+from jaxtemper._tempering.simulated_tempering import switch_log_rates
 from jaxtemper.swaps import _jumps
 
 BETAS, ENERGIES = np.array([1, 0.6, 0.35, 0.2]), np.array([3.0, 9, 5, 14])

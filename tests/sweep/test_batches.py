@@ -12,11 +12,11 @@ import xarray
 from scipy import special
 
 import jaxtemper as jt
-from jaxtemper._chains import Ensemble, loop
+from jaxtemper._chains import Ensemble, Workspace, loop
+from jaxtemper._modes import bridge, first_search
 from jaxtemper._selftest import glass
-from jaxtemper._modes import bridge
-from jaxtemper._run import modes
 from jaxtemper._sweep import batches
+from jaxtemper._sweep.runner import Runner
 
 
 def errors(table, name, exact):
@@ -76,7 +76,7 @@ def test_each_point_is_tuned_for_itself_and_meets_its_own_goal():
     advance, sizes = Ensemble.advance, []
 
     def counted(ensemble, *arguments, **options):
-        sizes.append(len(ensemble.runs))
+        sizes.append(len(ensemble._members))
         return advance(ensemble, *arguments, **options)
 
     widths = np.array([1e-4, 0.1, 1.0, 1.5])
@@ -98,7 +98,7 @@ def test_each_point_is_tuned_for_itself_and_meets_its_own_goal():
 
 
 @pytest.mark.slow
-def test_a_survey_is_lent_only_where_no_mode_can_be_lost():
+def test_points_are_searched_together_and_none_loses_a_mode():
     def potential(x, weight, tilt):
         narrow = jnp.log(weight / 0.15**4) - jnp.sum((x - np.array([3, 0, 0, 0], "f")) ** 2) / 0.045
         return -jnp.logaddexp(-jnp.sum(x**2) / 2 + tilt * x[1], narrow)
@@ -109,9 +109,12 @@ def test_a_survey_is_lent_only_where_no_mode_can_be_lost():
         "num_chains": 16,
         "observables": {"narrow": lambda x: jnp.abs(x[0] - 3) < 0.9},
     }
-    with mock.patch.object(modes, "searched", wraps=modes.searched) as searched, cases.quietly():
+    with (
+        mock.patch.object(first_search, "explore", wraps=first_search.explore) as searched,
+        cases.quietly(),
+    ):
         table = jt.sweep(0, potential, jnp.zeros(4), grid=grid, **options)
-    assert searched.call_count == 1 + 4
+    assert [len(call.args[0]) for call in searched.call_args_list] == [8]
     wide, inside = np.exp(grid["tilt"] ** 2 / 2), special.ndtr(3.9) - special.ndtr(2.1)
     weight = np.array(grid["weight"])[:, None]
     off = errors(table, "narrow", (weight + wide * inside) / (weight + wide))
@@ -123,7 +126,7 @@ def test_points_run_alone_if_their_batch_cannot():
     advance = Ensemble.advance
 
     def refusing(ensemble, *arguments, **options):
-        if len(ensemble.runs) > 1:
+        if len(ensemble._members) > 1:
             raise RuntimeError("RESOURCE_EXHAUSTED")
         return advance(ensemble, *arguments, **options)
 
@@ -139,7 +142,7 @@ def test_batches_fit_in_memory_and_share_what_is_common():
         target = jax.tree_util.Partial(lambda data, x, own: (x - data[0] - own[0]) ** 2, data)
         with (
             mock.patch("jaxtemper._run.memory._host_limits", lambda: [(limit, "it has")]),
-            mock.patch.object(batches.Runner, "run", autospec=True) as run,
+            mock.patch.object(Runner, "run", autospec=True) as run,
             cases.quietly(),
         ):
             jt.sweep(0, target, 0.0, grid={"own": own}, betas=[1.0], num_chains=8)
@@ -222,9 +225,27 @@ def test_a_batch_that_has_ended_is_freed_without_the_collector():
     gc.collect()
     gc.disable()
     try:
-        before = sum(isinstance(x, Ensemble) for x in gc.get_objects())
+        before = sum(isinstance(x, Ensemble | Workspace) for x in gc.get_objects())
         with cases.quietly(), mock.patch.object(batches, "_most_points", return_value=2):
             glasses(4, 4, num_warmup=20, num_samples=20)
-        assert sum(isinstance(x, Ensemble) for x in gc.get_objects()) == before
+        assert sum(isinstance(x, Ensemble | Workspace) for x in gc.get_objects()) == before
     finally:
         gc.enable()
+
+
+@pytest.mark.slow
+def test_a_sweep_killed_during_its_first_save_resumes_to_the_same_numbers(tmp_path):
+    def wells(x, tilt):
+        return 4 * (x[0] ** 2 - 1) ** 2 + tilt * x[0] + jnp.sum((x[1:] - tilt * x[0]) ** 2)
+
+    def call(folder):
+        options = {"beta_min": 0.2, "num_chains": 8, "num_samples": 64, "checkpoint_every": 1000}
+        grid = {"tilt": [0.0, 0.01, 0.02, 1.0, 3.0]}
+        return jt.sweep(0, wells, jnp.zeros(9), grid=grid, checkpoint=tmp_path / folder, **options)
+
+    with cases.quietly():
+        for _ in range(2):
+            with cases.crash_after_save():
+                call("broken")
+        assert len(list(tmp_path.glob("broken/*/state-*"))) == 2
+        xarray.testing.assert_identical(call("broken"), call("whole"))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from agreement import assert_agrees, doubted
 from jax.scipy.stats import norm
+from landscapes import landscape_of
 from scipy import stats
 
 import jaxtemper as jt
-from jaxtemper._landscape.landscape import Terrain
 from jaxtemper._checks.islands import lost_mode
 
 RANDOM = np.random.default_rng(0)
@@ -48,9 +48,9 @@ CASES = {
 def test_only_a_lost_mode_that_matters_is_reported(name):
     log_prior, draws, is_lost = CASES[name]
     posterior = jt.Posterior(log_prior, lambda x: 0.0 * x[0])
-    model = jt.replica_exchange()._model(posterior, draws[:, 0].astype(np.float32), 0, None)
+    landscape = landscape_of(posterior, draws[:, 0].astype(np.float32), name)
     for count in (16, 128):
-        assert bool(lost_mode(Terrain(model, name), draws[:, :count])) == is_lost
+        assert bool(lost_mode(landscape, draws[:, :count])) == is_lost
 
 
 @pytest.mark.slow

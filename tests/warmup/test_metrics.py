@@ -146,7 +146,7 @@ def test_a_tuned_frame_serves_another_run_on_its_own_ladder_only():
 
 def test_a_correlation_that_the_scout_missed_is_found_later():
     target = spiked(5, [1e3, 1.0])
-    with cases.without_scout():
+    with cases.without_annealing():
         result = run(target, jt.kernels.hmc())
     assert isinstance(result.method.kernel._frame, Dense)
     assert_agrees(result.expectation(Partial(squares, *target)), 1, 0.03)

@@ -6,7 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxtemper as jt
-from jaxtemper._adapt import ladder
+from jaxtemper._ladders.placing import Lengths
 
 WIDTHS = np.geomspace(1e-2, 1e2, 6)
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
@@ -81,4 +81,4 @@ def test_a_survey_measures_thermodynamic_length():
     # With unit variance at every β, the length between two rungs is the gap in β.
     betas = np.array([9.0, 8.5, 6.0, 5.0, 4.0])
     energy = np.random.default_rng(0).normal(-betas[:, None], 1, (5, 40_000))
-    np.testing.assert_allclose(ladder.survey(betas, energy).distance, 9 - betas, atol=0.06)
+    np.testing.assert_allclose(Lengths.measured(betas, energy).distance, 9 - betas, atol=0.06)

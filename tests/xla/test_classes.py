@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxtemper as jt
-from jaxtemper._targets import Layout
 from jaxtemper._backend import part, shapes_of
+from jaxtemper._targets import Space
 
 
 def registered(cls):
@@ -60,7 +60,7 @@ def _first_of(wells, x):
 @pytest.mark.quick
 def test_positions_of_two_classes_are_held_apart():
     one, other = (jax.tree.map(jnp.asarray, well_at(centre)) for centre in (1, 2))
-    assert Layout.of(one, True) == Layout.of(one, True) != Layout.of(other, True)
+    assert Space.of(one, True) == Space.of(one, True) != Space.of(other, True)
     assert shapes_of(one) == shapes_of(one) != shapes_of(other)
 
 

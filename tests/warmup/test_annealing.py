@@ -11,16 +11,12 @@ import numpy as np
 import pytest
 import storage_cases as cases
 from agreement import assert_agrees, doubted
+from landscapes import landscape_of
 from scipy import integrate, optimize, special, stats
 
 import jaxtemper as jt
 from jaxtemper._chains import Ensemble, loop
 from jaxtemper._landscape import quench, widths
-from jaxtemper._landscape.landscape import Terrain
-
-
-def terrain_of(potential, size, name):
-    return Terrain(jt.replica_exchange()._model(potential, jnp.zeros(size)), name)
 
 
 def rosenbrock(x):
@@ -30,14 +26,14 @@ def rosenbrock(x):
 @pytest.mark.quick
 def test_the_descent_goes_as_low_as_scipy_s_in_any_units(x64):
     unit, starts = np.geomspace(1e-12, 1e12, 6), np.random.default_rng(0).normal(0, 3, (6, 16))
-    terrain = terrain_of(lambda x: 100 * rosenbrock(x / unit), 6, "rosenbrock")
-    path = quench.descend(terrain, unit[:, None] * starts, 1.0, 1e-3 * unit)
+    landscape = landscape_of(lambda x: 100 * rosenbrock(x / unit), jnp.zeros(6), "rosenbrock")
+    (descent,) = quench.descend([quench.Start(landscape, unit[:, None] * starts, 1e-3 * unit)])
     theirs = [
         100 * optimize.minimize(optimize.rosen, x, jac=optimize.rosen_der).fun for x in starts.T
     ]
-    assert np.all(np.diff(path.heights, axis=0) <= 0)
-    assert path.heights[-1].min() < min(theirs) + 0.3
-    assert np.median(path.heights[-1]) < np.median(theirs) + 1
+    assert np.all(np.diff(descent.reduced, axis=0) <= 0)
+    assert descent.reduced[-1].min() < min(theirs) + 0.3
+    assert np.median(descent.reduced[-1]) < np.median(theirs) + 1
 
 
 @pytest.mark.quick
@@ -45,21 +41,23 @@ def test_the_start_is_not_in_the_neck_of_a_funnel():
     def funnel(x):
         return x[0] ** 2 / 18 + 20 * x[0] + 0.5 * jnp.sum((x[1:] * jnp.exp(-x[0])) ** 2)
 
-    terrain, starts = (
-        terrain_of(funnel, 21, "funnel"),
+    landscape, starts = (
+        landscape_of(funnel, jnp.zeros(21), "funnel"),
         np.random.default_rng(0).normal(0, 30, (21, 32)),
     )
     starts[0] = 3
-    path = quench.descend(terrain, starts, 1.0, np.ones(21))
-    assert path.points[-1, 0].min() < -12  # Four standard deviations.
-    assert np.median(quench.typical_points(terrain, path, 1.0)[0][0]) > -6
+    (descent,) = quench.descend([quench.Start(landscape, starts, np.ones(21))])
+    assert descent.points[-1, 0].min() < -12  # Four standard deviations.
+    assert np.median(quench.typical_points([landscape], [descent])[0][0][0]) > -6
 
 
 def test_thousands_of_widths_are_found_at_once():
     unit = np.geomspace(1e-8, 1e8, 3000)
-    terrain = terrain_of(lambda x: jnp.sum(jnp.logaddexp(x / unit, -x / unit)), 3000, "many")
-    found = widths.widths(terrain, 0.3 * unit, 1.0, np.arange(3000)).width
-    assert np.abs(np.log(found / unit)).max() < 1.5 and terrain.take_count() < 3000
+    landscape = landscape_of(
+        lambda x: jnp.sum(jnp.logaddexp(x / unit, -x / unit)), jnp.zeros(3000), "many"
+    )
+    found = widths.widths(landscape, 0.3 * unit, np.arange(3000)).width
+    assert np.abs(np.log(found / unit)).max() < 1.5 and landscape.take_count() < 3000
 
 
 YEAR = np.arange(1980.0, 2020.0)
@@ -115,7 +113,7 @@ def test_many_chains_warm_up_as_few_and_then_part(tmp_path):
     advance, counts = Ensemble.advance, []
 
     def counted(chains, num_draws, thin, *others, **options):
-        counts.extend([chains.runs[0].num_chains] * (num_draws * thin))
+        counts.extend([chains._first.chains.num_chains] * (num_draws * thin))
         return advance(chains, num_draws, thin, *others, **options)
 
     options = {"num_chains": 1000, "num_warmup": None, "num_samples": 100}
@@ -186,11 +184,11 @@ def test_a_constant_force_does_not_pin_the_chains_to_a_wall(start):
     assert_agrees(result.expectation(lambda x: x), 1, 0.04)
 
 
-def test_a_short_ladder_keeps_the_scout_s_spare_rung():
+def test_a_short_ladder_keeps_the_annealing_s_spare_rung():
     """To drop it would cost a compilation."""
 
     def run(**options):
         return jt.sample(0, lambda x: 4 * (x**2 - 1) ** 2, 1.0, beta_min=0.08, **options)
 
-    scouted, tuned = run(num_warmup=40), run(num_warmup=1000)
-    assert len(scouted.betas) == len(tuned.betas) == 4
+    annealinged, tuned = run(num_warmup=40), run(num_warmup=1000)
+    assert len(annealinged.betas) == len(tuned.betas) == 4
