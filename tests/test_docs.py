@@ -45,7 +45,7 @@ def test_a_docstring_example_prints_what_it_says(docstring, tmp_path, monkeypatc
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("C*.md")], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+|[^)#\s]+/)[)#]", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
