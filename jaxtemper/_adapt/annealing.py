@@ -141,10 +141,8 @@ def _visit_rungs(runs: list[_Run], is_late: Callable[[], bool]) -> None:
     for rung in range(len(runs[0].guess.betas)):
         far, near = list[Walkers](), list[Walkers]()
         for (problem, _, walkers, *_), start in zip(runs, starts, strict=True):
-            before, walkers.landscape = (
-                walkers.landscape.reduced(walkers.points),
-                walkers.landscape.on_rung(rung),
-            )
+            before = walkers.landscape.reduced(walkers.points)
+            walkers.landscape = walkers.landscape.on_rung(rung)
             work = walkers.landscape.reduced(walkers.points) - before
             (near if rung and np.isfinite(work).any() and _spread(work) < _FAR else far).append(
                 walkers

@@ -2,8 +2,8 @@
 
 For a Gaussian, the metric that gives both the same covariance is exact, however few the draws and
 wherever they lie (Seyboldt, Carlson and Carpenter's nutpie). Where the position spreads much
-further than the gradient implies, as between modes, the gradient alone decides: its variance is the mean
-curvature, which knows only the modes' width.
+further than the gradient implies, as between modes, the gradient alone decides: its variance is
+the mean curvature, which knows only the modes' width.
 """
 
 from typing import NamedTuple
@@ -115,7 +115,7 @@ def framed(
 ) -> Fit:
     """A metric with up to `rank` directions, or the diagonal `scale` where that is as good.
 
-    `eps` is the rounding error of the gradients, and `is_free` says whether the scales may change too.
+    `eps` is the gradients' rounding error, and `is_free` says whether the scales may change too.
     The cost is linear in the number of coordinates, unless `rank` is that number.
     """
     size, count = position.shape
@@ -153,7 +153,7 @@ def framed(
 
 
 def _weighed(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centred draws. The few with a far steeper gradient than most, as in a funnel, count for less."""
+    """Centred draws. The few with a far steeper gradient, as in a funnel, count for less."""
     length = np.linalg.norm(g - np.median(g, axis=1, keepdims=True), axis=0) + 1e-150
     weight = np.minimum(1, np.quantile(length, 0.75) / length)
     share = weight**2 / np.sum(weight**2)

@@ -34,10 +34,8 @@ def lasting_leaps(
     """
     points, is_real = chains.first(_NUM_WALKERS).position[:, 0], landscape.space.is_real
     points = points[:, np.arange(_NUM_WALKERS) % points.shape[1]].astype(np.float64)
-    random, probe = (
-        np.random.default_rng([*problem.key, chains.step]),
-        functools.partial(_probed, problem),
-    )
+    random = np.random.default_rng([*problem.key, chains.step])
+    probe = functools.partial(_probed, problem)
 
     def evaluate(reals: np.ndarray) -> tuple[Evaluation, np.ndarray]:
         points[is_real] = reals
@@ -48,10 +46,8 @@ def lasting_leaps(
     variance, drawn = first.var(axis=1), random.standard_normal(push.shape)
     momentum, best, last = drawn + step / 2 * fit.pull(push), 0.0, 1
     for leaps in range(1, _MOST_LEAPS + 1):
-        before, (there, momentum) = (
-            momentum,
-            leap(points[is_real], momentum, step, step, fit, evaluate),
-        )
+        before = momentum
+        there, momentum = leap(points[is_real], momentum, step, step, fit, evaluate)
         heating = np.sum(((before + momentum) / 2) ** 2 - drawn**2, 0) / 2
         chance = np.exp(-np.maximum(there.reduced - start.reduced + heating, 0))
         squares = np.nan_to_num(chance * (probe(points) - first) ** 2, posinf=0)

@@ -27,11 +27,9 @@ def first_dynamics(
 ) -> tuple[float, float, np.ndarray | None, np.ndarray | None, int]:
     """The first fields of `Dynamics`. Tuned masses give each coordinate alone the frequency 1."""
     problem, betas, method = pilot.problem, tuning.betas, pilot.problem.plan.method
-    given, space, extent = (
-        cast(Integrator, method._kernel).mass,
-        problem.space,
-        scale_range(problem.space.dtype),
-    )
+    given = cast(Integrator, method._kernel).mass
+    space = problem.space
+    extent = scale_range(problem.space.dtype)
     widths = np.array([fit_of(tuning, pilot.untuned, space, k).widths for k in range(len(betas))])
     mass = (
         np.clip(widths[0] ** -2 / betas[0], *extent) if given is None else flat_mass(given, space)

@@ -127,10 +127,8 @@ class Metric(Adapter):
         return method._with_kernel(**values)
 
     def moved(self, where: np.ndarray) -> "Metric":
-        interpolate, nearest = (
-            between if self.frame is None else in_proportion,
-            where.round().astype(int),
-        )
+        interpolate = between if self.frame is None else in_proportion
+        nearest = where.round().astype(int)
         scale = None if self.scale is None else interpolate(self.scale, where)
         return Metric(scale, self.most_scale, jax.tree.map(lambda x: x[nearest], self.frame))
 
@@ -159,11 +157,9 @@ class Metric(Adapter):
         scale, factors, changes = self._diagonal(draws, kernel, len(tuning.betas), reach)
         # Without correlations a frame would be the diagonal again.
         if rank and (self.frame is not None or rank > _MOST_SCREENED or draws.are_elongated()):
-            olds, fits, gains = (
-                [fit_of(tuning, kernel, space, k) for k in range(len(scale))],
-                [],
-                [],
-            )
+            olds = [fit_of(tuning, kernel, space, k) for k in range(len(scale))]
+            fits = []
+            gains = []
             for rung, old in enumerate(olds):
                 (position,), (gradient,) = draws.of(slice(rung, rung + 1))
                 given = (
@@ -203,10 +199,8 @@ class Metric(Adapter):
             return [scale, np.ones(size), np.zeros(size)]
         least, most = fitting.scale_range(space.dtype)
         bound = np.minimum(np.broadcast_to(self.most_scale, space.size), most)[space.is_real]
-        count, old = (
-            max(1, _NUMBERS_AT_ONCE * size // draws.states.position.size),
-            scale[:, space.is_real],
-        )
+        count = max(1, _NUMBERS_AT_ONCE * size // draws.states.position.size)
+        old = scale[:, space.is_real]
         parts = [
             fitting.rescaled(*draws.of(rungs), old[rungs], bound, reach, least)
             for rungs in (slice(first, first + count) for first in range(0, size, count))

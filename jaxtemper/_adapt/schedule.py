@@ -71,11 +71,9 @@ class Schedule:
             steps, blocks.mean, blocks.squares * (steps / blocks.num_draws)[:, None, None]
         )
         old = self.history if self.history.mean.shape[1:] == new.mean.shape[1:] else Batches.empty()
-        most, sizes, starts = (
-            16 if chains.num_chains >= MANY_CHAINS else 48,
-            list(old.size),
-            [*range(len(old))],
-        )
+        most = 16 if chains.num_chains >= MANY_CHAINS else 48
+        sizes = list(old.size)
+        starts = [*range(len(old))]
         for place, size in enumerate(steps, len(old)):
             if sizes and sizes[-1] * most < sum(sizes):
                 sizes[-1] += size

@@ -81,10 +81,8 @@ class Trajectory(Adapter):
         old, steps, is_first = self.num_leapfrog_steps, step.values, not self.slow_leaps
         # The colder steps are short on purpose, until now.
         longest = max(steps[0], steps[len(steps) // 2 :].min()) if is_first else steps[0]
-        fit, coldest = (
-            fit_of(tuning, round_.untuned, round_.problem.space, 0),
-            round_.landscape.at(tuning.betas[0]),
-        )
+        fit = fit_of(tuning, round_.untuned, round_.problem.space, 0)
+        coldest = round_.landscape.at(tuning.betas[0])
         found = math.ceil(
             _LASTING_SHARE * lasting_leaps(round_.problem, coldest, round_.chains, fit, longest)
         )

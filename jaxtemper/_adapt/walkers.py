@@ -83,10 +83,8 @@ def come_down(group: Sequence[Walkers], is_late: Callable[[], bool]) -> None:
     for walkers, (points, reduced) in zip(group, typical_points(landscapes, descents), strict=True):
         # No volume makes up for so high an energy. If any does, the hot rungs will supply it.
         kept = np.flatnonzero(reduced <= reduced.min() + 50 + 5 * size)
-        walkers.is_one_well, walkers.points = (
-            4 * len(kept) > count,
-            points[:, np.resize(kept, count)],
-        )
+        walkers.is_one_well = 4 * len(kept) > count
+        walkers.points = points[:, np.resize(kept, count)]
         levels.append(reduced[np.resize(kept, count)])
         lowest.append(points[:, np.argmin(reduced)])
     _measure(group, lowest)
@@ -118,10 +116,8 @@ def settle(group: Sequence[Walkers], most_fits: int, is_late: Callable[[], bool]
     for walkers, *here in zip(group, *_evaluated(group, scale)(points)[0][1:], strict=True):
         walkers.here = Evaluation(*here)
     for left in reversed(range(most_fits)):
-        before, seen = (
-            [_median(x.here.reduced) for x in group],
-            [list[tuple[np.ndarray, ...]]() for _ in group],
-        )
+        before = [_median(x.here.reduced) for x in group]
+        seen = [list[tuple[np.ndarray, ...]]() for _ in group]
         for move in range(max(x.num_moves for x in group)):
             kinds = ((x.num_leaps * (move < x.num_moves), len(x.fit.stretch)) for x in group)
             for (leaps, _), places in groups_of(kinds).items():
@@ -137,10 +133,8 @@ def settle(group: Sequence[Walkers], most_fits: int, is_late: Callable[[], bool]
                 unsettled.append(walkers)
                 continue
             stored = walkers.points.astype(walkers.landscape.space.dtype)
-            energy, beta = (
-                walkers.random.permutation(energy[len(energy) // 3 :]),
-                float(walkers.landscape.beta),
-            )
+            energy = walkers.random.permutation(energy[len(energy) // 3 :])
+            beta = float(walkers.landscape.beta)
             walkers.levels.append(
                 Level(beta, stored, energy, walkers.scale, walkers.fit, _median(walkers.step))
             )
@@ -153,10 +147,8 @@ def _evaluated(
 ) -> Callable[[np.ndarray], tuple[tuple[np.ndarray, ...], np.ndarray]]:
     """A function of points `(run, coordinate, walker)`: they and their `Evaluation`; the force."""
     count = group[0].points.shape[1]
-    landscape, width = (
-        Landscape.joined([x.landscape for x in group], count),
-        np.repeat(scale.T, count, 1),
-    )
+    landscape = Landscape.joined([x.landscape for x in group], count)
+    width = np.repeat(scale.T, count, 1)
 
     def evaluate(points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         found = landscape.evaluate(np.concatenate(points, axis=1), width)
@@ -170,11 +162,9 @@ def _evaluated(
 
 def _move(group: Sequence[Walkers], leaps: int) -> None:
     """A Hamiltonian move of each walker, whose own step grows if it is accepted."""
-    start, own, fit = (
-        stacked([(x.points, *x.here) for x in group]),
-        np.array([x.step for x in group]),
-        stacked([x.fit for x in group]),
-    )
+    start = stacked([(x.points, *x.here) for x in group])
+    own = np.array([x.step for x in group])
+    fit = stacked([x.fit for x in group])
     evaluate, shape = _evaluated(group, np.array([x.scale for x in group])), group[0].points.shape
     jitter, drawn, test = stacked(
         [

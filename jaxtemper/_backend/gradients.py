@@ -26,11 +26,11 @@ def value_and_gradient(
     def forward(x: Array) -> tuple[Any, Array]:
         def along(axis: Array) -> tuple[Any, Array]:
             tangent = (jnp.arange(len(x)) == axis).astype(x.dtype)
-            value, slope, *aux = jax.jvp(fn, (x,), (tangent,), has_aux=has_aux)
-            return (value, *aux) if has_aux else value, slope
+            value, derivative, *aux = jax.jvp(fn, (x,), (tangent,), has_aux=has_aux)
+            return (value, *aux) if has_aux else value, derivative
 
-        values, slopes = lax.map(along, jnp.arange(len(x)), batch_size=_DIRECTIONS_AT_ONCE)
-        return jax.tree.map(lambda leaf: leaf[0], values), slopes
+        values, derivatives = lax.map(along, jnp.arange(len(x)), batch_size=_DIRECTIONS_AT_ONCE)
+        return jax.tree.map(lambda leaf: leaf[0], values), derivatives
 
     def either(x: Array) -> tuple[Any, Array]:
         try:

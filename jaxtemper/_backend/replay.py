@@ -80,10 +80,8 @@ def _scan(eqn: Any, values: list[Value], size: Shape) -> list[Value]:
         outputs = held(replay(body, list(inputs), size), varies)
         return outputs[:count], outputs[count:]
 
-    arrays, settings = (
-        held(values, flags),
-        {n: eqn.params[n] for n in ("length", "reverse", "unroll")},
-    )
+    arrays = held(values, flags)
+    settings = {n: eqn.params[n] for n in ("length", "reverse", "unroll")}
     last, stacked = lax.scan(step, arrays[carried], arrays[rows:], **settings)
     return list(zip([*last, *stacked], varies, strict=True))
 

@@ -218,10 +218,8 @@ def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
 def _check_boundaries(call: ModelCall) -> None:
     """Refuse a fixed site, and warn if the evidence would miss what rounds onto a boundary."""
     # Through the program that a run will draw with, which is slow to compile.
-    draw, keys = (
-        Partial(_sample_prior, call),
-        np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32),
-    )
+    draw = Partial(_sample_prior, call)
+    keys = np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32)
     example = example_of(draw, keys[:, 0])
     layout = Space.of(example, True)
     free = layout.unpack(draws_of("sample_prior", draw, layout, keys))

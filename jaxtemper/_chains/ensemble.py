@@ -94,11 +94,9 @@ class Ensemble:
     def __init__(self, members: Sequence[Member], workspace: Workspace, thin: int = 1) -> None:
         self._members, self._workspace, self._first = members, workspace, members[0]
         self.tiles = tiles = _tiles(self._first, len(members))
-        problem, chains, setups = (
-            self._first.problem,
-            self._first.chains,
-            [x.setup for x in members],
-        )
+        problem = self._first.problem
+        chains = self._first.chains
+        setups = [x.setup for x in members]
         self._work = chains.num_replicas * self._first.room * len(members) * problem.work
         self.chains_in_tile = chains.num_chains if tiles.sharding.is_by_run else tiles.width
         self.steps, self.is_stopped, self._queued = 0, False, (0, time.perf_counter())

@@ -72,8 +72,8 @@ def reading(method: Method, stream: Stream, path: Path, state: State, betas: Arr
     # Any odd function of the change would do, so its tails may be cut.
     change = jnp.where(counts, jnp.clip(change, -most, most), 0)
     expected = jnp.where(counts, jnp.exp(-jnp.maximum(error, 0)), 0) * change
-    slope = unit * stride * jnp.where(jnp.isfinite(state.gradient), state.gradient, 0)
-    along = jnp.clip(jnp.nan_to_num(reduce_axis(slope * drawn)), -most, most)
+    kick = unit * stride * jnp.where(jnp.isfinite(state.gradient), state.gradient, 0)
+    along = jnp.clip(jnp.nan_to_num(reduce_axis(kick * drawn)), -most, most)
     luck = [along, reduce_axis(drawn * drawn - 1)]
     terms = materialize(jnp.stack([expected, expected * change, *luck]))
     if method._is_ordered:
@@ -85,8 +85,8 @@ def reading(method: Method, stream: Stream, path: Path, state: State, betas: Arr
 class Gauge:
     """The sums of the readings.
 
-    An exact move changes the energy by Δ. If a distribution is off by a tilt in the energy, the mean
-    is off by -2 Var(V) ⟨Δ⟩ / ⟨Δ²⟩. For any other error that is right only to a factor of about two.
+    An exact move changes the energy by Δ. If a distribution is tilted in the energy, the mean is
+    off by -2 Var(V) ⟨Δ⟩ / ⟨Δ²⟩. For any other error that is right only to a factor of about two.
 
     Attributes:
         units: The factor on each rung's Δ.

@@ -31,10 +31,8 @@ def agrees_with_vmap(
         [dataclasses.replace(member, chains=Chains.of(problem, member.method, few, 0))], workspace
     )
     ensemble.advance(1, 2)
-    before, state = (
-        member.chains.first(_NUM_CHAINS),
-        collect(ensemble.send_chains())[0].first(_NUM_CHAINS),
-    )
+    before = member.chains.first(_NUM_CHAINS)
+    state = collect(ensemble.send_chains())[0].first(_NUM_CHAINS)
     rung, digest = state.rung, problem.trace.digest
     if np.isin(state.energy, before.energy).all():
         # No move was taken, so none was put to the test.

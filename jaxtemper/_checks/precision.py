@@ -79,10 +79,8 @@ def _or_x64(landscape: Landscape) -> str:
 def _magnitudes(
     landscape: Landscape, state: State, points: np.ndarray, width: np.ndarray
 ) -> Iterator[str]:
-    space, name = (
-        landscape.space,
-        landscape.path.energy_name,
-    )
+    space = landscape.space
+    name = landscape.path.energy_name
     blurs = {name: landscape.beta * float(np.spacing(np.abs(state.energy.min())))}
     if state.prior_energy is not None:
         blurs["log_prior"] = float(np.spacing(np.median(np.abs(state.prior_energy[0]))))

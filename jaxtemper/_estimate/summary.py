@@ -82,7 +82,8 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
         "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
         f"evenness {found.evenness:.2f}",
         "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
-        f"R-hat {found.r_hat:.3f} (limit {convergence(record).limits.r_hat}), drift {found.drift:.1f}",
+        f"R-hat {found.r_hat:.3f} (limit {convergence(record).limits.r_hat}), "
+        f"drift {found.drift:.1f}",
         "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
         **_bias(found),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._estimate.histogram.pool import Pool
-from jaxtemper._ladders.ordered import between, inner_heights, log_gaps
+from jaxtemper._ladders.ordered import between, inner_log_ratios, log_gaps
 from jaxtemper._statistics.mbar import normalised
 
 _NUM_KNOTS = 96
@@ -24,7 +24,7 @@ class Density(NamedTuple):
     Attributes:
         knots: Rising inverse temperatures.
         lengths: Each knot's thermodynamic length from the first, as a share of the whole.
-        heights: Each knot's distance from the first in log(β + offset).
+        log_ratios: Each knot's distance from the first in log(β + offset).
         offset: Zero unless the first knot is β = 0.
         energies: The mean energy in each bin.
         log_masses: `(knot, bin)`.
@@ -34,7 +34,7 @@ class Density(NamedTuple):
 
     knots: Array
     lengths: Array
-    heights: Array
+    log_ratios: Array
     offset: Array
     energies: Array
     log_masses: Array
@@ -57,16 +57,16 @@ class Density(NamedTuple):
             reach = energy[np.searchsorted(np.cumsum(at(np.zeros(1))[0]), 0.9)] - energy[0]
             offset = 1 / np.clip(reach, 1 / beta_max, _HUGE)
         base, even = beta_min + offset, np.linspace(0, 1, _NUM_KNOTS)
-        heights, lengths = even * np.log1p((beta_max - beta_min) / base), even
+        log_ratios, lengths = even * np.log1p((beta_max - beta_min) / base), even
         for _ in range(3):
-            heights = np.interp(even, lengths, heights)
-            knots = np.append(beta_min + base * np.expm1(heights[:-1]), [beta_max])
+            log_ratios = np.interp(even, lengths, log_ratios)
+            knots = np.append(beta_min + base * np.expm1(log_ratios[:-1]), [beta_max])
             # The short step is taken from the knot as the device holds it.
             knots = np.asarray(jnp.asarray(knots), np.float64)
             masses, log_masses = at(knots)
             # The second term keeps knots apart where the distribution does not change.
             gaps = np.linalg.norm(np.diff(np.sqrt(masses), axis=0), axis=1)
-            gaps = gaps + (0.01 * gaps.sum() + 1e-9) * np.diff(heights) / heights[-1]
+            gaps = gaps + (0.01 * gaps.sum() + 1e-9) * np.diff(log_ratios) / log_ratios[-1]
             lengths = np.append([0], np.cumsum(gaps)) / gaps.sum()
 
         def padded(table: np.ndarray, fill: float) -> np.ndarray:
@@ -78,11 +78,9 @@ class Density(NamedTuple):
         lost = (pool.counts * pool.weights(np.zeros(1))[0][:, 0])[~is_finite].sum()
         absolute = energy + pool.tally.centre
         tables = padded(log_masses, -_HUGE), padded(energy - (masses @ energy)[:, None], 0)
-        energies, log_finite = (
-            padded(absolute, min(absolute[-1], _HUGE)),
-            np.log(max(1 - lost, 1e-300)),
-        )
-        fields = (knots, lengths, heights, offset, energies, *tables, log_finite)
+        energies = padded(absolute, min(absolute[-1], _HUGE))
+        log_finite = np.log(max(1 - lost, 1e-300))
+        fields = (knots, lengths, log_ratios, offset, energies, *tables, log_finite)
         return cls(*(jnp.asarray(field, float) for field in fields))
 
     def ladder(self, parameters: Array) -> Array:
@@ -90,13 +88,13 @@ class Density(NamedTuple):
 
         In log β, a small change of one gap would drag the other rungs off a change of phase.
         """
-        heights = jnp.interp(inner_heights(parameters), self.lengths, self.heights)
-        return between(heights, self.knots[-1], self.knots[0], self.offset)
+        log_ratios = jnp.interp(inner_log_ratios(parameters), self.lengths, self.log_ratios)
+        return between(log_ratios, self.knots[-1], self.knots[0], self.offset)
 
     def parameters(self, betas: np.ndarray) -> Array:
         """The inverse of `ladder`."""
-        heights = np.log1p((betas - betas[-1]) / (betas[-1] + float(self.offset)))
-        return jnp.asarray(log_gaps(-np.diff(np.interp(heights, self.heights, self.lengths))))
+        log_ratios = np.log1p((betas - betas[-1]) / (betas[-1] + float(self.offset)))
+        return jnp.asarray(log_gaps(-np.diff(np.interp(log_ratios, self.log_ratios, self.lengths))))
 
     def log_probabilities(self, betas: Array) -> Array:
         """`(rung, bin)`."""

@@ -153,8 +153,8 @@ def _resized(betas: np.ndarray, size: int, offset: float) -> np.ndarray:
         return betas
     base = betas[-1] + offset
     where = np.linspace(0, len(betas) - 1, size)
-    heights = np.interp(where, np.arange(len(betas)), np.log1p((betas - betas[-1]) / base))
-    return betas[-1] + base * np.expm1(heights)
+    log_ratios = np.interp(where, np.arange(len(betas)), np.log1p((betas - betas[-1]) / base))
+    return betas[-1] + base * np.expm1(log_ratios)
 
 
 def _coverage_fault(pool: Pool, betas: np.ndarray) -> str | None:

@@ -48,7 +48,7 @@ def ordered_ladder(
         if not checks.is_traced(beta_max):
             check_ends(beta_max, beta_min, None)
     span = jnp.log1p((beta_max - beta_min) / (beta_min + offset))
-    return between(span * inner_heights(parameters), beta_max, beta_min, offset)
+    return between(span * inner_log_ratios(parameters), beta_max, beta_min, offset)
 
 
 def ladder_parameters(betas: Any, *, offset: float = 0.0) -> Array:
@@ -70,17 +70,17 @@ def log_gaps(gaps: np.ndarray) -> np.ndarray:
     return np.log(np.where(gaps > 0, gaps, 1e-3 * gaps.mean()))
 
 
-def inner_heights(parameters: Array) -> Array:
+def inner_log_ratios(parameters: Array) -> Array:
     """How far each inner rung lies above the hot end, as a share of the whole."""
     return _tail_sums(jax.nn.softmax(parameters))[1:]
 
 
-def between(heights: Array, beta_max: Any, beta_min: Any, offset: Any) -> Array:
-    """The ladder whose inner rungs lie these `heights` in log(β + offset) above the hot end."""
+def between(log_ratios: Array, beta_max: Any, beta_min: Any, offset: Any) -> Array:
+    """The ladder whose inner rungs lie these `log_ratios` in log(β + offset) above the hot end."""
     # Measured from the hot end, a rung far below the offset keeps its relative precision.
-    inner = jnp.minimum(beta_min + (beta_min + offset) * jnp.expm1(heights), beta_max)
-    cold, hot = (jnp.full(1, end, heights.dtype) for end in (beta_max, beta_min))
-    return jnp.concatenate([cold, inner.astype(heights.dtype), hot])
+    inner = jnp.minimum(beta_min + (beta_min + offset) * jnp.expm1(log_ratios), beta_max)
+    cold, hot = (jnp.full(1, end, log_ratios.dtype) for end in (beta_max, beta_min))
+    return jnp.concatenate([cold, inner.astype(log_ratios.dtype), hot])
 
 
 def _tail_sums(gaps: Array) -> Array:

@@ -105,7 +105,7 @@ def _norm(vector: np.ndarray) -> np.ndarray:
 
 
 class _Lbfgs:
-    """It holds each point's last `length` steps and changes of gradient, scaled to a product of 1."""
+    """Each point's last `length` steps and changes of gradient, scaled to a product of 1."""
 
     def __init__(
         self, landscape: Landscape, points: np.ndarray, unit: PyTree, bounds: PyTree, length: int

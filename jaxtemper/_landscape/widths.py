@@ -58,10 +58,8 @@ def _of_many(landscape: Landscape, point: np.ndarray, axes: np.ndarray) -> np.nd
 def _all_at_once(landscape: Landscape, point: np.ndarray) -> np.ndarray:
     """Widths from the change in the gradient as all coordinates move at random; NaN if unclear."""
     random, here = np.random.default_rng(0), point[:, None]
-    width, start = (
-        np.where(point == 0, 1, np.abs(point)),
-        landscape.columns(slice(1)).evaluate(here).gradient,
-    )
+    width = np.where(point == 0, 1, np.abs(point))
+    start = landscape.columns(slice(1)).evaluate(here).gradient
     least = 16 * landscape.spacing(point)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS // 4):

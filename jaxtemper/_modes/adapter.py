@@ -137,12 +137,10 @@ class _Refit:
 
     def __init__(self, tuning: Tuning, round_: WarmUpRound, ends: np.ndarray) -> None:
         own = cast(ModeFit, tuning.get(ModeFit))
-        self.tuning, self.round, self.reference, self._mixture = (
-            tuning,
-            round_,
-            own.reference,
-            own.mixture,
-        )
+        self.tuning = tuning
+        self.round = round_
+        self.reference = own.reference
+        self._mixture = own.mixture
         self._cold, self._hot, self.is_new = Held.of(ends[:, 0]), Held.of(ends[:, 1]), False
         self._random = np.random.default_rng([*round_.problem.key, round_.chains.step])
         self._landscape = round_.landscape.at(tuning.betas[0])
@@ -151,10 +149,8 @@ class _Refit:
         old = self.reference
         scale = 1 / np.linalg.norm(old.cold.inverse[0], axis=1).ravel()
         search = Search(self._landscape, scale, old.hot, self._random, old.cold)
-        search.tried, search.crowded_at = (
-            old.tried,
-            old.cold.log_mass.max() if old.is_partial else -np.inf,
-        )
+        search.tried = old.tried
+        search.crowded_at = old.cold.log_mass.max() if old.is_partial else -np.inf
         return search
 
     def strays(self) -> np.ndarray:
@@ -176,15 +172,11 @@ class _Refit:
         if self.round.is_last:
             return Outcome(tuning.having(ModeFit(self._with_bridges(), mixture)))
         if self.is_new:
-            form, tuning = (
-                _form(problem, tuning, reference) or form,
-                dataclasses.replace(tuning, is_one_well=False),
-            )
+            form = _form(problem, tuning, reference) or form
+            tuning = dataclasses.replace(tuning, is_one_well=False)
         elif form:
-            reference, seen = (
-                self._fitted(form.size),
-                [self._draws(k) for k in range(len(tuning.betas))],
-            )
+            reference = self._fitted(form.size)
+            seen = [self._draws(k) for k in range(len(tuning.betas))]
         mixture = form and jumps.mixture_of(
             reference, form, tuning.betas, problem.space.dtype, seen
         )

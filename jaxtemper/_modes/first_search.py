@@ -121,7 +121,7 @@ def _begun(
         first = [position[:, 0, :2]]
     else:
         starts = problem.starts(1, _MOST_STARTS if callable(problem.initial_position) else 1)[:, 0]
-        # On a ladder of parameters no rung is known to be the hottest, so its walkers come from all.
+        # A ladder of parameters has no rung known to be hottest, so its walkers come from all.
         hottest = walkers[:, :48] if problem.path.is_linear else _far_apart(walkers, hot.width, 48)
         first = [np.unique(starts, axis=1), position[:, 0, :16], hottest]
     return search, np.concatenate(first, axis=1, dtype=np.float64), draws

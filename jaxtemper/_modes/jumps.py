@@ -59,7 +59,7 @@ def mixture_of(
     dtype: np.dtype,
     seen: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Mixture:
-    """`seen` holds draws of each rung and their gradients, which correct what theory expects there."""
+    """`seen` holds draws of each rung and their gradients, which correct what theory expects."""
     cold = reference.cold
     kept = np.argsort(~reference.is_heavy[cold.mode], kind="stable")
     kept = kept[: min(form.size, reference.is_heavy[cold.mode].sum())]
@@ -99,8 +99,8 @@ def _tables(fit: Gaussians, stiffness: np.ndarray, form: Form, dtype: np.dtype) 
     copies = np.append(np.arange(len(fit)), np.zeros(form.size - len(fit), int))
     shares = (fit.shares / np.bincount(copies))[copies]
     bounds = np.concatenate([[0], np.cumsum(shares)[:-1], [1]])
-    log_height = np.log(shares) - (fit.log_volume - fit.log_volume.min())[copies]
+    log_peak = np.log(shares) - (fit.log_volume - fit.log_volume.min())[copies]
     shape = (form.size, *[fit.mean.shape[1]] * (1 + form.is_dense))
     matrices = [x[copies].reshape(shape) for x in (fit.factor, fit.inverse)]
-    tables = [fit.mean[copies], *matrices, bounds, log_height]
+    tables = [fit.mean[copies], *matrices, bounds, log_peak]
     return [x.astype(dtype) for x in tables + [stiffness[copies] ** -0.5] * form.is_suited]

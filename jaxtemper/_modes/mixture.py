@@ -34,7 +34,7 @@ class Mixture:
         factor: Shaped as `mean` if it is diagonal, and with one more axis if not.
         inverse: That of `factor`.
         bounds: `(component + 1, rung)`: the running sum of the weights, from 0 to 1.
-        log_height: `(component, rung)`: the log of the weight over the factor's determinant.
+        log_peak: `(component, rung)`: the log of the weight over the factor's determinant.
         reach: Shaped as `mean`, or `None`. With it, the local move has the metric `factor · reach`.
     """
 
@@ -42,7 +42,7 @@ class Mixture:
     factor: Any
     inverse: Any
     bounds: Any
-    log_height: Any
+    log_peak: Any
     reach: Any = None
 
     def terms(self, position: Array) -> Array:
@@ -50,7 +50,7 @@ class Mixture:
         offset = position[:, None] - _columns(self.mean, position)
         whitened = self._times(self.inverse, offset)
         squares = jnp.fmin(reduce_axis(whitened * whitened), _FARTHEST)
-        return materialize(jnp.asarray(self.log_height, position.dtype)[..., None] - squares / 2)
+        return materialize(jnp.asarray(self.log_peak, position.dtype)[..., None] - squares / 2)
 
     def draw(self, uniform: Array, normal: Array) -> Array:
         """A draw for each replica."""
@@ -85,7 +85,7 @@ class Mixture:
     def step(
         self, kernel: Kernel, stream: Stream, path: Path, state: State, betas: Array
     ) -> tuple[State, Info]:
-        """The local move, and then a jump to a draw of the mixture; at β = 0, to one of the prior."""
+        """The local move, and then a jump to a draw of the mixture, or at β = 0 of the prior."""
         self.check(path, betas)
         own, dtype = stream.branch(_BRANCH), state.energy.dtype
         which, test, *more = own.uniform(

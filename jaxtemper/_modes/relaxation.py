@@ -104,10 +104,8 @@ def walked(
     were (Crank and Nicolson's proposal).
     """
     old, counts = Gaussians.joined(olds), list(map(len, olds))
-    landscape, (count, size) = (
-        Landscape.joined(landscapes, np.multiply(counts, _WALKERS)),
-        old.mean.shape,
-    )
+    landscape = Landscape.joined(landscapes, np.multiply(counts, _WALKERS))
+    count, size = old.mean.shape
 
     def drawn(draw: Callable[..., np.ndarray], *shape: int) -> np.ndarray:
         return np.concatenate(

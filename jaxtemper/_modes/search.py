@@ -75,10 +75,8 @@ class Search:
             is_open &= np.log(10 * self.hot.width).sum() - reduced > self._best - _NEGLIGIBLE
         chosen = np.flatnonzero(is_open)[self._distinct(points[:, is_open])]
         # Nearly every start finds a well of its own, and no well stands out.
-        alike, is_rich = (
-            np.sum(reduced[chosen] < reduced[0] + 2 * _NEAR_BEST),
-            ends.added >= _WAVE - 1,
-        )
+        alike = np.sum(reduced[chosen] < reduced[0] + 2 * _NEAR_BEST)
+        is_rich = ends.added >= _WAVE - 1
         is_many = is_rich and ends.added + alike > np.clip(len(reduced) / 2, 30, MOST_MODES)
         if is_many or np.sum(self.found.log_mass > self._best - _NEAR_BEST) > MOST_MODES:
             self.crowded_at = self._best
@@ -103,7 +101,7 @@ class Search:
         return is_new
 
     def started(self, ends: np.ndarray, bounds: np.ndarray | None) -> Gaussians:
-        """Narrow ones; but against a wall the gradient gives the width, and the mass lies inside."""
+        """Narrow ones. Against a wall the gradient gives the width, and the mass lies inside."""
         width = np.maximum(_FIRST_WIDTH * self._scale[:, None], 16 * self.landscape.spacing(ends))
         if bounds is None:
             return Gaussians.around(ends, width)
@@ -196,10 +194,8 @@ class Search:
             reduced = reduced.reshape(line.shape[:2])
             is_linked[first, second] = reduced.max(0) < np.maximum(*reduced[[0, -1]]) + 0.5
         # Each joins one heavier Gaussian at most, so that a light one cannot join two modes.
-        distance, mode = (
-            np.where(is_linked | is_linked.T, distance, np.inf),
-            np.zeros(len(found), int),
-        )
+        distance = np.where(is_linked | is_linked.T, distance, np.inf)
+        mode = np.zeros(len(found), int)
         for index in range(1, len(found)):
             nearest = np.argmin(distance[index, :index])
             mode[index] = mode[nearest] if distance[index, nearest] < np.inf else mode.max() + 1

@@ -110,12 +110,10 @@ class Weighing(Recorder):
         """Pair some cold draws with draws of the fit, and sum their bridge."""
         if answer is None or self.sums is None:
             return self
-        reference, stride, sums, span = (
-            cast(ModeFit, run.tuning.get(ModeFit)).reference,
-            _stride(run),
-            self.sums,
-            self.span,
-        )
+        reference = cast(ModeFit, run.tuning.get(ModeFit)).reference
+        stride = _stride(run)
+        sums = self.sums
+        span = self.span
         ends, chains, first = answer["ends"], answer["ends"].shape[-1], -(-run.done // stride)
         key, count = np.append(run.problem.chain_keys(1)[:, 0], [stride]), len(ends) * chains
         for pairs in np.split(np.arange(count), range(_PAIRS_AT_ONCE, count, _PAIRS_AT_ONCE)):

@@ -11,10 +11,11 @@ from jaxtemper._adapt.adapter import MATRICES
 from jaxtemper._backend import PyTree
 from jaxtemper._chains import Chains
 from jaxtemper._landscape.landscape import Landscape
-from jaxtemper._path_tuning.divergence import frames_of, newton_step, slope_of
+from jaxtemper._path_tuning.divergence import expanded, frames_of, newton_step
 from jaxtemper._path_tuning.guard import LONGEST_STEP, Witnesses, far_points, finite
 from jaxtemper._path_tuning.parameters import energies, vectors_of, with_vectors
-from jaxtemper._run.rounds import play_round, warm_up_round
+from jaxtemper._run.planning import warm_up_round
+from jaxtemper._run.rounds import play_round
 from jaxtemper._run.run import Run, Session
 from jaxtemper._statistics.shares import Offsets
 
@@ -78,22 +79,22 @@ class Descent:
         features, log_mixture, floor = self._points()
         energy, score = self._energies(self._vectors, features, has_score=True)
         score, count = np.where(np.isfinite(score), score, 0), len(log_mixture)
-        slope = slope_of(finite(energy[:, :count]), score[..., :count], log_mixture)
+        loss = expanded(finite(energy[:, :count]), score[..., :count], log_mixture)
         witnesses = Witnesses(energy, log_mixture, floor)
-        limits = witnesses.limits(score - slope.mean_score)
-        slope = slope._replace(metric=slope.metric + witnesses.stiffness(limits))
+        limits = witnesses.limits(score - loss.mean_score)
+        loss = loss._replace(metric=loss.metric + witnesses.stiffness(limits))
         # Few draws for many parameters make some directions seem shorter than they are.
         size, width = self._vectors.shape
         least = (width * size / count) ** 2 * (width > _FEW_PARAMETERS)
-        frames = frames_of(slope, least, self._run.landscape.eps)
+        frames = frames_of(loss, least, self._run.landscape.eps)
         limits, longest = USUAL_RATE * limits[1:-1], LONGEST_STEP / USUAL_RATE
-        wanted = newton_step(slope, frames, limits, self._damping, longest)
+        wanted = newton_step(loss, frames, limits, self._damping, longest)
         step = np.pad((frames @ self._optimised(wanted)[..., None])[..., 0], ((1, 1), (0, 0)))
         shares = witnesses.safe_share(lambda x: self._energies(self._vectors + x * step, features))
         # The others' steps must not count on a rung that is held back.
         stiffer = np.clip(4 * self._damping, 1, 1e3)
         self._damping = np.where(shares[1:-1] < 1, stiffer, self._damping / 4)
-        self._note(float(slope.gaps.sum()))
+        self._note(float(loss.gaps.sum()))
         self._vectors = self._vectors + shares[:, None] * step
         self.ladder = with_vectors(self.ladder, self._vectors)
 
@@ -120,10 +121,8 @@ class Descent:
         """Go back to an earlier ladder, if that was clearly better."""
         loss, ladder, state = self._best
         if np.mean(self.history[-_SMOOTHED:]) > _WORSE * loss:
-            self._run, self.ladder = (
-                self._run.but(chains=self._run.chains._replace(state=state)),
-                ladder,
-            )
+            self._run = self._run.but(chains=self._run.chains._replace(state=state))
+            self.ladder = ladder
 
     def _note(self, loss: float) -> None:
         self.history.append(loss)

@@ -24,7 +24,7 @@ _ROUNDINGS = 4  # A score that varies by fewer is constant.
 _BENDING = 0.125  # A wide gap is stiffer by this share of its divergence, as between two normals.
 
 
-class Slope(NamedTuple):
+class Expansion(NamedTuple):
     """The divergence across each gap; the gradient `(rung, parameter)`; each Fisher matrix.
 
     `mean_score` is ⟨∂u/∂θ⟩, `(rung, parameter, 1)`.
@@ -36,7 +36,7 @@ class Slope(NamedTuple):
     mean_score: np.ndarray
 
 
-def slope_of(energy: np.ndarray, score: np.ndarray, log_mixture: np.ndarray) -> Slope:
+def expanded(energy: np.ndarray, score: np.ndarray, log_mixture: np.ndarray) -> Expansion:
     """From u `(rung, draw)` and ∂u/∂θ `(rung, parameter, draw)` on the draws of all rungs in turn.
 
     Every average is MBAR's. So the noise of near rungs cancels, and a rung's mode counts as soon as
@@ -53,29 +53,27 @@ def slope_of(energy: np.ndarray, score: np.ndarray, log_mixture: np.ndarray) -> 
     weights, log_z = normalised(-energy - log_mixture, 1)
     mean = score @ weights[..., None]
     score = score - mean
-    factor, gaps, gradient = (
-        1 / (order * (1 - order)),
-        np.zeros(size - 1),
-        np.zeros(score.shape[:2]),
-    )
+    factor = 1 / (order * (1 - order))
+    gaps = np.zeros(size - 1)
+    gradient = np.zeros(score.shape[:2])
     for held, other in sides:
         between = (1 - order) * energy[held] + order * energy[other]
         between, log_between = normalised(-between - log_mixture, 1)
         gaps += factor[:, 0] * (log_z[held] - log_between)
         for rungs, share in ((held, 1 - order), (other, order)):
             gradient[rungs] += factor * share * (score[rungs] @ between[..., None])[..., 0]
-    return Slope(gaps, gradient, (score * weights[:, None]) @ score.mT, mean)
+    return Expansion(gaps, gradient, (score * weights[:, None]) @ score.mT, mean)
 
 
-def frames_of(slope: Slope, least: float, eps: float) -> np.ndarray:
+def frames_of(loss: Expansion, least: float, eps: float) -> np.ndarray:
     """For each inner rung, the matrix that turns thermodynamic lengths into parameters.
 
     `least` is the smallest eigenvalue of a correlation matrix that is not noise. A direction that
     changes no distribution, such as a constant in the energy, is never taken.
     """
-    metric, least = slope.metric[1:-1], least + 1e3 * eps**2 + 1e-12
+    metric, least = loss.metric[1:-1], least + 1e3 * eps**2 + 1e-12
     unit = np.sqrt(np.einsum("kpp->kp", metric))
-    unit = unit * (unit > _ROUNDINGS * max(eps, 1e-13) * np.abs(slope.mean_score[1:-1, :, 0]))
+    unit = unit * (unit > _ROUNDINGS * max(eps, 1e-13) * np.abs(loss.mean_score[1:-1, :, 0]))
     inverse = np.where(unit > 0, 1 / np.where(unit > 0, unit, 1), 0)
     values, axes = np.linalg.eigh(metric * inverse[:, :, None] * inverse[:, None])
     values = np.maximum(values, 0)
@@ -84,7 +82,7 @@ def frames_of(slope: Slope, least: float, eps: float) -> np.ndarray:
 
 
 def newton_step(
-    slope: Slope, frames: np.ndarray, limits: np.ndarray, damping: np.ndarray, longest: float
+    loss: Expansion, frames: np.ndarray, limits: np.ndarray, damping: np.ndarray, longest: float
 ) -> np.ndarray:
     """The Gauss-Newton step of the inner rungs, in lengths: `(rung, parameter)`.
 
@@ -93,14 +91,14 @@ def newton_step(
     of `limits` that the step would take under -1 is held just short of that, so that the rung
     slides along its edge.
     """
-    metric, gaps, limits = slope.metric[1:-1], np.maximum(slope.gaps, 0), limits @ frames
+    metric, gaps, limits = loss.metric[1:-1], np.maximum(loss.gaps, 0), limits @ frames
     stiffness = 2 + _DAMPING + damping + _BENDING * (gaps[1:] + gaps[:-1])
     diagonal = stiffness[:, None, None] * np.eye(frames.shape[1])
     left, values, right = np.linalg.svd(
         frames[:-1].mT @ (metric[1:] + metric[:-1]) @ frames[1:] / 2
     )
     beside = -(left * np.minimum(values, 1)[:, None]) @ right
-    pull = -(frames.mT @ slope.gradient[1:-1, :, None])[..., 0] / 2
+    pull = -(frames.mT @ loss.gradient[1:-1, :, None])[..., 0] / 2
     step, rung = _solved(diagonal, beside, pull), np.arange(len(pull))
     excess = max(1, np.linalg.norm(step, axis=1).max() / longest)
     step, pull = step / excess, pull / excess

@@ -3,7 +3,7 @@
 The Fisher metric keeps a rung from an edge at which its distribution spreads without bound, since
 that lies infinitely far off. Other edges give no sign in the rung's own draws, as where a quartic
 term turns negative or a soft core turns singular. Those show at witnesses: the other rungs' draws,
-and points far out. A witness's height is its energy over that of the rung's lowest draw.
+and points far out. A witness's rise is its energy over that of the rung's lowest draw.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtemper._statistics.mbar import normalised
 
 LONGEST_STEP = 0.6  # In thermodynamic length. The chains follow so much in a few moves.
 _MOST_DISTANCE = (2 * LONGEST_STEP) ** 2 / 8  # Bhattacharyya's, from the rung before the step.
-# How far a witness may fall in a step: a share of its height, and so many kT.
+# How far a witness may fall in a step: a share of its rise, and so many kT.
 _SHARE, _SLACK = 0.75, 3.0
 _REACHES = 2.0 ** np.array([1, 2, 3, 4, 5, 7, 9, 12])  # In spreads of the draws.
 _LEAST_RISE = 0.25  # In kT for each spread. A tail is not flattened further.
@@ -24,7 +24,7 @@ _IMPOSSIBLE = 1e30
 
 
 def far_points(points: np.ndarray, is_real: np.ndarray, random: Any) -> tuple[Any, np.ndarray]:
-    """Points beyond the positions `(coordinate, rung, chain)`, and their least heights on each."""
+    """Points beyond the positions `(coordinate, rung, chain)`, and their least rises on each."""
     size, rungs, chains = points.shape
     reach, kind = np.resize(_REACHES, _NUM_FAR), np.arange(_NUM_FAR) // len(_REACHES) % 3
     first, second = (points[..., random.integers(chains, size=_NUM_FAR)] for _ in range(2))
@@ -48,7 +48,7 @@ class Witnesses(NamedTuple):
     log_mixture: np.ndarray  # MBAR's, of the draws.
     far_floor: np.ndarray
 
-    def _heights(self, energy: np.ndarray) -> np.ndarray:
+    def _rises(self, energy: np.ndarray) -> np.ndarray:
         size = len(energy)
         own = energy[:, : len(self.log_mixture)].reshape(size, size, -1).diagonal()
         return energy - own.min(axis=0)[:, None]
@@ -56,7 +56,7 @@ class Witnesses(NamedTuple):
     def _room(self) -> np.ndarray:
         """How far each may fall."""
         floor = np.pad(self.far_floor, ((0, 0), (len(self.log_mixture), 0)))
-        return _SHARE * np.maximum(self._heights(self.energy) - floor, 0) + _SLACK
+        return _SHARE * np.maximum(self._rises(self.energy) - floor, 0) + _SLACK
 
     def limits(self, score: np.ndarray) -> np.ndarray:
         """From centred scores, rows `(rung, point, parameter)` that no step may take under -1."""
@@ -74,14 +74,14 @@ class Witnesses(NamedTuple):
 
     def safe_share(self, look: Callable[[float], np.ndarray]) -> np.ndarray:
         """The share of its step that each rung may take. `look` gives the energies after one."""
-        taken, heights = np.zeros(len(self.energy)), self._heights(self.energy)
-        lowest, roots = heights - self._room(), self._roots(self.energy)
+        taken, rises = np.zeros(len(self.energy)), self._rises(self.energy)
+        lowest, roots = rises - self._room(), self._roots(self.energy)
         for share in 0.5 ** np.arange(_HALVINGS):
             energy = look(share)
             is_near = np.sum(roots * self._roots(energy), axis=1) > np.exp(-_MOST_DISTANCE)
-            new = self._heights(energy)
+            new = self._rises(energy)
             # An overflow says nothing.
-            is_broken = (heights > -np.inf) & ~(new > lowest) & ((heights < np.inf) | (new < 0))
+            is_broken = (rises > -np.inf) & ~(new > lowest) & ((rises < np.inf) | (new < 0))
             taken = np.maximum(taken, share * (is_near & ~is_broken.any(axis=1)))
             if taken.all():
                 break

@@ -1,9 +1,9 @@
 """The tables in which a streaming run's sums stand on the host.
 
-On a linear path the draws are counted in fine bins of the energy, apart for each span of time and group of chains.
-An observable is summed in the same bins, but over the whole run, which gives its average. Its error
-bar needs every span and group, and far less detail. So there it is summed on a node in every
-`stride` bins, each draw being shared between the two nodes beside it.
+On a linear path the draws are counted in fine bins of the energy, apart for each span of time and
+group of chains. An observable is summed in the same bins, but over the whole run, which gives its
+average. Its error bar needs every span and group, and far less detail. So there it is summed on a
+node in every `stride` bins, each draw being shared between the two nodes beside it.
 """
 
 import dataclasses
@@ -105,10 +105,8 @@ class EnergyTable(Table):
         Weights fall by powers of ten, so each is corrected by a factor and never by a sum.
         """
         node, share = used // self.stride, (used % self.stride / self.stride)[:, None]
-        counts, size = (
-            self.counts.sum(axis=(0, 1))[used, None],
-            self.counts.shape[2] // self.stride + 2,
-        )
+        counts = self.counts.sum(axis=(0, 1))[used, None]
+        size = self.counts.shape[2] // self.stride + 2
 
         def projected(values: Any) -> np.ndarray:
             found = np.zeros((size, weights.shape[1]))

@@ -25,7 +25,7 @@ _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
 
 
 def first_guess(problem: Problem, landscape: Landscape) -> Guess:
-    """The first ladder and widths; and the positions of the chains, or of the annealing's walkers."""
+    """The first ladder and widths, and the positions of the chains or the annealing's walkers."""
     plan, space, offset = problem.plan, problem.space, UNKNOWN_OFFSET
     check_memory(problem, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas)))
     prior, notes = priors.try_draws(problem) if problem.path.can_draw else (None, [])

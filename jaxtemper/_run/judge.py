@@ -16,7 +16,7 @@ from jaxtemper._record import Record
 from jaxtemper._run.goals import duration, next_leg
 from jaxtemper._run.memory import most_draws
 from jaxtemper._run.monitor import Monitor
-from jaxtemper._run.rounds import analysis_seconds, has_fewest, next_blocks
+from jaxtemper._run.planning import analysis_seconds, has_fewest, next_blocks
 from jaxtemper._run.run import Course, Played, Run, Session
 from jaxtemper._statistics.batches import Batches
 from jaxtemper._storage import archive

@@ -27,11 +27,9 @@ def check_memory(problem: Problem, size: int) -> None:
         problem.batch is not None and size <= 2 * problem.batch.num_rungs
     ):  # It has room for several.
         return
-    method, num_chains, num_samples = (
-        problem.plan.method,
-        problem.plan.num_chains,
-        problem.plan.num_samples,
-    )
+    method = problem.plan.method
+    num_chains = problem.plan.num_chains
+    num_samples = problem.plan.num_samples
     replicas, space, devices = method._num_replicas(size), problem.space, chosen_devices()
     moving = _bytes_in_motion(problem, size) / jax.process_count()
     table = _table_bytes(problem, size)
@@ -104,10 +102,8 @@ def _stored_bytes(problem: Problem, size: int) -> int:
 
 
 def _bytes_in_motion(problem: Problem, size: int) -> float:
-    space, replicas = (
-        problem.space,
-        problem.plan.method._num_replicas(size) * problem.plan.num_chains,
-    )
+    space = problem.space
+    replicas = problem.plan.method._num_replicas(size) * problem.plan.num_chains
     each = _COPIES * (space.size + 4) * space.dtype.itemsize + num_bytes(draw_shapes(problem))
     return (each + _pair_bytes(problem) / 2) * replicas
 

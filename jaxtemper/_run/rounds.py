@@ -1,198 +1,81 @@
 """A round: a scan of steps, and then the updates of the adapters or of the recorders."""
 
 import dataclasses
-import functools
-import itertools
-import math
 import time
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Hashable, Iterator, Sequence
+from typing import cast
 
-import jax
-import numpy as np
-
-from jaxtemper._adapt import Metric, Outcome, Tuning, WarmUpRound
-from jaxtemper._backend import (
-    Parcel,
-    collect,
-    groups_of,
-    is_accelerated,
-    processes,
-    stacked,
-    unstacked,
-)
-from jaxtemper._chains import Blocks, Chains, Ensemble, Reader, Request, Seen, Steering
-from jaxtemper._record import Draws, ProbeMeans, Record
+from jaxtemper._adapt import Outcome, Tuning, WarmUpRound
+from jaxtemper._backend import Parcel, collect, groups_of, processes, stacked, unstacked
+from jaxtemper._chains import Blocks, Chains, Ensemble, Member, Seen, Steering
 from jaxtemper._run.monitor import Monitor
+from jaxtemper._run.planning import Round, analysis_seconds, has_fewest, next_round
 from jaxtemper._run.run import Played, Run, Session
-
-_FEWEST_STEPS = 4  # These, and at least one draw, are made however late it is.
-_ANALYSIS_SECONDS = 1.5e-7  # About the host's time for each stored replica, once the run is over.
-_MOST_STEPS = 2**16  # In a round, whose sums for each chain are in float32.
-# A save waits for the end of a round, so that is then kept to some seconds of a CPU's work.
-_SAVED_WORK, _ACCELERATION = 2e10, 100
-
-
-class Round(NamedTuple):
-    """What one run is to play."""
-
-    blocks: tuple[tuple[int, int], ...]  # The draws in each, and the steps to each draw.
-    requests: dict[str, Request]
-    warm_up: WarmUpRound | None = None
-    adapters: tuple[str, ...] = ()  # Those that learn from it.
-    steered: tuple[str, Steering] | None = None  # The one that moves the step size meanwhile.
-
-    @property
-    def kind(self) -> Hashable:
-        requests = tuple((name, request.kind) for name, request in self.requests.items())
-        return (
-            self.blocks,
-            requests,
-            self.adapters,
-            self.steered and jax.tree.structure(self.steered[1]),
-        )
 
 
 def play_round(
-    runs: Sequence[Run], session: Session, rounds: Sequence[Round | None] = ()
+    runs: Sequence[Run], session: Session, rounds: Sequence[Round] | None = None
 ) -> list[Run]:
     """Play each run's next round, or these `rounds`. Runs of one kind go under one `vmap`."""
-    found, members, due = (
-        list(runs),
-        [run.member for run in runs],
-        [*rounds] or [next_round(run) for run in runs],
-    )
-    kinds = (
-        y and (x.kind, x.chains.num_chains, x.chains.is_prepared, y.kind)
-        for x, y in zip(members, due, strict=True)
-    )
-    for kind, places in groups_of(kinds).items():
+    found, members = list(runs), [run.member for run in runs]
+    due = [*rounds] if rounds else [next_round(run) for run in runs]
+    for kind, places in groups_of(map(_kind, members, due)).items():
         if kind is None:
             continue
         own, first, began = [cast(Round, due[i]) for i in places], runs[places[0]], time.monotonic()
-        if not rounds:
+        if rounds is None:
             _announce(first, own[0], session.monitor)
-        ensemble = Ensemble(
-            [members[i] for i in places],
-            session.workspace,
-            first.record.thin if first.record else 1,
-        )
-        readers = {
-            n: x.reader(ensemble, [y.requests[n] for y in own]) for n, x in own[0].requests.items()
-        }
-        steering = stacked([x.steered and x.steered[1] for x in own])
-        counts, sums, update = [], [], functools.partial(_update, readers.values(), [0])
-        for index, block in enumerate(own[0].blocks):
-            count, parcel = ensemble.advance(
-                *block, session.monitor.should_stop, update, is_tuning=not first.record
-            )
-            counts.append(count)
-            sums.append(parcel)
-            if ensemble.is_stopped:
-                break
-            if steering is not None:
-                steering = ensemble.steer(
-                    steering, count[0], parcel, max(index - len(own[0].blocks) // 3, 0)
-                )
-        sent = {name: reader.parcels() for name, reader in readers.items()}
-        chains, sums, sent, steering = collect(
-            (ensemble.send_chains(), sums, sent, Parcel(steering, lambda x: x))
-        )
-        answers = {name: reader.answers(sent[name]) for name, reader in readers.items()}
-        each = zip(Blocks.by_run(counts, sums), unstacked(steering, len(own)), strict=True)
-        seen = [
-            Seen(x, {n: all_[i] for n, all_ in answers.items()}, y) for i, (x, y) in enumerate(each)
-        ]
-        learn = _recorded if first.record else _adapted
-        for place, run in zip(
-            places, learn([runs[i] for i in places], own, chains, seen), strict=True
-        ):
-            assert run.played is not None
-            played = run.played._replace(seconds=time.monotonic() - began)
-            found[place] = run.but(played=played).charged(
-                played.blocks.evaluations(members[place].method, run.problem.path)
-            )
+        thin = first.record.thin if first.record else 1
+        ensemble = Ensemble([members[i] for i in places], session.workspace, thin)
+        chains, seen = _scan(ensemble, own, session.monitor)
+        update = _recorded if first.record else _adapted
+        updated = list(update([runs[i] for i in places], own, chains, seen))
+        for place, run, (blocks, *_) in zip(places, updated, seen, strict=True):
+            played = cast(Played, run.played)._replace(seconds=time.monotonic() - began)
+            cost = blocks.evaluations(members[place].method, run.problem.path)
+            found[place] = run.but(played=played).charged(cost)
     return found
 
 
-def _update(readers: Iterable[Reader], done: list[int], count: int) -> None:
-    for reader in readers:
-        reader.update(done[0], count)
-    done[0] += count
+def _kind(member: Member, round_: Round | None) -> Hashable:
+    chains = member.chains
+    return round_ and (member.kind, chains.num_chains, chains.is_prepared, round_.kind)
 
 
-def next_round(run: Run) -> Round | None:
-    if run.record is not None:
-        return _drawing_round(run) if run.record.num_samples < run.course.leg else None
-    if run.schedule.is_done:
-        return None
-    lengths, is_last = next_blocks(run)
-    adapters = tuple(run.tuning.adapters) if run.schedule.copied_at is None else ()
-    return warm_up_round(run, lengths, is_last, adapters)
+def _scan(
+    ensemble: Ensemble, rounds: list[Round], monitor: Monitor
+) -> tuple[list[Chains], list[Seen]]:
+    """Queue the blocks of steps, and then fetch all that the runs have asked for at once."""
+    first, count, done = rounds[0], len(rounds), 0
+    readers = {
+        name: request.reader(ensemble, [x.requests[name] for x in rounds])
+        for name, request in first.requests.items()
+    }
 
+    def read(draws: int) -> None:
+        nonlocal done
+        for reader in readers.values():
+            reader.update(done, draws)
+        done += draws
 
-def next_blocks(run: Run) -> tuple[list[int], bool]:
-    metric = run.tuning.get(Metric)
-    return run.schedule.blocks(run.problem.plan, run.chains, metric.num_states if metric else 0)
-
-
-def warm_up_round(run: Run, lengths: list[int], is_last: bool, adapters: tuple[str, ...]) -> Round:
-    round_ = WarmUpRound(
-        run.problem, run.landscape, run.schedule, run.chains, run.method, lengths, is_last
-    )
-    requests, steered = dict[str, Request](), None
-    for name in adapters:
-        requests |= run.tuning.adapters[name].requests(run.tuning, round_)
-        if (steering := run.tuning.adapters[name].steering(run.tuning, round_)) is not None:
-            steered = name, steering
-    blocks = tuple((x, y // x) for x, y in zip(round_.draws, lengths, strict=True))
-    return Round(blocks, requests, round_, adapters, steered)
-
-
-def _drawing_round(run: Run) -> Round:
-    now, chains, problem = run.recording, run.chains, run.problem
-    record, steps, replicas = now.record, _MOST_STEPS, chains.is_returning.size
-    # The device counts the draws in 32 bits.
-    limits = [
-        now.goal - now.done,
-        2**30 // replicas,
-        *(x.most_draws(now) for x in record.recorders.values()),
-    ]
-    if run.checkpoint is not None:
-        work = (
-            replicas
-            * (problem.batch or (1,))[0]
-            * problem.work
-            * int(run.method._kernel._evaluations)
+    steering, counts, sums = stacked([x.steered and x.steered[1] for x in rounds]), [], []
+    for index, block in enumerate(first.blocks):
+        sizes, parcel = ensemble.advance(
+            *block, monitor.should_stop, read, is_tuning=first.warm_up is not None
         )
-        most = _SAVED_WORK * (_ACCELERATION if is_accelerated() else 1)
-        steps = 2 ** int(np.log2(np.clip(most / work, 16, _MOST_STEPS)))
-        limits.append(run.checkpoint.draws_until_due(record))
-    if problem.plan.max_seconds is not None and not has_fewest(record):
-        limits.append(-(-_FEWEST_STEPS // record.thin) - now.done)
-    end, length = now.done + max(1, min(*limits, steps // record.thin)), ProbeMeans.length(now)
-    edges = [now.done, *range(now.done + 1 + -(now.done + 1) % length, end, length), end]
-    blocks = tuple((stop - start, record.thin) for start, stop in itertools.pairwise(edges))
-    # An interrupt may have left the chains between two draws.
-    if past := chains.step - record.num_warmup - now.done * record.thin:
-        blocks = ((1, record.thin - past),)
-    return Round(
-        blocks, {n: y for n, x in record.recorders.items() if (y := x.request(now)) is not None}
-    )
-
-
-def has_fewest(record: Record) -> bool:
-    return record.num_samples * record.thin >= _FEWEST_STEPS
-
-
-def analysis_seconds(record: Record, more: int = 0) -> float:
-    """The time to keep for a result of these draws, and of so many more."""
-    draws = record.get(Draws)
-    return (
-        _ANALYSIS_SECONDS * (record.num_samples + more) * math.prod(draws.energy.shape[1:])
-        if draws
-        else 0
-    )
+        counts.append(sizes)
+        sums.append(parcel)
+        if ensemble.is_stopped:
+            break
+        if steering is not None:
+            num_late = max(index - len(first.blocks) // 3, 0)
+            steering = ensemble.steer(steering, sizes[0], parcel, num_late)
+    sent = {name: reader.parcels() for name, reader in readers.items()}
+    parcels = ensemble.send_chains(), sums, sent, Parcel(steering, lambda x: x)
+    chains, sums, sent, steering = collect(parcels)
+    answers = {name: reader.answers(sent[name]) for name, reader in readers.items()}
+    by_run = [{name: every[i] for name, every in answers.items()} for i in range(count)]
+    return chains, list(map(Seen, Blocks.by_run(counts, sums), by_run, unstacked(steering, count)))
 
 
 def _announce(run: Run, round_: Round, monitor: Monitor) -> None:
@@ -231,13 +114,12 @@ def _adapted(
     views, tunings = list[WarmUpRound](), list[Tuning]()
     for run, round_, own, found in zip(runs, rounds, chains, seen, strict=True):
         schedule = run.schedule.after(found.blocks, own) if is_whole else run.schedule
-        views.append(
-            cast(WarmUpRound, round_.warm_up)._replace(schedule=schedule, chains=own, seen=found)
-        )
-        steered = round_.steered and run.tuning.adapters[round_.steered[0]].steered(
-            cast(Steering, found.steering)
-        )
-        tunings.append(run.tuning.having(steered))
+        view, tuning = cast(WarmUpRound, round_.warm_up), run.tuning
+        if round_.steered:
+            adapter = tuning.adapters[round_.steered[0]]
+            tuning = tuning.having(adapter.steered(cast(Steering, found.steering)))
+        views.append(view._replace(schedule=schedule, chains=own, seen=found))
+        tunings.append(tuning)
     names = rounds[0].adapters if is_whole else ()
     outcomes = processes.from_first(lambda: _final(names, tunings, views))
     for run, view, (tuning, is_calm, rungs) in zip(runs, views, outcomes, strict=True):

@@ -28,10 +28,8 @@ def start(
     problems: Sequence[Problem], checkpoints: Sequence[Checkpoint | None], session: Session
 ) -> list[Run]:
     """The problems are those of one batch, and their checkpoints' folders have been entered."""
-    clock, places = (
-        session.monitor.clock,
-        dict(zip(problems, zip(Landscape.of(problems), checkpoints, strict=True), strict=True)),
-    )
+    clock = session.monitor.clock
+    places = dict(zip(problems, zip(Landscape.of(problems), checkpoints, strict=True), strict=True))
     resumed = session.each(lambda x: _resumed(x, *places[x]), problems, problems)
     new = [problem for problem, run in resumed.items() if run is None]
     guesses = session.each(
@@ -99,14 +97,10 @@ def _launched(
         has_pilot(plan), is_done=plan.num_warmup == 0, is_annealed=guess.fits is not None
     )
     state = landscape.replicas(problem.space.from_leaves(guess.position))
-    state, method = (
-        state._replace(rung=in_order(*state.energy.shape)),
-        untuned_method(plan, schedule.is_pilot),
-    )
-    chains, course = (
-        Chains.of(problem, method, state, 0),
-        Course(plan.num_samples, plan.num_samples),
-    )
+    state = state._replace(rung=in_order(*state.energy.shape))
+    method = untuned_method(plan, schedule.is_pilot)
+    chains = Chains.of(problem, method, state, 0)
+    course = Course(plan.num_samples, plan.num_samples)
     return Run(
         problem, landscape, checkpoint, chains, tuning, schedule, course, guess.notes, 0
     ).charged()

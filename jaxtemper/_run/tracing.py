@@ -93,10 +93,8 @@ def check_problem(
     if callable(start) and (form := shapes_of(Function.of(start))) not in known:
         known[form] = example_of(start, raw)
     example = known[form] if callable(start) else off_mesh(as_position(start))
-    path, measures = (
-        off_mesh(plan.method._path(target, example, 0, plan.ladder)),
-        checked_measures(measures),
-    )
+    path = off_mesh(plan.method._path(target, example, 0, plan.ladder))
+    measures = checked_measures(measures)
     _check_settings(plan, path.space)
     if (form := shapes_of((path, plan.method, measures, example))) not in known:
         try:

@@ -45,10 +45,8 @@ def report(num_chains: int | None) -> bool:
         except ImportError as error:
             cells, messages = ["", "", "", "not run", "", "", ""], [str(error)]
         except Exception as error:  # On a new device, any error is a finding to report.
-            cells, messages = (
-                ["", "", "", "FAILED", "", "", ""],
-                [f"{type(error).__name__}: {error}"],
-            )
+            cells = ["", "", "", "FAILED", "", "", ""]
+            messages = [f"{type(error).__name__}: {error}"]
         else:
             cells = judged([first, second], bool(messages)) + [f"{x:.1f}" for x in seconds]
             cells.append(f"{second.num_evaluations / seconds[1]:.2g}")

@@ -159,10 +159,8 @@ class Checkpoint:
         if not folder.entries():
             return None
         data = last_state(folder)
-        tuning, schedule = (
-            schema.TUNING.rebuilt(data["tuning"]),
-            schema.SCHEDULE.rebuilt(data["schedule"]),
-        )
+        tuning = schema.TUNING.rebuilt(data["tuning"])
+        schedule = schema.SCHEDULE.rebuilt(data["schedule"])
         difference = self.witness.difference(
             data["functions"], data["state"]["position"], tuning.betas[0]
         )
@@ -173,7 +171,8 @@ class Checkpoint:
         if done > most:
             raise StorageError(
                 f"{folder.path} already holds {done:,} draws, and a run cannot be wound back to "
-                f"{most:,}. Nothing was changed. Pass num_samples={done} or more, or another folder."
+                f"{most:,}. Nothing was changed. Pass num_samples={done} or more, or another "
+                "folder."
             )
         coordinates = data["coordinates"] and schema.COORDINATES.rebuilt(data["coordinates"])
         problem = dataclasses.replace(problem, coordinates=coordinates)
@@ -222,10 +221,8 @@ def record_of(folder: Folder, data: PyTree, rows: int = 0) -> Record | None:
     if (numbers := record.get(Draws)) is None:
         return record
     for segment in data["draws"]:
-        parts, rows = (
-            folder.read(segment["entry"], segment["sha256"]),
-            max(rows, record.num_samples),
-        )
+        parts = folder.read(segment["entry"], segment["sha256"])
+        rows = max(rows, record.num_samples)
         arrays = arrays or [aligned_empty((rows, *x.shape[1:]), x.dtype) for x in parts]
         for array in arrays:
             array[segment["start"] : segment["stop"]] = parts.pop(0)

@@ -181,7 +181,7 @@ def _software() -> str:
 
 
 def _calls(path: Path, kernel: Kernel, measures: Measures) -> dict[str, Callable[..., PyTree]]:
-    """Each function of the user's, as one of a configuration, a raw key and another configuration."""
+    """Each function of the user's, as one of a configuration, a raw key and a second one."""
 
     def of_position(
         fn: Function, count: int, held: Position, key: Array, other: Position

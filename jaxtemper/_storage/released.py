@@ -79,7 +79,7 @@ def _first_table(old: PyTree) -> PyTree:
 
 
 def state(old: PyTree, arguments: PyTree) -> PyTree:
-    """That of a checkpoint with these arguments. Its tuning may have adapters that it never used."""
+    """That of a checkpoint with these arguments. Its tuning may have idle adapters."""
     stage, is_first = old["stage"], "learned" not in old
     if is_first:
         size = sum(leaf[..., 0, 0].size for leaf in old["chains"]["position"])
@@ -114,11 +114,9 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
 
 
 def _adapters(stage: PyTree) -> PyTree:
-    settings, slow, reference = (
-        stage["settings"],
-        stage.get("slow_leaps", 0),
-        stage.get("reference"),
-    )
+    settings = stage["settings"]
+    slow = stage.get("slow_leaps", 0)
+    reference = stage.get("reference")
     step, scale, leaps = (settings[name] for name in ("step_size", "scale", "num_leapfrog_steps"))
     frame = settings.get("frame")
     frame = frame and frame | {"form": "dense" if "factor" in frame else "low_rank"}
@@ -186,10 +184,8 @@ def _nested(leaves: dict[str, Any]) -> Any:
 
 def without_idle_adapters(tuning: Tuning, schedule: Schedule, problem: Problem) -> Tuning:
     """Released formats stored these three whether or not the run had a use for them."""
-    guess, is_over = (
-        Guess(tuning.betas, [], tuning.betas, None, [], False, tuning.betas),
-        has_pilot(problem.plan) and not schedule.is_pilot,
-    )
+    guess = Guess(tuning.betas, [], tuning.betas, None, [], False, tuning.betas)
+    is_over = has_pilot(problem.plan) and not schedule.is_pilot
     idle = {
         kind.name for kind in (Spacing, Band, LogWeights) if not kind.init(problem, guess, tuning)
     }

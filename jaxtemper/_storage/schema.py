@@ -163,7 +163,7 @@ TUNING = Group(
             ModeFit,
             "",
             reference=_REFERENCE,
-            mixture=Group(Mixture, "mean factor inverse bounds log_height reach"),
+            mixture=Group(Mixture, "mean factor inverse bounds log_height=log_peak reach"),
         ),
         Group(Spacing, "resizes"),
         Group(

@@ -105,14 +105,10 @@ def sweep(
     goals, observables = checked_goals(max_stderr, min_ess, observables or {}, pair_observables)
     measures = checked_measures((observables, watch, pair_observables))
     functions = UserFunctions(target, initial_position, measures)
-    axes, every = (
-        axes_of(grid, functions, arguments),
-        checked_interval(checkpoint, checkpoint_every),
-    )
-    beta, has_parameters = (
-        _checked_beta(beta, path_type(target).has_prior),
-        not path_type(target).is_linear,
-    )
+    axes = axes_of(grid, functions, arguments)
+    every = checked_interval(checkpoint, checkpoint_every)
+    beta = _checked_beta(beta, path_type(target).has_prior)
+    has_parameters = not path_type(target).is_linear
     goals = goals and dataclasses.replace(goals, beta=beta, at=at)
     names = [*observables, *(pair_observables or ())]
     dataset.check_names(axes, names, profiles, beta is not None, has_parameters)

@@ -163,15 +163,17 @@ class FamilyPath(Path):
 
     def pulled(self, state: State, eta: Any, pull: Callable[[Array], Array]) -> State:
         """With the energy of each replica's rung; its gradient, or Σ_k η_jk ∇u_k(x_j)."""
-        energy, slope = self.mapped(self._slope)(state.features, self.held_rungs(state))
+        energy, cotangent = self.mapped(self._with_cotangent)(
+            state.features, self.held_rungs(state)
+        )
         if eta is not None:
             weight = jnp.moveaxis(eta, 1, 0)
-            slopes = self.on_all_rungs(self._slope, state.features)[1]
-            slope = reduce_axis(jnp.where(weight > 0, weight * slopes, 0), axis=1)
-        gradient = pull(materialize(slope.astype(self.space.dtype)))
+            cotangents = self.on_all_rungs(self._with_cotangent, state.features)[1]
+            cotangent = reduce_axis(jnp.where(weight > 0, weight * cotangents, 0), axis=1)
+        gradient = pull(materialize(cotangent.astype(self.space.dtype)))
         return state._replace(energy=materialize(energy), gradient=materialize(gradient))
 
-    def _slope(self, features: Any, rung: Any) -> tuple[Array, Array]:
+    def _with_cotangent(self, features: Any, rung: Any) -> tuple[Array, Array]:
         """The energy, and its gradient in the real numbers among the features."""
 
         def energy(numbers: Array) -> Array:
@@ -186,12 +188,12 @@ class FamilyPath(Path):
     def pull_anew(self, position: Array) -> Callable[[Array], Array]:
         """The pullback of the features, which evaluates them again."""
 
-        def one(held: Array, slope: Array) -> Array:
-            return value_and_gradient(lambda x: jnp.sum(slope * self.reals(self.features(x))))(
+        def one(held: Array, cotangent: Array) -> Array:
+            return value_and_gradient(lambda x: jnp.sum(cotangent * self.reals(self.features(x))))(
                 held
             )[1]
 
-        return lambda slope: self.over(one)(position, slope)
+        return lambda cotangent: self.over(one)(position, cotangent)
 
     def on_all_rungs(self, fn: Callable[[Any, Any], Any], features: Any) -> Any:
         """`fn(features, rung)`, ending in `(rung, replica, chain)`."""
@@ -248,7 +250,7 @@ class _OneMove:
         try:
             reals, pull, features = jax.vjp(forward, position, has_aux=True)
             jax.eval_shape(pull, reals)
-            self._pull = lambda slope: pull(slope)[0]
+            self._pull = lambda cotangent: pull(cotangent)[0]
         except (ValueError, TypeError, NotImplementedError):  # They have only a forward mode.
             features, self._pull = forward(position)[1], path.pull_anew(position)
         new = state._replace(position=position, features=materialize(features))

@@ -65,9 +65,9 @@ class Blackjax(Scaled):
                 # BlackJAX rejects a NaN without a count. Lured there, a reversible sampler stays
                 # exact when that move is rejected afterwards, where it can be counted.
                 fixed = lax.stop_gradient(z)
-                value, slope = jax.value_and_grad(plain)(fixed)
+                value, gradient = jax.value_and_grad(plain)(fixed)
                 value = jnp.where(value < jnp.inf, value, here + _LURE)
-                return value + jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * (z - fixed))
+                return value + jnp.sum(jnp.where(jnp.isfinite(gradient), gradient, 0) * (z - fixed))
 
             settings = {n: np.array(x) if isinstance(x, _Array) else x for n, x in self.parameters}
             if self.takes_step_size:

@@ -92,10 +92,8 @@ def _trajectory(
         at = path.evaluate(state, position if stored else materialize(position), stored=stored)
         return at, finite_force(at, betas)
 
-    is_traced, in_passing = (
-        isinstance(count, jax.core.Tracer),
-        functools.partial(evaluate, stored=False),
-    )
+    is_traced = isinstance(count, jax.core.Tracer)
+    in_passing = functools.partial(evaluate, stored=False)
 
     def inner(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         time = step * (jnp.where(index < count, 1.0, 0.0) if is_traced else 1.0)

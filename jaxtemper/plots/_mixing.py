@@ -75,10 +75,8 @@ def eta(result: Result, *, ax: Any = None) -> Any:
     check(result)
     ax = axes(ax)
     if has_parameters(result):
-        shown, names = (
-            cast(MatrixEstimator, result._pool).table.balance.flows,
-            ("mean share", "rung", "rung of the draw"),
-        )
+        shown = cast(MatrixEstimator, result._pool).table.balance.flows
+        names = ("mean share", "rung", "rung of the draw")
     else:
         shown, names = _mean_eta(result), ("mean η", _RUNG, "replica, by rank in energy")
     image = ax.imshow(shown, origin="lower", aspect="auto", cmap="Blues", vmin=0)
@@ -91,10 +89,8 @@ def eta(result: Result, *, ax: Any = None) -> Any:
 
 def _mean_eta(result: Result) -> np.ndarray:
     """P(the replica on rung k has rank j), since the rungs are independent at equilibrium."""
-    running, random = (
-        np.cumsum(cast(Pool, result._pool).histograms, axis=0).T,
-        np.random.default_rng(0),
-    )
+    running = np.cumsum(cast(Pool, result._pool).histograms, axis=0).T
+    random = np.random.default_rng(0)
     bins = np.stack([np.searchsorted(r, random.random(_NUM_ETA_DRAWS)) for r in running], axis=1)
     rung_of_rank = np.argsort(bins + random.random(bins.shape), axis=1)
     counts = [np.bincount(rungs, minlength=len(running)) for rungs in rung_of_rank.T]
@@ -112,10 +108,8 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
         return _own_histograms(cast(MatrixEstimator, result._pool).energies, axes(ax))
     ax, betas, tally = axes(ax), result.betas, cast(Pool, result._pool).tally
     finite = np.isfinite(tally.energy)
-    energy, masses = (
-        tally.energy[finite] + tally.centre,
-        cast(Pool, result._pool).histograms[finite].T,
-    )
+    energy = tally.energy[finite] + tally.centre
+    masses = cast(Pool, result._pool).histograms[finite].T
     running = np.cumsum(masses, axis=1) - masses / 2
     low, lower, upper, high = np.transpose(
         [np.interp(np.array([0.002, 0.1, 0.9, 0.995]) * m.sum(), r, energy)

@@ -12,7 +12,8 @@ from jax._src import compiler
 from lowering import lowered_for_accelerators, waits
 
 import jaxtemper as jt
-from jaxtemper._backend import options
+from jaxtemper._backend import options, tiles
+from jaxtemper._landscape import evaluator
 
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
 SHORT = {"num_warmup": 40, "num_samples": 4, "num_chains": 8}
@@ -130,3 +131,17 @@ def test_each_platform_gets_only_its_own_options_and_a_saved_run_repeatable_ones
     assert len(on_gpu) >= 3 and not any(on_gpu)
     saved = options_given_to_xla("gpu", 0.103, checkpoint=tmp_path, observables=cases.OBSERVABLES)
     assert len(saved) >= 6 and all(given == {"xla_gpu_deterministic_ops": True} for given in saved)
+
+
+@pytest.mark.slow
+def test_a_default_run_with_no_search_reads_from_the_device_about_once_a_round(accelerated):
+    system = jt.systems.lennard_jones(7)
+    ends = {"beta_max": system.beta_max, "beta_min": system.beta_min}
+    with (
+        mock.patch.object(tiles, "to_host", wraps=tiles.to_host) as reads,
+        mock.patch.object(evaluator, "on_host", wraps=evaluator.on_host) as on_host,
+        mock.patch.object(evaluator, "to_host", wraps=evaluator.to_host) as evaluations,
+    ):
+        result = jt.sample(0, system.potential, system.initial_position, num_chains=64, **ends)
+    assert not result.modes and on_host.call_count == evaluations.call_count
+    assert 10 < reads.call_count < 30

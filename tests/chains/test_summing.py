@@ -16,6 +16,7 @@ import jaxtemper as jt
 from jaxtemper._backend import num_bytes, tiles
 from jaxtemper._landscape.evaluator import Evaluator
 from jaxtemper._record import EnergyTable, Sums, summing
+from jaxtemper._run import rounds
 from jaxtemper._statistics.histogram import Grid
 
 
@@ -99,10 +100,11 @@ def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
         with (
             mock.patch.object(tiles.Tiles, "_joined", autospec=True, side_effect=joined) as fetched,
             mock.patch.object(Evaluator, "state", autospec=True, side_effect=evaluated) as asked,
+            mock.patch.object(rounds, "collect", wraps=rounds.collect) as waited,
         ):
             run(observables=cases.OBSERVABLES, num_samples=num_samples, **changes)
         arrays = [call.args[1] for call in fetched.call_args_list]
-        return np.array([len(arrays) + asked.call_count, num_bytes(arrays)])
+        return np.array([waited.call_count + asked.call_count, num_bytes(arrays)])
 
     evaluated, joined = Evaluator.state, tiles.Tiles._joined
     short, long = traffic(2048), traffic(16 * 2048)

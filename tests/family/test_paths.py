@@ -9,7 +9,7 @@ from agreement import doubted, heard
 from scipy import special, stats
 
 import jaxtemper as jt
-from jaxtemper._path_tuning.divergence import slope_of
+from jaxtemper._path_tuning.divergence import expanded
 
 WIDTH = 0.02
 NORMALS = jt.Family(
@@ -35,7 +35,7 @@ def test_the_loss_is_the_squared_length_and_has_this_gradient():
     means, count = np.array([0.0, 0.4, 1.4, 9.4]), 4000
     draws = (means[:, None] + stats.norm.ppf((np.arange(count) + 0.5) / count)).ravel()
     offsets = means[:, None] - draws
-    slope = slope_of(offsets**2 / 2, offsets[:, None], special.logsumexp(-(offsets**2) / 2, axis=0))
+    slope = expanded(offsets**2 / 2, offsets[:, None], special.logsumexp(-(offsets**2) / 2, axis=0))
     gaps = np.diff(means)
     np.testing.assert_allclose(slope.gaps, gaps**2, rtol=0.01)
     np.testing.assert_allclose(slope.gradient[:, 0], -2 * np.diff(np.pad(gaps, 1)), rtol=0.02)

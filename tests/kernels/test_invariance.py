@@ -199,7 +199,7 @@ def test_jumps_and_the_metric_of_a_mode_are_invariant(is_dense, is_suited):
 
 def test_jumps_with_the_wrong_weights_fail():
     method = jumping(jt.kernels.mala(1e-3), False, False)
-    mixture = dataclasses.replace(method._mixture, log_height=0 * method._mixture.log_height)
+    mixture = dataclasses.replace(method._mixture, log_peak=0 * method._mixture.log_peak)
     assert invariance(dataclasses.replace(method, _mixture=mixture)) < 1e-8
 
 

@@ -38,10 +38,8 @@ class Molecule:
             is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
             return jnp.asarray(leaf, dtype if is_real else None)
 
-        axes, parts = (
-            materialize(list(jnp.unstack(positions.astype(dtype), axis=1))),
-            jax.tree.map(cast, self._terms),
-        )
+        axes = materialize(list(jnp.unstack(positions.astype(dtype), axis=1)))
+        parts = jax.tree.map(cast, self._terms)
         with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
             return sum((term.energy(axes) for term in parts), jnp.zeros((), dtype))
 

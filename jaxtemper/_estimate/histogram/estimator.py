@@ -49,7 +49,7 @@ class HistogramEstimator(Pool):
         record = self._record
         size = len(record.betas)
         is_mostly_zero = self.tally.energy[-1] == np.inf and self.histograms[-1, -1] > 0.9
-        # No rung can narrow the step to a prior that is mostly ruled out, but enough draws bridge it.
+        # No rung narrows the step to a prior that is mostly ruled out, but enough draws bridge it.
         is_bridged = is_mostly_zero and size > 2 and self.bridging_draws()[-1] > _ENOUGH_BRIDGES
         gap = int(np.argmin(self.overlap[: size - 1 - is_bridged]))
         if self.overlap[gap] < LEAST_OVERLAP:

@@ -94,8 +94,8 @@ class MatrixEstimator(Pooled):
             yield (
                 f"The draws of {record.rung_name(int(source))} show a region that "
                 f"{record.rung_name(int(rung))} should visit more than it does, which biases every "
-                "estimate. Its neighbours do not bring replicas there. Change or drop that rung (at= "
-                f"reaches its parameters without it), or use about {more_warmup(record)}."
+                "estimate. Its neighbours do not bring replicas there. Change or drop that rung "
+                f"(at= reaches its parameters without it), or use about {more_warmup(record)}."
             )
 
     def energy_on(self, rung: int) -> np.ndarray:
