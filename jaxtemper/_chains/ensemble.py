@@ -236,7 +236,7 @@ class Ensemble:
 
     def steer(self, steering: Steering, steps: int, block: Parcel, num_late: int) -> Steering:
         """Update the step sizes after a block of so many steps, whose sums have just been sent."""
-        tiles, kind = self.tiles, np.result_type(self._own[0].method._kernel._lead.step_size)
+        tiles, kind = self.tiles, self._own[0].method._kernel._lead.step_size.dtype
         if tiles.is_accelerated and not tiles.sharding.is_by_run and jax.process_count() == 1:
             totals, kind = [x.totals for x in self._running], jax.dtypes.canonicalize_dtype(kind)
             steering, step = _steered(steering, totals, steps, num_late, tiles.count, kind)

@@ -29,6 +29,9 @@ _UNLIKE = 4.0  # In the log of the volume.
 # Bhattacharyya distances: of one fit from another to the same well; of parts of one mode; and of
 # such parts if no barrier lies between them.
 _SAME, _TOUCHING, _NEAR = 0.15, 1.0, 8.0
+_ALIKE = 1.5  # A ratio of mean widths.
+# Places on the line between two fits. Even ones might all fall on the wells of a lattice.
+_ALONG = np.array([0, 0.09, 0.24, 0.38, 0.5, 0.62, 0.76, 0.91, 1])
 _MOST_RAYS, _SCANNED_MODES, _STRIDE = 64, 3, 1.3
 
 
@@ -186,9 +189,12 @@ class Search:
         found = found[np.argsort(-found.log_mass)]
         distance = np.array([found.distances(index) for index in range(len(found))])
         is_linked = (distance < _TOUCHING) | self._funnels(found)
-        first, second = np.nonzero(np.triu(~is_linked & (distance < _NEAR)))
+        # Those of like widths may lie far apart on one ridge, as diagonal ones do on a slanted one.
+        ratio = np.abs(found.log_volume - found.log_volume[:, None]) / found.mean.shape[1]
+        is_near = (distance < _NEAR) | (ratio < np.log(_ALIKE))
+        first, second = np.nonzero(np.triu(~is_linked & is_near))
         if first.size:
-            part = np.linspace(0, 1, 9)[:, None, None]
+            part = _ALONG[:, None, None]
             line = (1 - part) * found.mean[first] + part * found.mean[second]
             reduced = self.landscape.reduced(line.reshape(-1, line.shape[-1]).T)
             reduced = reduced.reshape(line.shape[:2])

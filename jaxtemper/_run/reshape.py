@@ -108,7 +108,8 @@ def aimed(run: Run) -> Run:
     now = run.recording
     check_memory(run.problem, len(now.record.betas))
     joining = [kind for kind in RECORDERS if kind.may_join_late or not now.record.recorders]
-    every = {x.name: x for kind in joining if (x := kind.init(now))} | now.record.recorders
+    old = now.record.recorders
+    every = old | {x.name: x for kind in joining if kind.name not in old and (x := kind.init(now))}
     record = dataclasses.replace(now.record, recorders={n: x.aimed(now) for n, x in every.items()})
     return run.but(record=record, course=run.course._replace(began=(time.monotonic(), now.done)))
 

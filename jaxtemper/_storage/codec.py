@@ -70,26 +70,22 @@ def encode(value: PyTree) -> tuple[PyTree, dict[str, np.ndarray]]:
 
 def decode(tree: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
     """The inverse of `encode`. What a released format wrote as a class becomes a dict."""
-
-    def value(x: PyTree) -> PyTree:
-        if isinstance(x, list):
-            return [value(item) for item in x]
-        if not isinstance(x, dict):
-            return x
-        if "array" in x:
-            return _array_value(x, arrays)
-        if "float" in x:
-            return float(x["float"])
-        if "tuple" in x:
-            return tuple(value(x["tuple"]))
-        if "dict" in x:
-            return dict(value(x["dict"]))
-        fields = {name: value(item) for name, item in x["fields"].items()}
-        if "namedtuple" in x:
-            return _named_tuple(x["namedtuple"], tuple(fields))(*fields.values())
-        return fields
-
-    return value(tree)
+    if isinstance(tree, list):
+        return [decode(item, arrays) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "array" in tree:
+        return _array_value(tree, arrays)
+    if "float" in tree:
+        return float(tree["float"])
+    if "tuple" in tree:
+        return tuple(decode(tree["tuple"], arrays))
+    if "dict" in tree:
+        return dict(decode(tree["dict"], arrays))
+    fields = {name: decode(item, arrays) for name, item in tree["fields"].items()}
+    if "namedtuple" in tree:
+        return _named_tuple(tree["namedtuple"], tuple(fields))(*fields.values())
+    return fields
 
 
 @functools.cache

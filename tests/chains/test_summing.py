@@ -183,7 +183,7 @@ def test_an_observable_of_a_thousand_entries_is_small_and_right():
         tiles.Tiles, "zeros", autospec=True, side_effect=tiles.Tiles.zeros
     ) as made:
         result = jt.sample(0, lambda x: x**2 / 2, 0.0, **options)
-    on_device = sum(num_bytes(call.args[1]) for call in made.call_args_list[-4:])
+    on_device = sum({num_bytes(call.args[1]) for call in made.call_args_list})
     assert on_device + num_bytes(vars(result._record[Sums].table)) < 170e6
     value, stderr = result.expectation("waves")
     assert (

@@ -12,7 +12,7 @@ from agreement import assert_agrees
 
 import jaxtemper as jt
 
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))[5:]
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))[1:]
 LAST, BETWEEN = {"beta": 0.2, "tilt": 0.0}, {"beta": 0.7, "tilt": 0.3}
 KINDS = {"family": None, "family-streamed": cases.OBSERVABLES}
 

@@ -93,7 +93,7 @@ def slow(*values):
         (jt.infinite_swap(), 1),
         slow(jt.simulated_tempering(), 4),
         slow(jt.replica_exchange(leimkuhler_matthews()), 1),
-        slow(jt.infinite_swap(euler_maruyama()), 4),
+        slow(jt.infinite_swap(euler_maruyama()), 8),
         slow(jt.infinite_swap(baoab(), jt.weights.exact()), 40),
         slow(jt.infinite_swap(baoab(friction=3.0, mass=[1.0, 1e7, 1e-2])), 1),
     ],

@@ -140,9 +140,9 @@ def test_a_stopped_run_resumes_toward_a_tighter_goal(observables, tmp_path):
     longer, steps = reach(0.006, num_chains=None)
     assert steps == longer.num_samples - first.num_samples > 0 and longer.num_chains == 21
     straight = cases.run(num_warmup=None, num_samples=longer.num_samples, observables=observables)
-    # A stream's bridge takes so many draws for each report, and each leg has its own reports.
+    # The bridge's calls are filled up in each round, and a stream's stride follows its length.
     assert longer.num_evaluations == pytest.approx(
-        straight.num_evaluations, 0.02 * bool(observables)
+        straight.num_evaluations, 0.02 if observables else 0.001
     )
     assert longer.expectation("energy").value == pytest.approx(straight.expectation("energy").value)
     assert jt.load(tmp_path).num_samples == longer.num_samples

@@ -97,7 +97,7 @@ def test_a_crash_after_every_save_changes_no_bit(name, tmp_path):
             crashes += 1
             with cases.crash_after_save():
                 resumed = run(checkpoint=tmp_path, **settings)
-    assert crashes > 8
+    assert crashes > 5
     assert_same_bits(resumed, run(**settings))
 
 

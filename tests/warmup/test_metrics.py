@@ -127,6 +127,7 @@ def test_a_narrow_ridge_is_sampled_as_a_round_well_is(kernel, size, form, error)
     target = spiked(size, [1e4, 1e-2])
     result = run(target, kernel)
     assert f"metric='{form}'" in repr(result.method) and result.num_warmup < 1100
+    assert len(result.modes) <= 1
     assert_agrees(result.expectation(Partial(squares, *target)), 1, error)
     assert_agrees(result.expectation("energy"), size / 2, 3 * error * size**0.5)
 
