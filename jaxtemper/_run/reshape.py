@@ -100,7 +100,8 @@ def _with_record(run: Run) -> Run:
         energy_offset=0.0,
         recorders={},
     )
-    return aimed(run.but(record=record).charged())
+    run.landscape.take_count()  # A resumed run may repeat those checks, so they are not counted.
+    return aimed(run.but(record=record))
 
 
 def aimed(run: Run) -> Run:

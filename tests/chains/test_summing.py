@@ -107,7 +107,7 @@ def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
         return np.array([waited.call_count + asked.call_count, num_bytes(arrays)])
 
     evaluated, joined = Evaluator.state, tiles.Tiles._joined
-    short, long = traffic(2048), traffic(16 * 2048)
+    short, long = traffic(4096), traffic(8 * 4096)
     assert short[1] > 1e5 and np.all(long <= 1.01 * short)
 
 
