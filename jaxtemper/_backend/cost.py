@@ -80,13 +80,13 @@ def _passed(flags: list[bool], called: core.Jaxpr | core.ClosedJaxpr, repeats: i
     return flags if repeats == 1 and count == len(flags) else [any(flags)] * count
 
 
-def inner_programs(eqn: Any) -> list[Any]:
+def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
     """The programs that an equation calls."""
     settings = jax.tree.leaves(list(eqn.params.values()))
     return [x for x in settings if isinstance(x, core.Jaxpr | core.ClosedJaxpr)]
 
 
-def _size(var: Any) -> int:
+def _size(var: core.Var | core.Literal) -> int:
     return math.prod(getattr(var.aval, "shape", ()))
 
 

@@ -7,6 +7,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -44,7 +45,7 @@ _libraries = functools.cache(ThreadpoolController)
 
 
 def tiling(
-    lanes: int, devices: list[Any], numbers_per_chain: int, chains: int | None = None
+    lanes: int, devices: list[jax.Device], numbers_per_chain: int, chains: int | None = None
 ) -> tuple[int, int, int]:
     """The number of tiles, the lanes in each over all devices, and the threads that run them.
 
@@ -61,7 +62,7 @@ def tiling(
     return tiles, width * len(devices), min(workers, tiles)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that JAX's CPU backend can read without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)

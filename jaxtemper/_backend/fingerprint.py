@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.settings import is_on_explicit_mesh
 
 _CALLS_PYTHON = "+python"
@@ -25,7 +26,7 @@ _serial = itertools.count()
 _callbacks: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(fn: Callable[..., Any], *args: Any) -> tuple[str, Any]:
+def fingerprint(fn: Callable[..., PyTree], *args: object) -> tuple[str, object]:
     """Trace `fn(*args)` afresh; return a digest of it and the shapes of its result.
 
     A custom derivative counts only where `fn` takes that derivative.
@@ -34,13 +35,13 @@ def fingerprint(fn: Callable[..., Any], *args: Any) -> tuple[str, Any]:
     return digest_of(closed), shapes
 
 
-def traced(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+def traced(fn: Callable[..., PyTree], *args: object) -> tuple[Any, Any]:
     """The program of `fn(*args)` as it is now, and the shapes of its result."""
     # The wrapper is new each time, so JAX cannot answer from a trace with stale globals.
     return jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
 
 
-def digest_of(*programs: Any) -> str:
+def digest_of(*programs: object) -> str:
     digest = hashlib.blake2b(digest_size=16)
     has_callback = _absorb_setting(digest, programs)
     return digest.hexdigest() + _CALLS_PYTHON * has_callback
@@ -51,14 +52,14 @@ def calls_python(digest: str) -> bool:
     return digest.endswith(_CALLS_PYTHON)
 
 
-def _absorb(digest: Any, program: Any) -> bool:
+def _absorb(digest: Any, program: core.Jaxpr | core.ClosedJaxpr) -> bool:
     """Add a program to the digest, and return whether it holds a callback."""
     jaxpr, has_callback = getattr(program, "jaxpr", program), False
     for constant in getattr(program, "consts", ()):
         _absorb_array(digest, constant)
     numbers = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
-    def absorb_inputs(variables: Any) -> None:
+    def absorb_inputs(variables: PyTree) -> None:
         for var in variables:
             if isinstance(var, core.Literal):
                 _absorb_array(digest, var.val)
@@ -78,7 +79,7 @@ def _absorb(digest: Any, program: Any) -> bool:
     return has_callback
 
 
-def _absorb_setting(digest: Any, value: Any) -> bool:
+def _absorb_setting(digest: Any, value: object) -> bool:
     digest.update(b";")
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         return _absorb(digest, value)

@@ -12,11 +12,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from jaxtemper._backend.pytrees import PyTree
+
 _LONGEST_UNROLLED, _MOST_IN_A_PRODUCT = 32, 1024
 _PLAIN: dict[Any, Any] = {lax.add: lax.reduce_sum, lax.max: lax.reduce_max, lax.min: lax.reduce_min}
 
 
-def materialize(tree: Any) -> Any:
+def materialize(tree: PyTree) -> PyTree:
     """The identity, which makes XLA compute each array once and store it.
 
     The CPU backend copies a chain of cheap operations into every consumer, however long the chain.
@@ -68,11 +70,11 @@ def sum_rows(values: Array) -> Array:
     return short_reduction.bind(values, combine=lax.add, axis=0)
 
 
-def _plain(values: Array, *, combine: Any, axis: int) -> Array:
+def _plain(values: Array, *, combine: Callable[[Array, Array], Array], axis: int) -> Array:
     return _PLAIN[combine](values, (axis,))
 
 
-def _on_cpu(values: Array, *, combine: Any, axis: int) -> Array:
+def _on_cpu(values: Array, *, combine: Callable[[Array, Array], Array], axis: int) -> Array:
     if (length := values.shape[axis]) > _LONGEST_UNROLLED:
         ones = jnp.ones(length, values.dtype)
         return jnp.tensordot(ones, values, (0, axis), precision=lax.Precision.HIGHEST)
@@ -80,12 +82,16 @@ def _on_cpu(values: Array, *, combine: Any, axis: int) -> Array:
     return materialize(total) if length > 2 else total
 
 
-def _reduced_type(aval: Any, *, combine: Any, axis: int) -> Any:
+def _reduced_type(
+    aval: jax.core.ShapedArray, *, combine: Callable[[Array, Array], Array], axis: int
+) -> jax.core.ShapedArray:
     shape, spec = ((*x[:axis], *x[axis + 1 :]) for x in (aval.shape, tuple(aval.sharding.spec)))
     return aval.update(shape=shape, sharding=aval.sharding.update(spec=PartitionSpec(*spec)))
 
 
-def _reduction_jvp(primals: Any, tangents: Any, *, combine: Any, axis: int) -> tuple[Array, Array]:
+def _reduction_jvp(
+    primals: PyTree, tangents: PyTree, *, combine: Callable[[Array, Array], Array], axis: int
+) -> tuple[Array, Array]:
     (values,), (tangent,) = primals, tangents
     total = short_reduction.bind(values, combine=combine, axis=axis)
     if combine is not lax.add:  # Tied extremes share it, as in JAX's own rule.
@@ -94,13 +100,17 @@ def _reduction_jvp(primals: Any, tangents: Any, *, combine: Any, axis: int) -> t
     return total, short_reduction.bind(tangent, combine=lax.add, axis=axis)
 
 
-def _reduction_transpose(cotangent: Any, values: Any, *, combine: Any, axis: int) -> list[Any]:
+def _reduction_transpose(
+    cotangent: Array, values: Any, *, combine: Callable[[Array, Array], Array], axis: int
+) -> list[Array]:
     if type(cotangent) is ad.Zero:
         return [None]
     return [jnp.broadcast_to(jnp.expand_dims(cotangent, axis), values.aval.shape)]
 
 
-def _batched_reduction(args: Any, axes: Any, *, combine: Any, axis: int) -> tuple[Array, int]:
+def _batched_reduction(
+    args: PyTree, axes: PyTree, *, combine: Callable[[Array, Array], Array], axis: int
+) -> tuple[Array, int]:
     axis += axes[0] <= axis
     return short_reduction.bind(*args, combine=combine, axis=axis), axes[0] - (axis < axes[0])
 
@@ -141,5 +151,5 @@ def blend(mask: Array, new: Array, old: Array) -> Array:
 
 
 @blend.defjvp
-def _blend_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _blend_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     return blend(*primals), jnp.where(primals[0], tangents[1], tangents[2])

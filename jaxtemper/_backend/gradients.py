@@ -23,7 +23,7 @@ def value_and_gradient(
     evaluation for each coordinate.
     """
 
-    def forward(x: Array) -> tuple[Any, Array]:
+    def forward(x: Array) -> tuple[object, Array]:
         def along(axis: Array) -> tuple[Any, Array]:
             tangent = (jnp.arange(len(x)) == axis).astype(x.dtype)
             value, derivative, *aux = jax.jvp(fn, (x,), (tangent,), has_aux=has_aux)
@@ -32,7 +32,7 @@ def value_and_gradient(
         values, derivatives = lax.map(along, jnp.arange(len(x)), batch_size=_DIRECTIONS_AT_ONCE)
         return jax.tree.map(lambda leaf: leaf[0], values), derivatives
 
-    def either(x: Array) -> tuple[Any, Array]:
+    def either(x: Array) -> tuple[object, Array]:
         try:
             return jax.value_and_grad(fn, has_aux=has_aux)(x)
         except (ValueError, TypeError, NotImplementedError) as error:

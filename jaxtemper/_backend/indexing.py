@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtemper._backend.fusion import reduce_axis
+from jaxtemper._backend.pytrees import PyTree
 
 _MOST_COMPARED = 160
 _ROWS_AT_ONCE = 16
 _FARTHEST_SELECTED, _FEWEST_SELECTED = 3, 8  # In rows; in numbers for each replica.
 
 
-def take(tree: Any, index: Array, reach: int | None = None) -> Any:
+def take(tree: PyTree, index: Array, reach: int | None = None) -> PyTree:
     """Return `values[..., index[k, c], c]` for each k and chain c, and each array in `tree`.
 
     `reach` promises that no index lies further than that from its k.

@@ -20,14 +20,15 @@ from jax import Array, lax
 from jaxtemper._backend.fingerprint import traced
 from jaxtemper._backend.fusion import materialize
 from jaxtemper._backend.options import quick_jit
+from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.replay import replay
 from jaxtemper._backend.rules import widen
 
 
-def lanes(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
+def lanes(fn: Callable[..., PyTree], num_axes: int = 2) -> Callable[..., PyTree]:
     """Map `fn` over the last `num_axes` axes of all its arguments, and return them last."""
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: Any) -> PyTree:
         leaves = jax.tree.leaves(args)
         size = leaves[0].shape[-num_axes:]
         example = jax.tree.map(lambda leaf: leaf[(..., *[0] * num_axes)], args)
@@ -44,14 +45,14 @@ def lanes(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
     return mapped
 
 
-def plain_map(fn: Callable[..., Any], num_axes: int = 2) -> Callable[..., Any]:
+def plain_map(fn: Callable[..., PyTree], num_axes: int = 2) -> Callable[..., PyTree]:
     """`lanes` by `jax.vmap`, or by a loop where there is no rule for it, as for a bare callback."""
 
-    def looped(inner: Callable[..., Any], *args: Any) -> Any:
+    def looped(inner: Callable[..., PyTree], *args: object) -> Any:
         rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), args)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(lambda a: inner(*a), rows))
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: object) -> PyTree:
         batched = one_by_one = fn
         for _ in range(num_axes):
             batched, one_by_one = jax.vmap(batched, -1, -1), functools.partial(looped, one_by_one)
@@ -69,7 +70,7 @@ def in_pieces(mapped: Callable[[Any], Any], most: int) -> Callable[[Any], Any]:
     It takes at most about `most` entries at a time.
     """
 
-    def whole(args: Any) -> Any:
+    def whole(args: PyTree) -> PyTree:
         shape = jax.tree.leaves(args)[0].shape[-2:]
         total = math.prod(shape)
         count = max(1, round(total / most))
@@ -94,7 +95,7 @@ def in_pieces(mapped: Callable[[Any], Any], most: int) -> Callable[[Any], Any]:
     return whole
 
 
-def is_same(fast: Any, plain: Any, floor: Any = 0.0) -> bool:
+def is_same(fast: PyTree, plain: PyTree, floor: np.ndarray | float = 0.0) -> bool:
     """Whether two forms gave the same values, but for the order of their sums.
 
     Each row, along the last axis, is judged by its own largest finite value, or by `floor`.
@@ -111,12 +112,12 @@ def is_same(fast: Any, plain: Any, floor: Any = 0.0) -> bool:
     return True
 
 
-def each_replica(fn: Callable[..., Any]) -> Callable[..., Any]:
+def each_replica(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Map a function that draws random numbers over the axes `(replica, chain)`."""
     return plain_map(fn, 2)
 
 
-def lanes_agree(fn: Any, args: Any, digest: str) -> bool:
+def lanes_agree(fn: Callable[..., PyTree], args: PyTree, digest: str) -> bool:
     """Whether `lanes` gives what `vmap` does for `fn`, a callable pytree with this fingerprint."""
     found = jax.tree.map(np.asarray, _both(fn, args, digest))
     return is_same(
@@ -125,5 +126,5 @@ def lanes_agree(fn: Any, args: Any, digest: str) -> bool:
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def _both(fn: Any, args: Any, digest: str) -> Any:
+def _both(fn: Callable[..., PyTree], args: PyTree, digest: str) -> PyTree:
     return lanes(fn)(args), plain_map(fn)(args)

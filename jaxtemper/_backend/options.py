@@ -9,9 +9,10 @@ from typing import Any
 import jax
 
 from jaxtemper._backend.cost import Cost
+from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.settings import holding, platform
 
-CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     # At higher levels LLVM unrolls the loop over a tile's chains, and then fails to vectorise it.
     "xla_backend_optimization_level": 1,
@@ -38,7 +39,7 @@ def _here(on_cpu: dict[str, Any]) -> dict[str, Any]:
     return {"cpu": on_cpu, "gpu": on_gpu, "cuda": on_gpu, "rocm": on_gpu}.get(platform(), {})
 
 
-def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, Any]:
+def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, object]:
     """The compiler's options for a loop around this target, with so many operations in a force."""
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
     is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
@@ -52,17 +53,17 @@ def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> di
     return _here(options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}))
 
 
-def quick_jit(fn: Callable[..., Any], **options: Any) -> Any:
+def quick_jit(fn: Callable[..., PyTree], **options: object) -> Any:
     """`jax.jit` for a program that runs only a few times, so that compiling is its main cost."""
     return _Jitted(fn, _OLD_EMITTERS | {"xla_backend_optimization_level": 0}, options)
 
 
-def light_jit(fn: Callable[..., Any], **options: Any) -> Any:
+def light_jit(fn: Callable[..., PyTree], **options: object) -> Any:
     """`jax.jit` for a program that runs some thousand times."""
     return _Jitted(fn, CPU_OPTIONS | _OLD_EMITTERS, options)
 
 
-def scatter_jit(fn: Callable[..., Any], **options: Any) -> Any:
+def scatter_jit(fn: Callable[..., PyTree], **options: object) -> Any:
     """`jax.jit` for a tile's scatters, which the old emitters would turn into loops."""
     return _Jitted(fn, CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}, options)
 
@@ -70,18 +71,20 @@ def scatter_jit(fn: Callable[..., Any], **options: Any) -> Any:
 class _Jitted:
     """`jax.jit`, with the options for the platform that each call finds."""
 
-    def __init__(self, fn: Callable[..., Any], on_cpu: dict[str, Any], options: Any) -> None:
+    def __init__(
+        self, fn: Callable[..., PyTree], on_cpu: dict[str, object], options: PyTree
+    ) -> None:
         self._on_cpu = on_cpu
         self._with = functools.cache(
             lambda chosen: jax.jit(fn, compiler_options=dict(chosen) or None, **options)
         )
 
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
+    def __call__(self, *args: object, **keywords: object) -> PyTree:
         return self._form(*args, **keywords)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._form, name)
 
     @property
-    def _form(self) -> Any:
+    def _form(self) -> Callable[..., PyTree]:
         return self._with(tuple(_here(self._on_cpu).items()))

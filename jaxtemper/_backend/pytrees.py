@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxtemper._backend.settings import callers_rules, full_precision
 
@@ -36,20 +37,20 @@ def _register(cls: Any) -> None:
     traced = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in traced]
 
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: object) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, x) for x in traced], tuple(getattr(node, x) for x in fixed)
 
-    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten_with_keys(node: object) -> tuple[list[Any], tuple[Any, ...]]:
         children, settings = flatten(node)
         return list(zip(keys, children, strict=True)), settings
 
-    def unflatten(settings: Any, children: Any) -> Any:
+    def unflatten(settings: PyTree, children: PyTree) -> Any:
         return cls(**dict(zip(fixed + traced, (*settings, *children), strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
-def classes_in(structure: Any) -> tuple[type, ...]:
+def classes_in(structure: PyTreeDef) -> tuple[type, ...]:
     """Of a structure's nodes. JAX ignores a registered dataclass's when it compares structures."""
     if (node := structure.node_data()) is None:
         return ()
@@ -70,7 +71,7 @@ def _describe(self: Any) -> str:
 class _StaticLeaf:
     """A leaf that is no array, compared by value where it can be and else by identity."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
         try:
             self.identity: Any = (hash(value), type(value), value)
@@ -84,7 +85,7 @@ class _StaticLeaf:
         return isinstance(other, _StaticLeaf) and self.identity == other.identity
 
 
-def _is_data(leaf: Any) -> bool:
+def _is_data(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
@@ -94,8 +95,8 @@ def _is_data(leaf: Any) -> bool:
 class Function:
     """Any callable as a pytree. The numbers inside a `Partial` or a module are its leaves."""
 
-    _data: list[Any]
-    _form: Any = static()
+    _data: list[object]
+    _form: PyTree = static()
 
     @classmethod
     def of(cls, fn: Any, is_data: Callable[[Any], bool] = _is_data) -> "Function":
@@ -112,25 +113,25 @@ class Function:
         data = iter(self._data)
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         with callers_rules(), full_precision():
             return self.original(*args)
 
 
-def shapes_of(tree: Any) -> Any:
+def shapes_of(tree: PyTree) -> PyTree:
     """Equal for two trees that one compiled program can take."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = tuple((x.shape, x.dtype) if hasattr(x, "dtype") else type(x) for x in leaves)
     return structure, classes_in(structure), kinds
 
 
-def unstacked(tree: Any, count: int) -> list[Any]:
+def unstacked(tree: PyTree, count: int) -> list[Any]:
     """One tree for each of so many places on the first axis."""
     leaves, structure = jax.tree.flatten(tree)
     return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(count)]
 
 
-def num_bytes(tree: Any) -> int:
+def num_bytes(tree: PyTree) -> int:
     """Of the arrays in a tree, or of those that its shapes stand for."""
     return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
 

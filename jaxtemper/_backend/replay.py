@@ -9,6 +9,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxtemper._backend.fusion import materialize
+from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.rules import Shape, Value, bind, by_rule, widen
 
 
@@ -18,7 +19,7 @@ def replay(closed: Any, inputs: Sequence[Value], size: Shape) -> list[Value]:
     known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
     known.update((v, (c, False)) for v, c in zip(jaxpr.constvars, closed.consts, strict=True))
 
-    def read(var: Any) -> Value:
+    def read(var: core.Var | core.Literal) -> Value:
         return (var.val, False) if isinstance(var, core.Literal) else known[var]
 
     for eqn in jaxpr.eqns:
@@ -38,18 +39,18 @@ def replay(closed: Any, inputs: Sequence[Value], size: Shape) -> list[Value]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _apply(eqn: Any, values: list[Value], size: Shape) -> Any:
+def _apply(eqn: core.JaxprEqn, values: list[Value], size: Shape) -> PyTree:
     if (found := by_rule(eqn, values, size)) is not None:
         return found
     flags = [flag for _, flag in values]
-    mapped: Callable[..., Any] = functools.partial(bind, eqn)
+    mapped: Callable[..., PyTree] = functools.partial(bind, eqn)
     for _ in size:
         mapped = jax.vmap(mapped, [-1 if flag else None for flag in flags], -1)
     if eqn.primitive.name != "custom_jvp_call":
         return mapped(*(v for v, _ in values))
 
     # The value takes the fast way; a further derivative still follows the custom rule.
-    def value(*args: Any) -> Any:
+    def value(*args: object) -> PyTree:
         outputs = replay(eqn.params["call_jaxpr"], list(zip(args, flags, strict=True)), size)
         return [widen(output, size) for output in outputs]
 
@@ -75,7 +76,7 @@ def _scan(eqn: Any, values: list[Value], size: Shape) -> list[Value]:
     def held(found: Sequence[Value], wanted: Sequence[bool]) -> list[Any]:
         return [widen(x, size) if flag else x[0] for x, flag in zip(found, wanted, strict=True)]
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[object], row: list[object]) -> tuple[list[Any], list[Any]]:
         inputs = zip([*arrays[: carried.start], *carry, *row], flags, strict=True)
         outputs = held(replay(body, list(inputs), size), varies)
         return outputs[:count], outputs[count:]
@@ -86,11 +87,11 @@ def _scan(eqn: Any, values: list[Value], size: Shape) -> list[Value]:
     return list(zip([*last, *stacked], varies, strict=True))
 
 
-def _dependent(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
+def _dependent(jaxpr: core.Jaxpr, flags: Sequence[bool]) -> list[bool]:
     """Which outputs may depend on the inputs that are flagged."""
     reached = {var for var, flag in zip(jaxpr.invars, flags, strict=True) if flag}
 
-    def is_reached(var: Any) -> bool:
+    def is_reached(var: core.Var | core.Literal) -> bool:
         return not isinstance(var, core.Literal) and var in reached
 
     for eqn in jaxpr.eqns:

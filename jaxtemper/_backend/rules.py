@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 
 from jaxtemper._backend.fusion import materialize, reduce_axis, sum_rows
+from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.settings import is_accelerated
 from jaxtemper._backend.streams import indices, threefry_once
 
@@ -29,7 +31,7 @@ _FRONT_AXES = frozenset(
     " reduce_or reduce_prod rev short_reduction split squeeze stack unstack".split()
 )
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-_CHANGES: dict[str, Any] = {
+_CHANGES: dict[str, object] = {
     "scatter": lambda _, new: new,
     "scatter_add": jnp.add,
     "scatter_mul": jnp.multiply,
@@ -38,7 +40,7 @@ _MOST_SELECTED = 64  # Entries that are all rewritten to change one, which then 
 _LONGEST_PRODUCT = 32  # With a shared vector. A longer one is left to the matrix library.
 
 
-def bind(eqn: Any, *args: Any) -> Any:
+def bind(eqn: core.JaxprEqn, *args: object) -> PyTree:
     return eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
 
 
@@ -95,11 +97,11 @@ def by_rule(eqn: Any, values: list[Value], size: Shape) -> Any:
     return None
 
 
-def _starts(index: list[Any], size: Shape) -> list[Any]:
+def _starts(index: list[Array], size: Shape) -> list[Array]:
     return [*index, *[jnp.zeros_like(index[0])] * len(size)]
 
 
-def _random(eqn: Any, key: Array, size: Shape) -> Any:
+def _random(eqn: core.JaxprEqn, key: Array, size: Shape) -> Any:
     """The bits of `jax.random`, whose own loop over the cipher's rounds does not fuse on a CPU."""
     shape, is_split = tuple(eqn.params["shape"]), eqn.primitive.name == "random_split"
     is_usual = jax.threefry_partitionable.value and jax.random.key_impl(key) == "threefry2x32"
@@ -143,7 +145,7 @@ def _with_entry(change: Any, values: list[Value], size: Shape) -> Array | None:
     return lax.dynamic_update_slice(target, new, starts)
 
 
-def _pad(array: Array, value: Any, config: Sequence[tuple[int, int, int]]) -> Array:
+def _pad(array: Array, value: Array | np.ndarray, config: Sequence[tuple[int, int, int]]) -> Array:
     """Pad the leading axes. The gradient of `x[i]` is a pad, which a CPU does not vectorise."""
     is_odd = any(low < 0 or high < 0 or interior for low, high, interior in config)
     if is_odd or not array.size or is_accelerated():

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")
@@ -27,7 +28,7 @@ def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]
 
 
 @contextlib.contextmanager
-def _promoting(rank: Any, dtype: Any) -> Iterator[None]:
+def _promoting(rank: Any, dtype: DTypeLike) -> Iterator[None]:
     with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
         yield
 
@@ -45,7 +46,7 @@ def standard_promotion(fn: _F) -> _F:
     """
 
     @functools.wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> Any:
         found = jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
         with full_precision():
             if found == _STANDARD:
@@ -74,7 +75,7 @@ def host_driven(fn: _F) -> _F:
     """
 
     @functools.wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
+    def wrapped(*args: object, **kwargs: object) -> Any:
         with contextlib.ExitStack() as stack:
             for context in (jax.debug_nans, jax.debug_infs, jax.disable_jit, jax.debug_key_reuse):
                 stack.enter_context(context(False))
@@ -91,7 +92,7 @@ def host_driven(fn: _F) -> _F:
     return standard_promotion(cast(_F, wrapped))
 
 
-def is_on_explicit_mesh(value: Any) -> bool:
+def is_on_explicit_mesh(value: object) -> bool:
     """Whether an array has in its type a mesh that is not in force. It would pass that on."""
     is_array = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
     if not (is_array and jax.sharding.get_abstract_mesh().empty):
@@ -106,7 +107,7 @@ def off_mesh(tree: _T) -> _T:
     return jax.tree.map(lambda x: jax.device_get(x) if is_on_explicit_mesh(x) else x, tree)
 
 
-def chosen_devices() -> list[Any]:
+def chosen_devices() -> list[jax.Device]:
     """This process's devices: those of the caller's mesh, or the default one, or else all."""
     default = jax.default_device.value
     if default is None or isinstance(default, str):

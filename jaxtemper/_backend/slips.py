@@ -8,9 +8,10 @@ import numpy as np
 from jax.extend import core
 
 from jaxtemper._backend.cost import inner_programs
+from jaxtemper._backend.pytrees import PyTree
 
 # What JAX does to a whole number on its way to being an index.
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, Callable[..., PyTree]] = {
     "lt": operator.lt,
     "add": operator.add,
     "convert_element_type": int,

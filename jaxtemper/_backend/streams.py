@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxtemper._backend.fusion import materialize
+from jaxtemper._backend.pytrees import PyTree
 
 Key = int | np.integer | np.ndarray | Array  # A seed, or a JAX key of either kind.
 
@@ -57,16 +59,16 @@ class Stream(NamedTuple):
         offset = (jnp.asarray(self.step).astype(jnp.uint32) + 1) * np.uint32(0x85EBCA6B)
         return Stream(materialize(self.key + offset), index)
 
-    def words(self, purpose: Purpose, index: Any) -> tuple[Array, Array]:
+    def words(self, purpose: Purpose, index: Array) -> tuple[Array, Array]:
         """Two random 32-bit words for each entry of `index`, shaped `(*index.shape, chains)`."""
         low = jnp.asarray(index).astype(jnp.uint32)[..., None] + np.uint32(purpose << _INDEX_BITS)
         return threefry_once(*self.key, jnp.asarray(self.step).astype(jnp.uint32), low)
 
-    def uniform(self, purpose: Purpose, index: Any, dtype: Any) -> Array:
+    def uniform(self, purpose: Purpose, index: Any, dtype: np.dtype) -> Array:
         """One uniform number in (0, 1) for each entry of `index`."""
         return materialize(_to_uniform(*self.words(purpose, index), dtype))
 
-    def normal(self, purpose: Purpose, like: Array, repeat: Any = 0) -> Array:
+    def normal(self, purpose: Purpose, like: Array, repeat: Array | int = 0) -> Array:
         """Standard normal numbers shaped as `like`; each value of `repeat` gives new ones."""
         shape, count = like.shape[:-1], math.prod(like.shape[:-1])
         if like.dtype == jnp.float64:
@@ -103,7 +105,7 @@ def wrap_key(raw: Any) -> Array:
     return jax.random.wrap_key_data(raw, impl="threefry2x32")
 
 
-def raw_keys(key: Any) -> Array:
+def raw_keys(key: Array) -> Array:
     """Turn a seed, a key of any kind or a batch of keys into raw words `(..., 2)`."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
@@ -128,7 +130,12 @@ def one_key(key: Any) -> Array:
     return raw
 
 
-def threefry(key0: Any, key1: Any, high: Any, low: Any) -> tuple[Any, Any]:
+def threefry(
+    key0: Array | np.ndarray,
+    key1: Array | np.ndarray,
+    high: Array | np.ndarray,
+    low: Array | np.ndarray,
+) -> tuple[PyTree, PyTree]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), on JAX or NumPy arrays of `uint32`."""
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
     high, low = high + key0, low + key1
@@ -144,7 +151,7 @@ def threefry(key0: Any, key1: Any, high: Any, low: Any) -> tuple[Any, Any]:
 threefry_once = jax.jit(threefry)
 
 
-def _to_uniform(high: Array, low: Array, dtype: Any) -> Array:
+def _to_uniform(high: Array, low: Array, dtype: DTypeLike) -> Array:
     if dtype == jnp.float64:
         whole = (high >> 6).astype(dtype) * 2.0**26 + (low >> 6).astype(dtype)
         return (whole + 0.5) * 2.0**-52
@@ -153,7 +160,7 @@ def _to_uniform(high: Array, low: Array, dtype: Any) -> Array:
     return jnp.minimum((whole + 0.5) * 2.0**-31, 1 - 2.0**-24)
 
 
-def _rough_quantile(level: Any) -> Any:
+def _rough_quantile(level: Array) -> Array:
     """Of 256 even levels in (-1, 1). The factors solve for the moments of order 2, 4, 6 and 8."""
     fourth = level**4
     sixteenth = fourth**4

@@ -53,7 +53,7 @@ class Sharding(NamedTuple):
     mesh: Mesh | None
     is_by_run: bool
 
-    def specs(self, tree: Any) -> Any:
+    def specs(self, tree: PyTree) -> Any:
         """The partition that splits every array's lanes over the mesh."""
         return jax.tree.map(
             lambda x: PartitionSpec(*[None] * (0 if self.is_by_run else x.ndim - 1), "lane"), tree
@@ -61,12 +61,12 @@ class Sharding(NamedTuple):
 
     def apply(
         self,
-        fn: Callable[..., Any],
-        own: Any,
-        tiled: Any,
-        shared: Any,
-        like: Any = None,
-    ) -> Any:
+        fn: Callable[..., PyTree],
+        own: PyTree,
+        tiled: PyTree,
+        shared: PyTree,
+        like: PyTree = None,
+    ) -> PyTree:
         """`fn(own, tiled, shared)` on each device's lanes. `own` is one for each run.
 
         Its result has the structure and the axes of `like`, if that is known.
@@ -133,28 +133,28 @@ class Tiles:
         is_by_run = self.sharding.is_by_run
         return min(self.num_tiles, self.num_tiles if is_by_run else -(-num_chains // self.width))
 
-    def cut(self, tree: Any) -> list[Any]:
+    def cut(self, tree: PyTree) -> list[Any]:
         """Arrays with all lanes, as tiles on the host."""
         # Not `take`, which would copy the whole of a strided array for each tile.
         places = [lanes if self.sharding.is_by_run else (..., lanes) for lanes in self.lanes]
         return [jax.tree.map(lambda x, at=at: x[at], tree) for at in places]
 
-    def split(self, tree: Any) -> list[Any]:
+    def split(self, tree: PyTree) -> list[Any]:
         return list(map(self.placed, self.cut(tree)))
 
-    def placed(self, tile: Any) -> Any:
+    def placed(self, tile: PyTree) -> PyTree:
         """A copy on the devices, which a call may overwrite."""
         where: Any = self._device
         if (mesh := self.sharding.mesh) is not None:
             where = jax.tree.map(functools.partial(NamedSharding, mesh), self.sharding.specs(tile))
         return jax.device_put(tile, where, may_alias=False)
 
-    def everywhere(self, tree: Any) -> Any:
+    def everywhere(self, tree: PyTree) -> PyTree:
         mesh = self.sharding.mesh
         where = self._device if mesh is None else NamedSharding(mesh, PartitionSpec())
         return jax.device_put(tree, where)
 
-    def zeros(self, shapes: Any) -> Any:
+    def zeros(self, shapes: PyTree) -> PyTree:
         """A tile of arrays that have these shapes for one run, or in its whole last axis."""
         first = (self.width,) * self.sharding.is_by_run
         return self.placed(jax.tree.map(lambda x: np.zeros(first + x.shape, x.dtype), shapes))
@@ -283,7 +283,7 @@ def _rounded_up(count: int, least: int) -> int:
     return max(least, 1 << int(count - 1).bit_length())
 
 
-def _gathered(tree: Any, axis: int) -> Any:
+def _gathered(tree: PyTree, axis: int) -> PyTree:
     """Every process's arrays, joined along an axis."""
     if jax.process_count() == 1:
         return tree

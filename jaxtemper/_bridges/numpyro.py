@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,23 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxtemper._backend import fingerprint, host_driven, plain_map, quick_jit, standard_promotion
+from jaxtemper._backend import (
+    PyTree,
+    fingerprint,
+    host_driven,
+    plain_map,
+    quick_jit,
+    standard_promotion,
+)
 from jaxtemper._bridges.numpyro_export import Sites
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted, require, warn
-from jaxtemper._targets import Posterior, Space, draws_of, example_of
+from jaxtemper._targets import Position, Posterior, Space, draws_of, example_of
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
 
 _NUM_TRIAL_DRAWS = 2048
 _NOT_JAX = (
@@ -27,7 +38,7 @@ _MOST_LOST = 0.01  # The share of the prior that may lie past the precision's re
 
 
 @standard_promotion
-def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Posterior:
+def from_numpyro(model: Callable[..., PyTree], /, *args: object, **kwargs: object) -> Posterior:
     """The posterior of `model(*args, **kwargs)`.
 
     Latent sites make the prior; observed sites and factors make the likelihood. A position is a
@@ -73,7 +84,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Pos
     return posterior
 
 
-def _is_numpyro_s(part: Any) -> bool:
+def _is_numpyro_s(part: object) -> bool:
     """A user's distribution or transform may lack a constant, which the evidence needs."""
     from numpyro.distributions import Distribution
     from numpyro.distributions.transforms import Transform
@@ -93,10 +104,10 @@ def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
     """
     is_plain, is_own, doubts = list[bool](), list[bool](), list[str]()
 
-    def origin(site: Any, bijection: Any) -> Array:
+    def origin(site: Any, bijection: "Transform") -> Array:
         return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
 
-    def look(call: ModelCall) -> Any:
+    def look(call: ModelCall) -> PyTree:
         sites, notes = call.run(origin)
         for site in sites.values():
             if is_latent(site):
@@ -128,7 +139,7 @@ def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
     return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain), all(is_own)
 
 
-def _counted_again(site: Any, distribution: Any) -> Iterator[str]:
+def _counted_again(site: dict[str, PyTree], distribution: "Distribution") -> Iterator[str]:
     """A column of data beside a row of predictions broadcasts to every pair of them."""
     shape = jnp.shape(site["value"])
     batch = shape[: len(shape) - distribution.event_dim]
@@ -142,7 +153,9 @@ def _counted_again(site: Any, distribution: Any) -> Iterator[str]:
         )
 
 
-def _run_at(call: ModelCall, position: Any, look: Any = None) -> tuple[Any, Any]:
+def _run_at(
+    call: ModelCall, position: Position, look: Callable[..., PyTree] | None = None
+) -> tuple[Any, Any]:
     given = {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
     if given != dict(call.shapes):
         is_array = hasattr(position, "shape")
@@ -153,7 +166,7 @@ def _run_at(call: ModelCall, position: Any, look: Any = None) -> tuple[Any, Any]
             "Start from posterior.sample_prior, or from zeros of these shapes."
         )
 
-    def read(site: Any, bijection: Any) -> Array:
+    def read(site: dict[str, PyTree], bijection: "Transform") -> Array:
         free, step = jnp.asarray(position[site["name"]]), site["infer"].get("_scan_current_index")
         free = free if step is None else free[step]
         if look is not None:
@@ -184,11 +197,11 @@ def _log_prior(call: ModelCall, position: Any) -> Array:
 
 
 @standard_promotion
-def _log_likelihood(call: ModelCall, position: Any) -> Array:
+def _log_likelihood(call: ModelCall, position: Position) -> Array:
     return _log_density(_run_at(call, position)[0], of_latents=False)
 
 
-def _constrain(call: ModelCall, position: Any) -> dict[str, Any]:
+def _constrain(call: ModelCall, position: Position) -> dict[str, Array]:
     return {
         name: jax.tree.map(jnp.asarray, site["value"])
         for name, site in _run_at(call, position)[0].items()
@@ -196,7 +209,7 @@ def _constrain(call: ModelCall, position: Any) -> dict[str, Any]:
     }
 
 
-def _draw(site: Any, bijection: Any) -> Array:
+def _draw(site: dict[str, PyTree], bijection: "Transform") -> Array:
     value = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
     free = bijection.inv(value)
     # A draw that rounds onto the boundary has an infinite coordinate. Put it just inside.
@@ -241,10 +254,10 @@ def _check_boundaries(call: ModelCall) -> None:
         )
 
 
-def _is_lost(call: ModelCall, position: Any) -> dict[str, Array]:
+def _is_lost(call: ModelCall, position: Position) -> dict[str, Array]:
     """For each site, whether its bijection saturates here."""
 
-    def look(site: Any, bijection: Any, free: Array) -> None:
+    def look(site: dict[str, PyTree], bijection: "Transform", free: Array) -> None:
         # A step outward then does not survive the trip there and back. The barrier keeps XLA from
         # cancelling the two.
         there = jax.lax.optimization_barrier(bijection(1.05 * free))
@@ -255,5 +268,5 @@ def _is_lost(call: ModelCall, position: Any) -> dict[str, Array]:
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def _lost_draws(call: ModelCall, positions: Any, digest: str) -> dict[str, Array]:
+def _lost_draws(call: ModelCall, positions: Position, digest: str) -> dict[str, Array]:
     return plain_map(functools.partial(_is_lost, call), 1)(positions)

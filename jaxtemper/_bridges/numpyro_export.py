@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxtemper._backend import PyTree
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers
 from jaxtemper._estimate.stored import precision_of
+from jaxtemper._targets import Position
 
 
 class Sites(NamedTuple):
@@ -21,7 +23,9 @@ class Sites(NamedTuple):
         """From a draw to the observed sites' log densities, their sum and that of their sizes."""
         return Partial(_terms, self.call)
 
-    def described(self, draw: Any) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]]]:
+    def described(
+        self, draw: Position
+    ) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]]]:
         """The observed values, and for each site the plates that its axes belong to."""
         with precision_of(draw):
             sites = self.call.replayed(draw)
@@ -33,7 +37,7 @@ class Sites(NamedTuple):
         return data, {name: _plates(site, sites) for name, site in sites.items() if _is_named(site)}
 
 
-def _observed(sites: Any) -> dict[str, Any]:
+def _observed(sites: dict[str, PyTree]) -> dict[str, Any]:
     return {name: x for name, x in sites.items() if x["type"] == "sample" and not is_latent(x)}
 
 
@@ -48,7 +52,7 @@ def _is_named(site: Any) -> bool:
     return site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
 
 
-def _terms(call: ModelCall, draw: Any) -> Any:
+def _terms(call: ModelCall, draw: Position) -> PyTree:
     sites, terms = call.replayed(draw), {}
     for name, site in _observed(sites).items():
         density = distribution_of(site, sites).log_prob(site["value"])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxtemper._backend import Function, part, standard_promotion, static
-from jaxtemper._targets import call_with
+from jaxtemper._backend import Function, PyTree, part, standard_promotion, static
+from jaxtemper._targets import Position, call_with
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _NOTE = "<jaxtemper>"
 
@@ -21,11 +24,11 @@ class ModelCall:
     """A model with its arguments. Integers stay static, since they are often sizes."""
 
     bound: Function  # The model with all its arguments.
-    shapes: Any = static(None)  # The name and unconstrained shape of each latent site.
+    shapes: PyTree = static(None)  # The name and unconstrained shape of each latent site.
 
     @classmethod
-    def traced(cls, model: Any, args: Any, kwargs: Any) -> "ModelCall":
-        def is_data(leaf: Any) -> bool:
+    def traced(cls, model: Callable[..., object], args: PyTree, kwargs: PyTree) -> "ModelCall":
+        def is_data(leaf: object) -> bool:
             if isinstance(leaf, np.ndarray):
                 return type(leaf) is np.ndarray and leaf.dtype.kind in "biuf"
             return isinstance(leaf, jax.Array | float | np.floating)
@@ -35,12 +38,12 @@ class ModelCall:
         return cls(jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.array(x), bound))
 
     @classmethod
-    def fixed(cls, model: Any, args: Any, kwargs: Any) -> "ModelCall":
+    def fixed(cls, model: Callable[..., object], args: PyTree, kwargs: PyTree) -> "ModelCall":
         """For a model that needs the values of its arguments while it is traced."""
         return cls(Function.of(functools.partial(call_with, model, args, kwargs)))
 
     @standard_promotion
-    def run(self, choose: Callable[[Any, Any], Array], key: Any = None) -> tuple[Any, Any]:
+    def run(self, choose: Callable[[Any, Any], Array], key: Array | None = None) -> tuple[Any, Any]:
         """Run the model with `choose(site, bijection)` as each latent's unconstrained value.
 
         Returns the model's sites, and notes `{kind: {latent's name: value}}`.
@@ -66,7 +69,7 @@ class ModelCall:
         return sites, notes
 
     @standard_promotion
-    def replayed(self, draw: Any) -> dict[str, Any]:
+    def replayed(self, draw: Position) -> dict[str, Any]:
         """The model's sites, with these constrained values for the latent ones."""
         from numpyro import handlers
 
@@ -81,18 +84,18 @@ class ModelCall:
         return handlers.trace(handlers.substitute(model, latent)).get_trace()
 
 
-def note(kind: str, site: Any, value: Any) -> None:
+def note(kind: str, site: dict[str, PyTree], value: Array) -> None:
     """Record a value in the trace, which is the only way out of the body of a `scan`."""
     import numpyro
 
     numpyro.deterministic(f"{_NOTE}{kind} {site['name']}", value)
 
 
-def is_latent(site: Any) -> bool:
+def is_latent(site: dict[str, PyTree]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _substitute(choose: Callable[[Any, Any], Array], site: Any) -> Any:
+def _substitute(choose: Callable[[Any, Any], Array], site: dict[str, PyTree]) -> Array | None:
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         raise ValueError(
             f"The plate {site['name']!r} subsamples, which makes the likelihood random. "
@@ -111,7 +114,7 @@ def _substitute(choose: Callable[[Any, Any], Array], site: Any) -> Any:
     return value
 
 
-def _bijection(site: Any) -> Any:
+def _bijection(site: dict[str, PyTree]) -> Any:
     from numpyro import distributions
 
     name, support = site["name"], site["fn"].support
@@ -132,7 +135,7 @@ def _bijection(site: Any) -> Any:
         ) from error
 
 
-def layers(distribution: Any) -> list[Any]:
+def layers(distribution: "Distribution") -> list[object]:
     """A distribution, and those that it wraps."""
     inner = getattr(distribution, "base_dist", None)
     return [distribution] + ([] if inner is None else layers(inner))

@@ -9,6 +9,7 @@ configurational temperature overstates the bias several times over where atoms c
 """
 
 import dataclasses
+from types import ModuleType
 from typing import Any, ClassVar, Self, cast
 
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def safe_share(size: int) -> float:
     return min(0.8, 1.8 / size**0.25)
 
 
-def units(betas: Any, xp: Any = jnp) -> Any:
+def units(betas: Array | np.ndarray, xp: ModuleType = jnp) -> Any:
     """The factor that makes each rung's energies of the order of 1: its β, unless that is 0."""
     return xp.where(betas > 0, betas, xp.min(xp.where(betas > 0, betas, betas[0])))
 

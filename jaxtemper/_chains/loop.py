@@ -24,7 +24,7 @@ from jaxtemper._backend.tiles import Sharding
 from jaxtemper._chains import gauge
 from jaxtemper._problem import Batch, Problem
 from jaxtemper._problem.probes import Probes
-from jaxtemper._targets import Info, Path, Rungs, State
+from jaxtemper._targets import Info, Path, Position, Rungs, State
 from jaxtemper._targets.observables import values_of
 from jaxtemper._tempering.method import Method
 
@@ -110,14 +110,14 @@ class Kept(NamedTuple):
 class Times(NamedTuple):
     """The steps from `start` to `stop` of a buffer that began at `origin`."""
 
-    origin: Any
-    start: Any
+    origin: ArrayLike
+    start: Position
     stop: Any
     thin: Any
     period: Any  # The steps between readings of the gauge.
     first: Any  # The draw that begins the block: 0, or -1 if an earlier buffer did.
-    first_slot: Any  # The range of the draws that these steps work toward.
-    end_slot: Any
+    first_slot: Array | int  # The range of the draws that these steps work toward.
+    end_slot: Array | int
 
     @classmethod
     def of(
@@ -126,7 +126,7 @@ class Times(NamedTuple):
         slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
         return cls(origin, start, stop, thin, period, 0 if is_first else -1, *slots)
 
-    def end_of(self, slot: Any) -> Any:
+    def end_of(self, slot: Array) -> Any:
         """The step after which this draw is due."""
         return self.origin + (slot + 1) * self.thin
 
@@ -136,7 +136,7 @@ class Times(NamedTuple):
         return np.array(self, np.int32)
 
 
-def _as_drawn(setup: Setup, tree: Any, rung: Array) -> Any:
+def _as_drawn(setup: Setup, tree: PyTree, rung: Array) -> PyTree:
     if setup.method._is_ordered or not setup.method._draws_in_order(setup.path):
         return tree
     return materialize(place(tree, rung))
@@ -259,7 +259,7 @@ def _advance(setup: Setup, tile: Tile, numbers: Array) -> Tile:
             readings = lax.cond(index % times.period == 0, read, lambda x: x, readings)
         return moving, readings
 
-    def draw(slot: Array, outer: Any) -> Any:
+    def draw(slot: Array, outer: PyTree) -> PyTree:
         end = times.end_of(slot)
         steps = jnp.maximum(times.start, end - times.thin), jnp.minimum(times.stop, end)
         loop = lax.fori_loop(*steps, step, outer[0])
@@ -292,7 +292,7 @@ class Calls:
 
     length = 1  # A call may take any number of steps.
 
-    def __init__(self, problem: Problem, sharding: Sharding, options: dict[str, Any]) -> None:
+    def __init__(self, problem: Problem, sharding: Sharding, options: dict[str, object]) -> None:
         self._advance, self._fixed = compiled(options)[1], (sharding, problem.trace.digest)
         self._program: Any = None
 
@@ -305,7 +305,7 @@ class Calls:
         return self._program(setups, *tile, times.numbers)
 
 
-def compiled(options: dict[str, Any]) -> tuple[Any, Any]:
+def compiled(options: dict[str, object]) -> tuple[Any, Any]:
     """The programs, with these options for the compiler."""
     return _programs(tuple(options.items()))
 

@@ -45,7 +45,7 @@ class Stretches:
     """Plays the steps of an ensemble. `work` is the operations in a force on one device's tile."""
 
     def __init__(
-        self, problem: Problem, sharding: Sharding, options: dict[str, Any], work: float
+        self, problem: Problem, sharding: Sharding, options: dict[str, object], work: float
     ) -> None:
         self._problem, self._fixed, self._work = problem, (sharding, problem.trace.digest), work
         self._advance, self._read = compiled(tuple(options.items()))

@@ -1,17 +1,16 @@
 """Checks of a prior, each against a way to get a wrong evidence in silence."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxtemper._backend import light_jit, plain_map
+from jaxtemper._backend import PyTree, light_jit, plain_map
 from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._landscape.widths import widths
 from jaxtemper._problem import CHECK, Problem
-from jaxtemper._targets import Path
+from jaxtemper._targets import Path, Position
 from jaxtemper.kernels._kernel import Kernel
 
 _NUM_MOVES = 24
@@ -64,7 +63,7 @@ def try_draws(problem: Problem) -> tuple[np.ndarray, list[str]]:
     ]
 
 
-def _rows(tree: Any) -> np.ndarray:
+def _rows(tree: PyTree) -> np.ndarray:
     leaves = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(tree)]
     return np.concatenate(leaves, dtype=np.float64)
 
@@ -85,14 +84,14 @@ def _shift(before: np.ndarray, after: np.ndarray) -> float:
 
 
 @functools.partial(light_jit, static_argnums=4)
-def _propose(path: Path, kernel: Kernel, held: Any, keys: Array, digest: str) -> Any:
+def _propose(path: Path, kernel: Kernel, held: Position, keys: Array, digest: str) -> PyTree:
     """The user's move at β = 0, and the log of the factor in its acceptance rate."""
 
     return jax.vmap(functools.partial(kernel._at_prior, path), -1, -1)(held, keys)
 
 
 @functools.partial(light_jit, static_argnums=2)
-def _prior_energy(path: Path, held: Any, digest: str) -> Array:
+def _prior_energy(path: Path, held: Position, digest: str) -> Array:
     return plain_map(path.prior_energy, 1)(held)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxtemper._backend import light_jit
 from jaxtemper._errors.faults import SamplingError
 from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._landscape.widths import pinned, widths
 from jaxtemper._problem import CHECK, Problem
-from jaxtemper._targets import Path, Space, State
+from jaxtemper._targets import Path, Position, Space, State
 from jaxtemper.kernels._kernel import Kernel
 
 _FROZEN = 1 / 30  # A spread is at least about the width along the axis, so this is no chance.
@@ -101,10 +102,10 @@ def check_unmoved(problem: Problem, kernel: Kernel, state: State) -> list[str]:
 
 
 @functools.partial(light_jit, static_argnums=4)
-def _touched(moves: list[Kernel], path: Path, held: Any, keys: Any, digest: str) -> Any:
+def _touched(moves: list[Kernel], path: Path, held: Position, keys: Array, digest: str) -> Any:
     """For each coordinate, whether some proposal differs in it. A `custom` step is given β = 0."""
 
-    def changes(held: Any, key: Any) -> Any:
+    def changes(held: Position, key: Array) -> Any:
         rows = functools.partial(path.space.rows, num_axes=0, xp=jnp)
         return [rows(move._proposal(path, held, key)) != rows(held) for move in moves]
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -24,7 +24,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def positive(
-    name: str, value: Any, *, infinite: bool = False, ndim: int = 0, each: str = "rung"
+    name: str, value: object, *, infinite: bool = False, ndim: int = 0, each: str = "rung"
 ) -> Any:
     """Return a positive float, or an array of them with up to `ndim` axes."""
     if is_traced(value):
@@ -41,13 +41,13 @@ def positive(
     return array if array.ndim else float(array)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return value
 
 
-def instance(name: str, value: Any, kind: Any, example: str) -> None:
+def instance(name: str, value: object, kind: type, example: str) -> None:
     if inspect.isfunction(value) and str(value.__module__).startswith("jaxtemper."):
         raise TypeError(
             f"{name} must be something like {example}, but got the function {value.__name__} "
@@ -57,6 +57,6 @@ def instance(name: str, value: Any, kind: Any, example: str) -> None:
         raise TypeError(f"{name} must be something like {example}, but got {value!r}.")
 
 
-def function(name: str, value: Any, signature: str) -> None:
+def function(name: str, value: object, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {signature}, but got {value!r}.")

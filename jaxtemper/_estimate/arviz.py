@@ -59,7 +59,9 @@ def exported(
     return container(groups, known, dims, coords)
 
 
-def _sample_stats(record: Record, rung: int, energy: np.ndarray, stats: Any) -> dict[str, Any]:
+def _sample_stats(
+    record: Record, rung: int, energy: np.ndarray, stats: PyTree
+) -> dict[str, np.ndarray]:
     """What format 1 did not keep is left out."""
     found, beta = {}, record.betas[rung]
     if stats is not None or not record.has_prior:
@@ -72,7 +74,7 @@ def _sample_stats(record: Record, rung: int, energy: np.ndarray, stats: Any) -> 
     return found
 
 
-def _terms(sites: Any, draws: Any, energy: np.ndarray, is_asked: bool) -> Any:
+def _terms(sites: Any, draws: PyTree, energy: np.ndarray, is_asked: bool) -> PyTree:
     """The model's, checked against the energies that the run stored."""
     function = Function.of(sites.terms)
     with stored.precision_of(draws):
@@ -98,7 +100,7 @@ def _terms(sites: Any, draws: Any, energy: np.ndarray, is_asked: bool) -> Any:
     return terms
 
 
-def _at_each(function: Function, draws: Any) -> Any:
+def _at_each(function: Function, draws: PyTree) -> PyTree:
     """A function of one draw, on arrays `(chain, draw, ...)`."""
     function, chains = off_mesh(function), jax.tree.leaves(draws)[0].shape[:2]
     flat = jax.tree.map(lambda x: x.reshape(np.prod(chains), *x.shape[2:]), draws)
@@ -117,11 +119,13 @@ def _at_each(function: Function, draws: Any) -> Any:
 
 
 @functools.partial(light_jit, static_argnums=2)
-def _mapped(function: Callable[[Any], Any], draws: Any, digest: str) -> Any:
+def _mapped(function: Callable[[Position], PyTree], draws: PyTree, digest: str) -> PyTree:
     return lax.map(functools.partial(observe, "log_likelihood", function), draws, batch_size=128)
 
 
-def container(groups: dict[str, Any], known: Dims, dims: Any = None, coords: Any = None) -> Any:
+def container(
+    groups: dict[str, object], known: Dims, dims: PyTree = None, coords: PyTree = None
+) -> Any:
     """Pytrees of arrays as an `InferenceData` before ArviZ 1, and a `DataTree` from then on.
 
     The datasets are built here, because `arviz.from_dict` reads its arguments differently in the
@@ -150,7 +154,7 @@ def container(groups: dict[str, Any], known: Dims, dims: Any = None, coords: Any
     return xarray.DataTree.from_dict(datasets)
 
 
-def _variables(group: str, tree: Any, dims: Dims) -> dict[str, Any]:
+def _variables(group: str, tree: PyTree, dims: Dims) -> dict[str, object]:
     leading, found = () if group == "observed_data" else _LEADING, dict[str, Any]()
     for path, leaf in jax.tree.leaves_with_path(tree):
         name, values = _name(path), np.asarray(leaf)
@@ -169,7 +173,7 @@ def _variables(group: str, tree: Any, dims: Dims) -> dict[str, Any]:
     return found
 
 
-def _coordinates(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def _coordinates(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, object]:
     found: dict[str, Any] = {}
     for name, (axes, values) in variables.items():
         for axis, size in zip(axes, values.shape, strict=True):
@@ -191,7 +195,7 @@ def _taken(name: str) -> ValueError:
     )
 
 
-def _name(path: tuple[Any, ...]) -> str:
+def _name(path: tuple[object, ...]) -> str:
     """The keys joined by dots. What has no name of its own is called x."""
     parts = [jax.tree_util.keystr((key,), simple=True) for key in path]
     return _plain(".".join(["x"] * (not parts or parts[0].isdigit()) + parts))

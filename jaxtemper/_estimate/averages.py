@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtemper._backend import PyTree
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate import judgement
 from jaxtemper._estimate.estimator import Estimator, Extent, Reweighted
@@ -32,7 +33,7 @@ def of_sums(record: Record, view: Reweighted, name: str) -> Averages:
 
 
 def of_draws(
-    record: Record, view: Reweighted, numbers: Any, columns: Iterable[np.ndarray]
+    record: Record, view: Reweighted, numbers: np.ndarray, columns: Iterable[np.ndarray]
 ) -> Averages:
     averages = Averages(numbers, [], [])
     for values in columns:
@@ -47,7 +48,7 @@ def of_draws(
 
 
 def by_eta(
-    record: Record, pool: Estimator, view: Reweighted, source: Callable[[], Any] | None
+    record: Record, pool: Estimator, view: Reweighted, source: Callable[[], PyTree] | None
 ) -> Averages:
     """`source` gives the numbers and the columns anew for each rung. Without one, the energy."""
     summed, by_rung = pool.by_cell, []
@@ -79,7 +80,7 @@ def judged(
     return arranged(record, pool.cells, found, numbers, view.shape)
 
 
-def _column_name(name: str | None, numbers: Any, column: int) -> str:
+def _column_name(name: str | None, numbers: np.ndarray, column: int) -> str:
     """The entry of a function's result that went into this column."""
     for path, leaf in jax.tree.leaves_with_path(numbers):
         if (places := np.flatnonzero(np.ravel(leaf) == column)).size:

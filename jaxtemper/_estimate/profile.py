@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -115,7 +114,7 @@ def _of_masses(
     )
 
 
-def _for_each(bins: Bins, count: int) -> list[Any]:
+def _for_each(bins: Bins, count: int) -> list[object]:
     """As in `numpy.histogram2d`, two entries are one for each coordinate of a surface."""
     is_pair = count == 2 and np.iterable(bins) and len(list(bins)) == 2
     return list(bins) if is_pair else [bins] * count

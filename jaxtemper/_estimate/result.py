@@ -68,7 +68,7 @@ class Result:
         return self._record.betas.copy()
 
     @property
-    def ladder(self) -> Any:
+    def ladder(self) -> PyTree:
         """A family's ladder as it was given, with an array for each leaf; or else `betas`."""
         ladder = self._record.ladder
         return self.betas if ladder is None else jax.tree.map(np.array, ladder)
@@ -224,7 +224,7 @@ class Result:
         )
 
     @host_driven
-    def draws(self, beta: ArrayLike | None = None, *, at: Rung = None) -> Any:
+    def draws(self, beta: ArrayLike | None = None, *, at: Rung = None) -> PyTree:
         """Unweighted draws at one rung, as a pytree of arrays shaped `(chain, draw, ...)`.
 
         Simulated tempering shares its time among the rungs, so it gives `num_samples / rungs`.
@@ -326,7 +326,7 @@ class Result:
                 "Ask expectation() for one of these names, or run again without observables=."
             )
 
-    def _columns(self, fn: Any) -> tuple[Any, Any]:
+    def _columns(self, fn: Any) -> tuple[np.ndarray, PyTree]:
         if isinstance(fn, str):
             raise ValueError(
                 f"There is no observable named {fn!r}. The run has {self._names}. For a part of "

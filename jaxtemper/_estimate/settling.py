@@ -1,11 +1,11 @@
 """Whether an estimate has lost the start: by its drift, and by how long the chains remember."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jax import Array
 from scipy import special
 
+from jaxtemper._backend import PyTree
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.remedies import more_warmup
 from jaxtemper._record.record import Record
@@ -65,7 +65,7 @@ def _variance(times: np.ndarray) -> np.ndarray:
 
 
 def arranged(
-    record: Record, cells: Any, found: list[Measured], numbers: Any, shape: tuple[int, ...]
+    record: Record, cells: PyTree, found: list[Measured], numbers: PyTree, shape: tuple[int, ...]
 ) -> Estimate:
     """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
     value, stderr, drift, persistence = np.moveaxis(np.array(found), (1, 2), (0, 1))
@@ -74,8 +74,8 @@ def arranged(
     elif reason := doubt(record, cells, drift, persistence):
         warn(reason)
 
-    def arrange(table: np.ndarray) -> Any:
-        def leaf(index: Any) -> Any:
+    def arrange(table: np.ndarray) -> PyTree:
+        def leaf(index: Array) -> np.ndarray | float:
             array = table[:, index].reshape((*shape, *np.shape(index)))
             return array if array.ndim else float(array)
 

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxtemper._backend import (
     Function,
+    PyTree,
     digest_of,
     lanes,
     lanes_agree,
@@ -33,13 +34,15 @@ _BYTES_AT_ONCE = 2**28
 _FEWEST_EFFECTIVE = 10
 
 
-def precision_of(arrays: Any) -> Any:
+def precision_of(arrays: PyTree) -> Any:
     """Draws in 64 bits are worked on in 64 bits, wherever they were loaded."""
     is_wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays))
     return jax.enable_x64(True) if is_wide else contextlib.nullcontext()
 
 
-def columns(position: Position, fn: Callable[[Any], Any]) -> tuple[Any, Iterator[np.ndarray]]:
+def columns(
+    position: Position, fn: Callable[[Position], PyTree]
+) -> tuple[np.ndarray, Iterator[np.ndarray]]:
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
     function = off_mesh(Function.of(fn))
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], position)
@@ -68,13 +71,13 @@ def columns(position: Position, fn: Callable[[Any], Any]) -> tuple[Any, Iterator
     return column_numbers(shapes), each()
 
 
-def _vector(fn: Function, position: Any) -> Array:
+def _vector(fn: Function, position: Position) -> Array:
     return flattened(observe("An observable", fn, position))
 
 
 @functools.partial(light_jit, static_argnames=("width", "digest", "is_plain"))
 def _columns(
-    fn: Function, start: Any, position: Any, *, width: int, digest: str, is_plain: bool
+    fn: Function, start: Position, position: Position, *, width: int, digest: str, is_plain: bool
 ) -> Array:
     every = (plain_map if is_plain else lanes)(functools.partial(_vector, fn))
     return lax.map(lambda x: lax.dynamic_slice_in_dim(every(x), start, width), position)
@@ -85,7 +88,7 @@ def block_length(total: int, most: int) -> int:
     return int(np.clip(most, 1, 2 ** int(np.log2(min(total, 128)))))
 
 
-def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarray:
+def in_blocks(fn: Callable[[Position], Array], arrays: PyTree, length: int) -> np.ndarray:
     """Apply `fn` to blocks of draws that all have one length, so that it compiles once."""
     total = len(jax.tree.leaves(arrays)[0])
     length, result = block_length(total, length), None
@@ -99,7 +102,7 @@ def in_blocks(fn: Callable[[Any], Array], arrays: Any, length: int) -> np.ndarra
     return result
 
 
-def draws_at(record: Record, pool: Estimator, rung: int, arrays: Any) -> Any:
+def draws_at(record: Record, pool: Estimator, rung: int, arrays: PyTree) -> PyTree:
     """Unweighted draws of stored arrays, `(chain, draw, ...)`. Any random choice repeats."""
     chain, draw = np.ogrid[: record.num_chains, : record.num_samples]
     random = np.random.default_rng(0)

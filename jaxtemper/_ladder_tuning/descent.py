@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxtemper._backend import Function
+from jaxtemper._backend import Function, PyTree
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.remedies import LEAST_OVERLAP
@@ -59,7 +61,7 @@ def unevenness(barriers: Array) -> Array:
     return jnp.var(jnp.log(jnp.maximum(barriers, 0) + floor))
 
 
-def gain(log_overlap_before: Any, log_overlap_after: Any) -> float:
+def gain(log_overlap_before: Array, log_overlap_after: Array) -> float:
     before, after = (float(log_trip_cost(x)) for x in (log_overlap_before, log_overlap_after))
     return float(np.exp(min(before - after, 700)))
 
@@ -71,7 +73,9 @@ def check_overlap(overlap: np.ndarray, remedy: str) -> None:
         )
 
 
-def checked_start(betas: Any, *, allow_zero: bool, free_hot_end: bool) -> np.ndarray:
+def checked_start(
+    betas: ArrayLike | Sequence[float], *, allow_zero: bool, free_hot_end: bool
+) -> np.ndarray:
     """The ladder to start from, coldest first."""
     betas = checked_betas(betas, allow_zero=allow_zero)
     warn_if_temperatures(betas)
@@ -118,7 +122,7 @@ def user_loss(objective: Function, betas: Array, energies: Array, probabilities:
     return loss.reshape(()).astype(betas.dtype)
 
 
-def objective_calls(objective: Function | None, betas: Array) -> Any:
+def objective_calls(objective: Function | None, betas: Array) -> PyTree:
     """A user's objective and its gradient, on stand-in energies, for a fingerprint."""
     if objective is None:
         return None
@@ -126,7 +130,9 @@ def objective_calls(objective: Function | None, betas: Array) -> Any:
     return jax.value_and_grad(user_loss, (1, 2, 3))(objective, betas, energies, probabilities)
 
 
-def checked_optimizer(optimizer: Any, num_steps: int, learning_rate: float) -> Any:
+def checked_optimizer(
+    optimizer: optax.GradientTransformation | None, num_steps: int, learning_rate: float
+) -> optax.GradientTransformation:
     if optimizer is None:
         return _default_optimizer(num_steps, learning_rate)
     # Optax is imported late, since most programs never tune by gradient.
@@ -137,7 +143,7 @@ def checked_optimizer(optimizer: Any, num_steps: int, learning_rate: float) -> A
 
 
 @functools.cache
-def _default_optimizer(num_steps: int, learning_rate: float) -> Any:
+def _default_optimizer(num_steps: int, learning_rate: float) -> optax.GradientTransformation:
     import optax
 
     # Gradients shrink by orders of magnitude on the way, so Adam must forget the early ones.
@@ -145,8 +151,12 @@ def _default_optimizer(num_steps: int, learning_rate: float) -> Any:
 
 
 def update(
-    optimizer: Any, carry: Any, value: Array, gradient: Array, loss: Callable[[Array], Array]
-) -> tuple[Array, Any]:
+    optimizer: optax.GradientTransformation,
+    carry: PyTree,
+    value: Array,
+    gradient: Array,
+    loss: Callable[[Array], Array],
+) -> tuple[Array, object]:
     """One step from `(parameters, state)`. A line search, as in L-BFGS, may call `loss`."""
     import optax
 

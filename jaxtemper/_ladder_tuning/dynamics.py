@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 from scipy import special
 
-from jaxtemper._backend import Function, fingerprint, host_driven, one_key, wrap_key
+from jaxtemper._backend import Function, PyTree, fingerprint, host_driven, one_key, wrap_key
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import SamplingError, warn
 from jaxtemper._ladder_tuning import descent
 from jaxtemper._ladder_tuning.descent import TunedLadder
 from jaxtemper._ladders.ordered import ladder_parameters, ordered_ladder
-from jaxtemper._targets import Info, State, as_position, as_target, path_type
+from jaxtemper._targets import Info, Position, State, UserTarget, as_position, as_target, path_type
 from jaxtemper._tempering.infinite_swap import InfiniteSwap
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.run import run
@@ -40,14 +42,14 @@ class WindowReport(NamedTuple):
 
 @host_driven
 def tune_ladder_by_dynamics(
-    key: Any,
-    target: Any,
-    initial_position: Any,
+    key: Array,
+    target: UserTarget,
+    initial_position: np.ndarray | float,
     *,
-    initial_betas: Any,
+    initial_betas: np.ndarray,
     method: Method,
-    objective: str | Callable[[Array, Array, Array], Any] = "equal_barriers",
-    optimizer: Any = None,
+    objective: str | Callable[[Array, Array, Array], ArrayLike] = "equal_barriers",
+    optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 100,
     window: int = 50,
     num_chains: int = 32,
@@ -141,8 +143,8 @@ def tune_ladder_by_dynamics(
 
 
 def _user_calls(
-    method: Method, target: Any, start: Any, objective: Any, key: Array, betas: Array
-) -> Any:
+    method: Method, target: UserTarget, start: Position, objective: Any, key: Array, betas: Array
+) -> PyTree:
     """The user's functions, with every derivative that the tuner takes of them."""
     example = as_position(start(key) if callable(start) else start)
     model = method._path(target, example)
@@ -152,7 +154,9 @@ def _user_calls(
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _init(method: Method, keys: Array, target: Any, start: Any, betas: Array, digest: str) -> State:
+def _init(
+    method: Method, keys: Array, target: UserTarget, start: Position, betas: Array, digest: str
+) -> State:
     return method.init(keys, target, start, betas)
 
 
@@ -217,7 +221,9 @@ def _advance(
     return last, moved, seen._replace(is_skipped=~is_sound)
 
 
-def _report(seen: Any, late: Any, overlap: Any, method: Any, window: int, is_even: bool) -> None:
+def _report(
+    seen: Any, late: Any, overlap: np.ndarray, method: Any, window: int, is_even: bool
+) -> None:
     """Raise or warn of the first reason to doubt the ladder."""
     step_size = f"step_size={float(method.integrator.step_size):.4g}"
     spread = np.std(np.log(np.maximum(late.barriers, 1e-12)))

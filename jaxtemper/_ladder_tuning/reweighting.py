@@ -1,15 +1,17 @@
 """Tuning a ladder by gradient, on the reweighted energies of a pilot run."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxtemper._backend import Function, fingerprint, host_driven
+from jaxtemper._backend import Function, PyTree, fingerprint, host_driven
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.histogram.pool import Pool
@@ -28,10 +30,10 @@ def tune_ladder(
     result: Result,
     *,
     num_temperatures: int | None = None,
-    objective: str | Callable[[Array, Array, Array], Any] = "round_trips",
-    optimizer: Any = None,
+    objective: str | Callable[[Array, Array, Array], ArrayLike] = "round_trips",
+    optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 200,
-    initial_betas: Any = None,
+    initial_betas: ArrayLike | Sequence[float] | None = None,
     free_hot_end: bool = False,
 ) -> TunedLadder:
     """Place the rungs by gradient descent on a pilot's energies, reweighted to each trial ladder.
@@ -125,7 +127,7 @@ def _descend(
     parameters: Array,
     function: Function | None,
     name: str | None,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     num_steps: int,
     free_hot_end: bool,
     digest: str,
@@ -139,7 +141,7 @@ def _descend(
             betas = density.ladder(parameters)
         return loss_of(density, betas, name, function), betas
 
-    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: PyTree, _: None) -> tuple[Any, tuple[Array, Array]]:
         seen, gradient = jax.value_and_grad(loss, has_aux=True)(carry[0])
         return descent.update(optimizer, carry, seen[0], gradient, lambda p: loss(p)[0]), seen
 

@@ -1,16 +1,19 @@
 """The geometric ladder, and the checks that turn a user's `betas` into a sorted array."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxtemper._backend import PyTree
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
 
 
-def geometric_ladder(beta_max: Any, beta_min: Any, num_temperatures: int) -> Array:
+def geometric_ladder(beta_max: ArrayLike, beta_min: ArrayLike, num_temperatures: int) -> Array:
     """Rungs with a constant ratio, from `beta_max` to `beta_min`; both ends are kept exactly.
 
     >>> [round(float(beta), 3) for beta in jt.geometric_ladder(1.0, 0.01, 3)]
@@ -72,7 +75,9 @@ def warn_if_temperatures(betas: np.ndarray) -> None:
         )
 
 
-def sorted_betas(betas: Any, dtype: Any, *, allow_zero: bool) -> tuple[Array, Any]:
+def sorted_betas(
+    betas: ArrayLike | Sequence[float], dtype: DTypeLike, *, allow_zero: bool
+) -> tuple[Array, PyTree]:
     """Return a concrete or traced ladder coldest first, and the order that sorted it."""
     if not checks.is_traced(betas):
         betas = checked_betas(betas, allow_zero=allow_zero)

@@ -1,9 +1,12 @@
 """Temperatures in kelvin."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from scipy import constants
 
 from jaxtemper._errors import checks
@@ -16,7 +19,9 @@ _BOLTZMANN = {
 }
 
 
-def betas_from_kelvin(temperatures: Any, unit: str = "kJ/mol") -> Any:
+def betas_from_kelvin(
+    temperatures: ArrayLike | Sequence[float], unit: str = "kJ/mol"
+) -> Array | np.ndarray:
     """β = 1 / (k T) for one temperature or for each of several, in the order given.
 
     Args:
@@ -40,7 +45,7 @@ def betas_from_kelvin(temperatures: Any, unit: str = "kJ/mol") -> Any:
     return 1 / (boltzmann * kelvin)
 
 
-def _bare(value: Any) -> Any:
+def _bare(value: object) -> Any:
     if hasattr(value, "value_in_unit"):
         from openmm.unit import kelvin
 

@@ -1,11 +1,13 @@
 """A smooth map from free parameters to an ordered ladder, and its inverse."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._errors import checks
 from jaxtemper._ladders.betas import check_ends, checked_betas
@@ -51,7 +53,7 @@ def ordered_ladder(
     return between(span * inner_log_ratios(parameters), beta_max, beta_min, offset)
 
 
-def ladder_parameters(betas: Any, *, offset: float = 0.0) -> Array:
+def ladder_parameters(betas: ArrayLike | Sequence[float], *, offset: float = 0.0) -> Array:
     """The parameters from which `ordered_ladder` gives `betas`, with a fixed or a free hot end.
 
     >>> parameters = jt.ladder_parameters([1.0, 0.7, 0.1])
@@ -75,7 +77,9 @@ def inner_log_ratios(parameters: Array) -> Array:
     return _tail_sums(jax.nn.softmax(parameters))[1:]
 
 
-def between(log_ratios: Array, beta_max: Any, beta_min: Any, offset: Any) -> Array:
+def between(
+    log_ratios: Array, beta_max: Array | float, beta_min: Array | float, offset: Array | float
+) -> Array:
     """The ladder whose inner rungs lie these `log_ratios` in log(β + offset) above the hot end."""
     # Measured from the hot end, a rung far below the offset keeps its relative precision.
     inner = jnp.minimum(beta_min + (beta_min + offset) * jnp.expm1(log_ratios), beta_max)
@@ -88,7 +92,7 @@ def _tail_sums(gaps: Array) -> Array:
     return jnp.sum(jnp.where(np.tri(len(gaps), dtype=bool).T, gaps[None], 0), axis=1)
 
 
-def _check_offset(beta_min: Any, offset: Any) -> None:
+def _check_offset(beta_min: float, offset: float) -> None:
     for name, value in (("beta_min", beta_min), ("offset", offset)):
         if np.ndim(value) != 0 or not 0 <= value < np.inf:
             raise ValueError(f"{name} must be one finite number, not negative, but is {value!r}.")

@@ -5,7 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
+from jaxtemper._backend import PyTree
 from jaxtemper._errors import checks
 
 _EXAMPLE = '{"k": [1.0, 2.0, 4.0]}'
@@ -20,7 +22,7 @@ def _is_array(node: Any) -> bool:
     return type(node) is list and all(type(item) is list and _is_array(item) for item in node)
 
 
-def _array(name: str, leaf: Any) -> Any:
+def _array(name: str, leaf: object) -> Any:
     if checks.is_traced(leaf):
         return jnp.asarray(leaf)
     try:
@@ -34,7 +36,7 @@ def _array(name: str, leaf: Any) -> Any:
     return found
 
 
-def checked_ladder(ladder: Any) -> Any:
+def checked_ladder(ladder: PyTree) -> PyTree:
     """The ladder with an array for each leaf, concrete or traced."""
     name = jax.tree_util.keystr
     ladder = jax.tree.map_with_path(
@@ -54,17 +56,17 @@ def checked_ladder(ladder: Any) -> Any:
     return ladder
 
 
-def num_rungs(ladder: Any) -> int:
+def num_rungs(ladder: PyTree) -> int:
     return len(jax.tree.leaves(ladder)[0])
 
 
-def rows_of(ladder: Any, index: Any) -> Any:
+def rows_of(ladder: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], ladder)
 
 
-def checked_at(at: Any, ladder: Any) -> tuple[Any, tuple[int, ...]]:
+def checked_at(at: PyTree, ladder: PyTree) -> tuple[object, tuple[int, ...]]:
     """`at` as a ladder of its own, and the shape of its rungs: `()` if it is just one."""
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(ladder)
     demand = (
         "at must be one rung's parameters, with the structure and the shapes of "
@@ -91,7 +93,7 @@ def _like(values: np.ndarray, leaf: np.ndarray) -> np.ndarray:
     return cast if leaf.dtype.kind == "f" or np.array_equal(cast, values) else values
 
 
-def matching_rung(rung: Any, ladder: Any, tolerance: float) -> int | None:
+def matching_rung(rung: PyTree, ladder: PyTree, tolerance: float) -> int | None:
     """The first rung of the ladder that has these parameters, up to a share of its gaps."""
     is_same = np.ones(num_rungs(ladder), bool)
     for given, leaf in zip(jax.tree.leaves(rung), jax.tree.leaves(ladder), strict=True):
@@ -105,7 +107,7 @@ def matching_rung(rung: Any, ladder: Any, tolerance: float) -> int | None:
     return int(np.argmax(is_same)) if is_same.any() else None
 
 
-def described(rung: Any) -> str:
+def described(rung: PyTree) -> str:
     """One rung's parameters, for a message."""
     parts = []
     for path, leaf in jax.tree.leaves_with_path(rung):

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from jaxtemper._backend import Function
-from jaxtemper._targets import call_with, functions_of, named_arguments
+from jaxtemper._targets import UserTarget, call_with, functions_of, named_arguments
 
 _DEEPEST, _MOST_OBJECTS = 10, 2000
 _LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals are not the user's.
 
 
-def named_arrays(target: Any) -> dict[str, np.ndarray]:
+def named_arrays(target: UserTarget) -> dict[str, np.ndarray]:
     """What is bound by a `Partial`, closed over, read as a global or held by an object."""
     functions = sorted(functions_of(target).items())
     parts = [fn for name, fn in functions if name not in ("sample_prior", "transform")]
@@ -30,7 +30,9 @@ def named_arrays(target: Any) -> dict[str, np.ndarray]:
     return found
 
 
-def _walk(name: str, value: Any, seen: dict[int, Any], depth: int) -> Iterator[tuple[str, Any]]:
+def _walk(
+    name: str, value: object, seen: dict[int, object], depth: int
+) -> Iterator[tuple[str, object]]:
     if isinstance(value, np.ndarray | jax.Array):
         if value.size > 1 and getattr(value.dtype, "kind", "") in ("f", "i", "u"):
             yield name, value
@@ -40,7 +42,7 @@ def _walk(name: str, value: Any, seen: dict[int, Any], depth: int) -> Iterator[t
             yield from _walk(inner_name, inner, seen, depth + 1)
 
 
-def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _members(name: str, value: object) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Function):
         yield name, value.original
     elif isinstance(value, functools.partial):

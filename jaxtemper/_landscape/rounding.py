@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.typing import DTypeLike
 
 from jaxtemper._backend import calls_python, inner_programs, on_host
 from jaxtemper._landscape.evaluator import energies, evaluate
@@ -49,7 +50,7 @@ def against_float64(landscape: Landscape, points: np.ndarray) -> Discrepancy | N
     dtypes = tuple(np.dtype(float) if _is_float(dtype) else dtype for dtype in space.dtypes)
     space = dataclasses.replace(space, dtype=np.dtype(float), dtypes=dtypes)
 
-    def widened(leaf: Any) -> Any:
+    def widened(leaf: np.ndarray | float) -> np.ndarray | float:
         # A copy, since JAX remembers the 32-bit form of an array that it has seen.
         return np.array(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
@@ -86,7 +87,7 @@ def under_jitter(landscape: Landscape, points: np.ndarray, array: np.ndarray) ->
     consts = [other if found else x for found, x in zip(is_it, closed.consts, strict=True)]
 
     @jax.jit
-    def run(consts: list[Any]) -> State:
+    def run(consts: list[object]) -> State:
         found = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))(*jax.tree.leaves(held))
         return jax.tree.unflatten(jax.tree.structure(shapes), [x[0] for x in found])
 
@@ -106,12 +107,12 @@ def _discrepancy(first: State, second: State, beta: float | np.ndarray) -> Discr
     return Discrepancy(float(upper - lower) / 1.35, float(offset))
 
 
-def _is_float(dtype: Any) -> bool:
+def _is_float(dtype: DTypeLike) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
 @functools.lru_cache(maxsize=8)
-def _draws(program: Any) -> bool:
+def _draws(program: core.Jaxpr | core.ClosedJaxpr) -> bool:
     for eqn in getattr(program, "jaxpr", program).eqns:
         inner = inner_programs(eqn)
         if eqn.primitive.name in ("random_bits", "random_gamma") or any(map(_draws, inner)):

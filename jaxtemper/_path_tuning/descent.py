@@ -42,7 +42,7 @@ class Descent:
         self._best: Any = (np.inf, None, None)
         self.last_draws: Any = None
         self.history: list[float] = []
-        self.ladders: list[Any] = []
+        self.ladders: list[object] = []
 
     def draws(self) -> dict[str, PyTree]:
         """Those of a round on the present ladder, through which the moves adapt to it."""
@@ -141,6 +141,6 @@ class Descent:
         self._travelled = self._travelled + change.astype(np.float32)
         return change
 
-    def _energies(self, vectors: np.ndarray, features: Any, *, has_score: bool = False) -> Any:
+    def _energies(self, vectors: np.ndarray, features: PyTree, *, has_score: bool = False) -> Any:
         problem = self._run.problem
         return energies(problem.path, vectors, features, problem.trace.digest, has_score)

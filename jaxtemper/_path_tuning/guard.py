@@ -23,7 +23,9 @@ _NUM_FAR, _HALVINGS, _TAIL_WEIGHT = 48, 5, 0.2
 _IMPOSSIBLE = 1e30
 
 
-def far_points(points: np.ndarray, is_real: np.ndarray, random: Any) -> tuple[Any, np.ndarray]:
+def far_points(
+    points: np.ndarray, is_real: np.ndarray, random: np.random.Generator
+) -> tuple[Any, np.ndarray]:
     """Points beyond the positions `(coordinate, rung, chain)`, and their least rises on each."""
     size, rungs, chains = points.shape
     reach, kind = np.resize(_REACHES, _NUM_FAR), np.arange(_NUM_FAR) // len(_REACHES) % 3

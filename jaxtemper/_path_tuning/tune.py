@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from jaxtemper._backend import Key, host_driven
 from jaxtemper._errors import checks
@@ -61,7 +62,7 @@ def tune_path(
     initial_position: Position,
     *,
     ladder: Ladder,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 100,
     num_chains: int = 64,
     method: Method | None = None,
@@ -152,7 +153,9 @@ def _check_start(ladder: Ladder, method: Method) -> None:
         raise ValueError("The tuner needs finite parameters. Put a large number in place of inf.")
 
 
-def _checked_optimizer(optimizer: Any, num_steps: int) -> Any:
+def _checked_optimizer(
+    optimizer: optax.GradientTransformation | None, num_steps: int
+) -> optax.GradientTransformation:
     import optax
 
     if optimizer is None:

@@ -1,5 +1,6 @@
 """The quantities of the coldest replica that warm-up waits for and the checks look at."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -39,7 +40,14 @@ class Coordinates:
         return cls(spaced(size).astype(np.int32))
 
     @classmethod
-    def of(cls, index: Any, pivots: Any, factors: Any, periods: Any, atoms: Any) -> "Coordinates":
+    def of(
+        cls,
+        index: Any,
+        pivots: np.ndarray,
+        factors: np.ndarray,
+        periods: np.ndarray,
+        atoms: np.ndarray | None,
+    ) -> "Coordinates":
         """`atoms`, `(atom, axis)`, are free to turn together."""
         fields: dict[str, Any] = {}
         row = np.repeat(np.arange(len(index)), 1 + np.isfinite(periods))
@@ -68,7 +76,7 @@ class Coordinates:
         is_cosine = (self.frequency != 0) & (self.phase == 0)
         return {"index": self.index[is_cosine], "period": 2 * np.pi / self.frequency[is_cosine]}
 
-    def values(self, rows: Any, xp: Any = jnp) -> Any:
+    def values(self, rows: Any, xp: ModuleType = jnp) -> Any:
         """From positions `(coordinate, chain)`."""
         found = rows[self.index]
         if self.pivots is not None:

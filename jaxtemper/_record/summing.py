@@ -30,7 +30,7 @@ class Carried(NamedTuple):
     """A sum `(row, column)`, and what rounding has left out of it."""
 
     value: Any
-    error: Any
+    error: Array | np.ndarray
 
     def plus(self, is_first: Array, *terms: Array) -> "Carried":
         """If `is_first`, what it holds is dropped."""
@@ -71,14 +71,16 @@ class _Terms(NamedTuple):
 class Bins:
     """The device's form of `EnergyTable`."""
 
-    grid: Any  # The centre, the reciprocal of the width, the low end, and the bins in a unit.
+    grid: (
+        Array | np.ndarray
+    )  # The centre, the reciprocal of the width, the low end, and the bins in a unit.
     middles: Any
     sharpness: Any  # The reciprocal of each bin's width.
     stride: int = static()
     groups: int = static()
 
     @classmethod
-    def of(cls, sums: EnergyTable, dtype: Any) -> "Bins":
+    def of(cls, sums: EnergyTable, dtype: DTypeLike) -> "Bins":
         grid, most = sums.grid, float(np.finfo(dtype).max)
         edges = grid.width * np.sinh(
             np.linspace(grid.low, grid.high, grid.size + 1).clip(-700, 700)
@@ -89,7 +91,7 @@ class Bins:
         arrays = (np.clip(x, -most, most).astype(dtype) for x in (scales, middles, sharpness))
         return cls(next(arrays), next(arrays), next(arrays), sums.stride, sums.counts.shape[1])
 
-    def empty(self, width: int, dtype: Any, copies: int) -> tuple[Any, Any]:
+    def empty(self, width: int, dtype: np.dtype, copies: int) -> tuple[Any, Any]:
         """The counts, the totals and the nodes; and their staging.
 
         The totals are staged in so many `copies`, and with a second column for each value.
@@ -100,7 +102,7 @@ class Bins:
         staged = counts, np.zeros((copies * bins, columns + width), dtype), nodes
         return (counts, Carried(totals, totals), nodes), staged
 
-    def folded(self, sums: Any, staged: Any, is_first: Array) -> Any:
+    def folded(self, sums: PyTree, staged: PyTree, is_first: Array) -> PyTree:
         (counts, totals, nodes), (bins, columns) = sums, sums[1].value.shape
         both = staged[1].reshape(-1, bins, staged[1].shape[1]).sum(axis=0)
         # The moments have no second column. The nodes serve only error bars, and carry no error.
@@ -157,16 +159,16 @@ class Bins:
 class Shares:
     """The device's form of `RungTable`."""
 
-    log_weights: Any
-    centres: Any
+    log_weights: Array | np.ndarray
+    centres: Array | np.ndarray
     groups: int = static()
 
     @classmethod
-    def of(cls, sums: RungTable, dtype: Any) -> "Shares":
+    def of(cls, sums: RungTable, dtype: DTypeLike) -> "Shares":
         log_weights, centres = (x.astype(dtype) for x in sums.offsets)
         return cls(log_weights, centres, sums.sums.shape[1])
 
-    def empty(self, width: int, dtype: Any, copies: int) -> tuple[Any, Any]:
+    def empty(self, width: int, dtype: np.dtype, copies: int) -> tuple[PyTree, np.ndarray]:
         size = self.centres.shape[-1]
         table = np.zeros((self.groups * size, size * (MOMENTS + width)), dtype)
         return Carried(table, table), table
@@ -187,7 +189,7 @@ class Shares:
         row = jnp.concatenate(columns, axis=2).reshape(len(shares), -1)
         return _scattered(staged, terms.group * len(self.centres) + terms.rung, terms, row)
 
-    def _of_rungs(self, centre: Any) -> Any:
+    def _of_rungs(self, centre: Array | np.ndarray) -> Array | np.ndarray:
         """Each rung has its own, since another's would drown an average that is tiny here."""
         return centre * (len(centre) == len(self.centres))
 
@@ -202,7 +204,7 @@ def device_form(sums: PyTree, dtype: DTypeLike) -> Bins | Shares:
     return (Shares if isinstance(sums, RungTable) else Bins).of(sums, dtype)
 
 
-def _scattered(table: Array, row: Array, terms: _Terms, values: Any) -> Array:
+def _scattered(table: Array, row: Array, terms: _Terms, values: Array | int) -> Array:
     row = jnp.where(terms.group < 0, len(table), row)
     return table.at[row].add(values, mode="drop", wrap_negative_indices=False)
 
@@ -229,7 +231,7 @@ class Pace(NamedTuple):
 
 
 def table_shapes(
-    form: Any, width: int, dtype: Any, pace: Pace, replicas: int, devices: int
+    form: Any, width: int, dtype: np.dtype, pace: Pace, replicas: int, devices: int
 ) -> Partials:
     """The devices' tables lie side by side in the last axis."""
     row, (sums, staged) = np.zeros(width, dtype), form.empty(width, dtype, pace.copies)
@@ -239,7 +241,7 @@ def table_shapes(
     )
 
 
-def staged(length: int, is_bounded: bool, own: Any, tiled: Any, block: Array) -> Partials:
+def staged(length: int, is_bounded: bool, own: PyTree, tiled: PyTree, block: Array) -> Partials:
     """The tables with the first draws of a buffer staged.
 
     `block` holds their number, that of the draws that are staged already, and that of the round's
@@ -252,7 +254,7 @@ def staged(length: int, is_bounded: bool, own: Any, tiled: Any, block: Array) ->
     centre, unit, extent = (jnp.where(is_new, *pair) for pair in zip(fresh, old[2:], strict=True))
     info = jnp.finfo(unit.dtype)
 
-    def add(index: Array, carry: Any) -> Any:
+    def add(index: Array, carry: PyTree) -> PyTree:
         some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * length, length), draws)
         label, matrix = some["label"].astype(jnp.int32), some["matrix"]
         values = _as_rows(some["kept"].astype(unit.dtype))
@@ -281,7 +283,7 @@ def staged(length: int, is_bounded: bool, own: Any, tiled: Any, block: Array) ->
     return Partials(old.sums, partials, centre, unit, extent)
 
 
-def folded(own: Any, partials: Partials, is_first: Array) -> Partials:
+def folded(own: PyTree, partials: Partials, is_first: Array) -> Partials:
     """With what is staged added to the sums, or in their place."""
     return partials._replace(sums=own[0].folded(partials.sums, partials.staged, is_first))
 

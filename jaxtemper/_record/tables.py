@@ -7,7 +7,6 @@ node in every `stride` bins, each draw being shared between the two nodes beside
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -108,7 +107,7 @@ class EnergyTable(Table):
         counts = self.counts.sum(axis=(0, 1))[used, None]
         size = self.counts.shape[2] // self.stride + 2
 
-        def projected(values: Any) -> np.ndarray:
+        def projected(values: np.ndarray) -> np.ndarray:
             found = np.zeros((size, weights.shape[1]))
             for side, part in enumerate((1 - share, share)):
                 np.add.at(found, node + side, counts * part * values)

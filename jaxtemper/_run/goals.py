@@ -6,13 +6,13 @@ well past the goal. So a stop seldom rests on an error bar that is small by chan
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxtemper._backend import Function, processes
+from jaxtemper._backend import Function, PyTree, processes
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import collected
 from jaxtemper._estimate import alarms
@@ -33,7 +33,7 @@ _UNSETTLED_STEPS, _UNSETTLED_WARM_UPS = 32_000, 8  # And on checks that still fa
 
 
 def checked_goals(
-    max_stderr: Any, min_ess: Any, observables: Any, pair_observables: Any
+    max_stderr: PyTree, min_ess: Any, observables: PyTree, pair_observables: Any
 ) -> tuple[Goals | None, Any]:
     """The goals, and the observables with any function added whose sums a goal needs."""
     if max_stderr is None and min_ess is None:
@@ -57,7 +57,9 @@ def checked_goals(
     return Goals(tuple(bounds), min_ess), observables
 
 
-def _as_observable(fn: Any, observables: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+def _as_observable(
+    fn: Callable[..., PyTree], observables: Mapping[str, object]
+) -> tuple[str, Mapping[str, Any]]:
     for name, known in observables.items():
         if known is fn:
             return name, observables
@@ -96,7 +98,7 @@ def with_first_leg(plan: Plan, problem: Problem) -> Plan:
     return dataclasses.replace(plan, num_samples=_rounded(first, goals, plan.thin))
 
 
-def _is_evidence(names: list[Quantity], observables: Any) -> bool:
+def _is_evidence(names: list[Quantity], observables: PyTree) -> bool:
     return "log_evidence" in names and "log_evidence" not in (observables or ())
 
 

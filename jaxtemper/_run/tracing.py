@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxtemper._backend import (
     Function,
@@ -58,7 +59,7 @@ def checked_measures(given: Sequence[Mapping[str, Callable[..., PyTree]] | None]
     return measures
 
 
-def _checked_functions(argument: str, kind: str, functions: Any) -> dict[str, Function] | None:
+def _checked_functions(argument: str, kind: str, functions: PyTree) -> dict[str, Function] | None:
     if functions is None:
         return None
     if not (isinstance(functions, Mapping) and all(isinstance(n, str) for n in functions)):
@@ -75,7 +76,7 @@ def check_problem(
     start: Position,
     plan: Plan,
     measures: Measures,
-    modes: Any = None,
+    modes: PyTree = None,
     profiles: Any = None,
     known: dict[Any, Any] | None = None,
 ) -> Problem:
@@ -159,7 +160,9 @@ def _cast_to_reals(example: Position, space: Space) -> tuple[list[str], bool]:
     return [note], dtype.itemsize < 4
 
 
-def _user_calls(path: Path, method: Method, measures: Measures, example: Position, key: Any) -> Any:
+def _user_calls(
+    path: Path, method: Method, measures: Measures, example: Position, key: Array
+) -> PyTree:
     """Call each of the user's functions once. Any that is malformed raises its error here."""
     held = path.space.adopt(example, "initial_position")
     others = [method._kernel._user_calls(path, held, key)]
@@ -174,7 +177,9 @@ def _user_calls(path: Path, method: Method, measures: Measures, example: Positio
     return shown, path.features(held), Measures(*values), others
 
 
-def _checked_profiles(profiles: Any, shapes: dict[str, Any]) -> dict[str, Any] | None:
+def _checked_profiles(
+    profiles: Mapping[str, PyTree], shapes: dict[str, object]
+) -> dict[str, Any] | None:
     if profiles is None:
         return None
     if not isinstance(profiles, Mapping):
@@ -214,7 +219,7 @@ def _check_settings(plan: Plan, space: Space) -> None:
                 raise ValueError(FIXED_RUNGS)
 
 
-def _checked_modes(modes: Any, space: Space, plan: Plan) -> np.ndarray | None:
+def _checked_modes(modes: PyTree, space: Space, plan: Plan) -> np.ndarray | None:
     """The places as columns."""
     if modes is None:
         return None
@@ -230,5 +235,5 @@ def _checked_modes(modes: Any, space: Space, plan: Plan) -> np.ndarray | None:
     return np.stack(columns, axis=1).astype(np.float64) if columns else None
 
 
-def _densities(path: Path, example: Position) -> Any:
+def _densities(path: Path, example: Position) -> PyTree:
     return path.with_gradients(path.space.adopt(example, "initial_position"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 from scipy import stats
 
@@ -49,7 +50,7 @@ def _system(build: Callable[[], systems.System], method: Any, key: int, num_chai
     return Outcome(result.expectation("answer"), exact, result.num_evaluations or 0)
 
 
-def _log_likelihood(design: Any, data: Any, weights: Any) -> Any:
+def _log_likelihood(design: Array, data: Array, weights: Array) -> Any:
     return jnp.sum(jax.scipy.stats.norm.logpdf(data, design @ weights, 0.02))
 
 

@@ -1,7 +1,5 @@
 """Sherrington-Kirkpatrick spin glasses, with their answers by enumeration."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +33,7 @@ def squared_overlap(first: Array, second: Array) -> Array:
     return jnp.mean(first * second) ** 2
 
 
-def enumerated(couplings: np.ndarray, beta: float) -> tuple[Any, Any]:
+def enumerated(couplings: np.ndarray, beta: float) -> tuple[object, object]:
     """The mean energy and ⟨q²⟩ of each realisation. The last spin is held up, by symmetry."""
     size = couplings.shape[-1]
     spins, found = 1.0 - 2 * (np.arange(2 ** (size - 1))[:, None] >> np.arange(size) & 1), []

@@ -1,7 +1,7 @@
 """Error bars and drifts, from each cell's linearised influence on an estimate."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -57,7 +57,7 @@ def serial_factor(offsets: np.ndarray, allowance: float = 0.0) -> np.ndarray:
     return (1 + correlation) / (1 - correlation)
 
 
-def as_normal(statistic: Any, freedom: float) -> np.ndarray:
+def as_normal(statistic: np.ndarray | int, freedom: float) -> np.ndarray:
     """The normal deviate that is as surprising as this t statistic."""
     tail = special.stdtr(max(freedom, 1), -np.abs(statistic))
     return -special.ndtri(np.maximum(tail, 1e-300))

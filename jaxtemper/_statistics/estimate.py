@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
         )
 
     def __repr__(self) -> str:
-        def show(value: Any, stderr: Any) -> _Bare:
+        def show(value: float, stderr: float) -> _Bare:
             texts = np.vectorize(_rounded, otypes=[object])(value, stderr)
             return _Bare(np.array2string(texts, formatter={"all": str}, separator=", "))
 

@@ -59,7 +59,9 @@ class Tally:
         variance: The variance of the energy within each bin.
     """
 
-    def __init__(self, grid: Grid, counts: np.ndarray, first: Any, second: Any) -> None:
+    def __init__(
+        self, grid: Grid, counts: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> None:
         totals = counts.sum(axis=(0, 1))
         self.used = np.flatnonzero(totals)
         self.spans = np.flatnonzero(counts.any(axis=(1, 2)))
@@ -94,7 +96,9 @@ class Tally:
         sums = np.bincount(self.cells, values.ravel(), math.prod(self._shape))
         return self.occupied(sums.reshape(self._shape))
 
-    def by_place(self, place: np.ndarray, size: int, weights: np.ndarray) -> tuple[Any, Any]:
+    def by_place(
+        self, place: np.ndarray, size: int, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The draws' weights summed as `(span, group, place)`, and their counts `(bin, place)`."""
         spans, groups, bins = self._shape
         is_placed = place >= 0

@@ -89,12 +89,12 @@ def decode(tree: PyTree, arrays: Mapping[str, np.ndarray]) -> PyTree:
 
 
 @functools.cache
-def _named_tuple(name: str, fields: tuple[str, ...]) -> Any:
+def _named_tuple(name: str, fields: tuple[str, ...]) -> type:
     # One class for each form, so that two loaded results have the same tree structure.
     return collections.namedtuple(name if name.isidentifier() else "Tuple", fields, rename=True)
 
 
-def _children(x: Any) -> list[tuple[Any, Any]]:
+def _children(x: object) -> list[tuple[object, object]]:
     """The children of any other pytree node, under the keys of their paths."""
     pairs, _ = jax.tree_util.tree_flatten_with_path(x, is_leaf=lambda child: child is not x)
     if pairs and not pairs[0][0]:
@@ -112,7 +112,7 @@ def _plain_key(key: Any) -> Any:
 
 def _array_node(
     x: np.ndarray | np.generic | Array, name: str, arrays: dict[str, np.ndarray]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     array = np.asarray(x)
     node: dict[str, Any] = {"array": None, "dtype": array.dtype.name, "shape": list(array.shape)}
     if isinstance(x, np.generic):

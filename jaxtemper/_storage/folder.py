@@ -172,7 +172,7 @@ class Folder:
                 raise self.another(f"its {name} was {old!s:.300}, and is now {new!s:.300}")
 
 
-def _is_equal(old: Any, new: Any) -> bool:
+def _is_equal(old: object, new: object) -> bool:
     """Another release or machine may round the last bits of a setting in float32 differently."""
     if isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=1e-6)

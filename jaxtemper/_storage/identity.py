@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Function, PyTree, plain_map, quick_jit
 from jaxtemper._problem import CHECK, Measures, Problem
@@ -53,16 +54,16 @@ def arguments(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _by_path(tree: Any) -> list[tuple[str, Any]]:
+def _by_path(tree: PyTree) -> list[tuple[str, Any]]:
     leaves = jax.tree.leaves_with_path(tree)
     return [(jax.tree_util.keystr(path, simple=True, separator="."), x) for path, x in leaves]
 
 
-def _shapes(tree: Any) -> dict[str, list[int]]:
+def _shapes(tree: PyTree) -> dict[str, list[int]]:
     return {name: list(leaf.shape) for name, leaf in _by_path(tree)}
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A setting as data for JSON. Defaults are left out, so that a part may gain fields."""
     if value is None or isinstance(value, bool | str):
         return value
@@ -106,7 +107,7 @@ class Witness:
         self._parts = problem.path, problem.plan.method._kernel, problem.measures
         self._start = jax.tree.leaves(problem.starts(1, 2))
 
-    def evidence(self, position: list[np.ndarray]) -> dict[str, Any]:
+    def evidence(self, position: list[np.ndarray]) -> dict[str, object]:
         """What to save beside the chains, whose `position` has these leaves."""
         values = self._values(self._parts, position)
         return {"start": self._start, "software": _software(), "values": values}
@@ -143,7 +144,7 @@ class Witness:
         """How far the last bits of the data, or of the arithmetic, can move a density's values."""
         random, unit = np.random.default_rng(0), 1.0 if name == "log_prior" else 1 / beta
 
-        def nudged(leaf: Any) -> Any:
+        def nudged(leaf: Any) -> ArrayLike:
             if getattr(leaf, "dtype", None) not in (np.float32, np.float64):
                 return leaf
             leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
@@ -159,7 +160,7 @@ class Witness:
             8 * np.maximum(noise, np.median(noise)), _HARMLESS * unit, _MOST_NOISE * unit
         )
 
-    def _values(self, parts: Any, position: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
+    def _values(self, parts: PyTree, position: list[np.ndarray]) -> dict[str, list[np.ndarray]]:
         replicas, chains = position[0].shape[-2:]
         index, problem = np.arange(_NUM_WITNESSES), self._problem
         some = [leaf[..., index % replicas, index // replicas % chains] for leaf in position]
@@ -206,7 +207,9 @@ def _witness(parts: PyTree, held: Position, keys: Array, digest: str) -> dict[st
     return {name: plain_map(call, 1)(held, keys, others) for name, call in _calls(*parts).items()}
 
 
-def _agree(old: list[np.ndarray], new: list[np.ndarray], roundings: float, allowed: Any) -> bool:
+def _agree(
+    old: list[np.ndarray], new: list[np.ndarray], roundings: float, allowed: np.ndarray | float
+) -> bool:
     """Whether the arrays differ by at most so many roundings of a typical value, and `allowed`."""
     if [x.shape for x in old] != [x.shape for x in new]:
         return False

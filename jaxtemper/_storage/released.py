@@ -170,7 +170,7 @@ def _columns(shapes: dict[str, list[int]], functions: PyTree) -> PyTree:
     return found
 
 
-def _nested(leaves: dict[str, Any]) -> Any:
+def _nested(leaves: dict[str, np.ndarray]) -> PyTree:
     if "" in leaves:
         return leaves[""]
     groups: dict[str, dict[str, Any]] = {}

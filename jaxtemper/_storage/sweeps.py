@@ -34,7 +34,7 @@ def point_folders(
         yield {index: folder.path / names[index] for index in order}
 
 
-def _entry(point: dict[str, Any]) -> str:
+def _entry(point: dict[str, object]) -> str:
     """Named for the point's values and not for its place, so that the grid may grow."""
     text = json.dumps(plain(point), sort_keys=True)
     return "point-" + hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,7 +1,8 @@
 """The average of a sweep over its realisations of the disorder."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,9 @@ from scipy import special
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._sweep.dataset import SHARES_KEY
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 
 def average(
@@ -82,7 +86,7 @@ def average(
     return xarray.Dataset(found | {"num_averaged": count, "is_trustworthy": is_sound.all(over)})
 
 
-def _check(xarray: Any, table: Any, over: str, derived: Any) -> None:
+def _check(xarray: ModuleType, table: "Dataset", over: str, derived: Any) -> None:
     if not (isinstance(table, xarray.Dataset) and {"has_failed", "is_trustworthy"} <= set(table)):
         raise TypeError(
             "table must be the Dataset that jt.sweep returned, with its variables has_failed and "

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from jaxtemper import integrators, kernels, swaps, weights
+from jaxtemper._backend import PyTree
 from jaxtemper._problem import Measures
 from jaxtemper._sweep import binding
-from jaxtemper._targets import is_numbers, path_type
+from jaxtemper._targets import Position, UserTarget, is_numbers, path_type
 from jaxtemper._tempering.infinite_swap import InfiniteSwap, infinite_swap
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.replica_exchange import replica_exchange
@@ -49,12 +50,12 @@ class Axis:
 class UserFunctions(NamedTuple):
     """What a point needs of the user's, but for the moves, which lie in the method."""
 
-    target: Any
-    start: Any = None
+    target: UserTarget
+    start: Position = None
     measures: Measures = Measures()
 
 
-def axes_of(grid: Any, functions: UserFunctions, arguments: dict[str, Any]) -> list[Axis]:
+def axes_of(grid: PyTree, functions: UserFunctions, arguments: dict[str, Any]) -> list[Axis]:
     """Check `grid`. `arguments` are those of `jt.sample` that an axis may replace."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise TypeError(f'grid must be a dict such as {{"beta_min": [0.1, 0.2]}}, not {grid!r}.')
@@ -149,7 +150,7 @@ def _is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _parts(part: Any) -> Iterator[Any]:
+def _parts(part: Any) -> Iterator[object]:
     if isinstance(part, Cycle):
         yield from part.kernels
         return
@@ -159,7 +160,7 @@ def _parts(part: Any) -> Iterator[Any]:
             yield from _parts(value)
 
 
-def _is_part(value: Any) -> bool:
+def _is_part(value: object) -> bool:
     return dataclasses.is_dataclass(value) and getattr(value, "_name", None) in _BUILDERS
 
 
@@ -185,7 +186,7 @@ def _rebuilt(part: Any, changes: dict[str, Any]) -> Any:
     return new if "metric" in changes or not learned else dataclasses.replace(new, **learned)
 
 
-def _unfixed(method: Any, changes: dict[str, Any]) -> Any:
+def _unfixed(method: Method, changes: dict[str, object]) -> Method:
     """Forget a scan length that came from ν Δt, so that it follows the new rate or step."""
     if not (isinstance(method, InfiniteSwap) and isinstance(method.weights, Hmm)):
         return method

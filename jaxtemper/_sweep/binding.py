@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxtemper._backend import Function
-from jaxtemper._targets import functions_of, named_arguments, parameters_of
+from jaxtemper._backend import Function, PyTree
+from jaxtemper._targets import UserTarget, functions_of, named_arguments, parameters_of
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.replica_exchange import ReplicaExchange
 from jaxtemper.kernels._cycle import Cycle
+from jaxtemper.kernels._kernel import Kernel
 
 _MOVES = ("step", "propose")
 _PASSED = {"step": 3, "propose": 2, "energy": 2}  # The library's arguments, if more than one.
@@ -33,13 +36,13 @@ def names_of(fn: Any, num_passed: int = 1) -> set[str]:
     return {name for name in names if name.isidentifier()}
 
 
-def _inner(fn: functools.partial) -> Any:
+def _inner(fn: functools.partial) -> Callable[..., PyTree]:
     """What a partial calls. JAX's `Partial` puts a wrapper around another partial."""
     wrapped = getattr(fn.func, "fun", None)
     return wrapped if isinstance(wrapped, functools.partial) else fn.func
 
 
-def bound(fn: Any, values: dict[str, Any], num_passed: int = 1) -> Any:
+def bound(fn: Any, values: dict[str, object], num_passed: int = 1) -> Any:
     """`fn` with those of `values` that it has a name for. They are traced, as in any `Partial`."""
     own = {name: values[name] for name in sorted(names_of(fn, num_passed)) if name in values}
     if not own:
@@ -48,11 +51,13 @@ def bound(fn: Any, values: dict[str, Any], num_passed: int = 1) -> Any:
     return Partial(_call, Function.of(fn), own)
 
 
-def _call(fn: Function, values: dict[str, Any], *args: Any) -> Any:
+def _call(fn: Function, values: dict[str, object], *args: object) -> Array | float:
     return _replaced(fn.original, values, args, {})
 
 
-def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, Any]) -> Any:
+def _replaced(
+    fn: Callable[..., PyTree], values: dict[str, object], args: PyTree, keywords: dict[str, object]
+) -> Array | float:
     """Call `fn`, with `values` in place of what partials have bound by position or by name."""
     if not isinstance(fn, functools.partial):
         return fn(*args, **keywords | values)
@@ -62,7 +67,7 @@ def _replaced(fn: Any, values: dict[str, Any], args: Any, keywords: dict[str, An
     return _replaced(_inner(fn), rest, args, fn.keywords | keywords)
 
 
-def target_names(target: Any) -> set[str]:
+def target_names(target: UserTarget) -> set[str]:
     if (recipe := getattr(target, "_recipe", None)) is not None:
         return names_of(recipe[1], 0) | set(recipe[3])
     return set().union(*(names_of(fn, _PASSED.get(n, 1)) for n, fn in functions_of(target).items()))
@@ -80,7 +85,7 @@ def bound_target(target: Any, values: dict[str, Any]) -> Any:
     return functions.get("potential") or type(target)(**functions)
 
 
-def _moves(kernel: Any) -> dict[str, Function]:
+def _moves(kernel: Kernel) -> dict[str, Function]:
     return {name: getattr(kernel, name) for name in _MOVES if hasattr(kernel, name)}
 
 
@@ -90,7 +95,7 @@ def move_names(method: Method | None) -> set[str]:
     return set().union(*(names_of(fn, _PASSED[name]) for name, fn in moves))
 
 
-def bound_method(method: Any, values: dict[str, Any]) -> Any:
+def bound_method(method: Method | None, values: dict[str, object]) -> Method | None:
     if not isinstance(method, ReplicaExchange):
         return method
     return dataclasses.replace(method, kernel=_bound_kernel(method.kernel, values))

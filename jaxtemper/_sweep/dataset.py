@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtemper._backend import PyTree
 from jaxtemper._estimate.result import Result
 from jaxtemper._ladders.parameters import checked_at, num_rungs, rows_of
 from jaxtemper._record import Pairs, Sums
 from jaxtemper._sweep.axes import Axis
+from jaxtemper._targets import Rung
 
 _SCALARS = ("barrier", "round_trips", "evenness", "effective_sample_size", "r_hat", "drift")
 _COUNTS = ("num_invalid", "num_divergent", "num_capped")
@@ -44,7 +46,7 @@ def check_names(
             )
 
 
-def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
+def measure(result: Result, beta: np.ndarray | None, at: Rung) -> Variables:
     record, found = result._record, result.diagnostics
     leading = ("beta" if at is None else "at",) * len(result._view(beta, at).shape)
     names = (*result._columns_of(Sums), *result._columns_of(Pairs), "energy")
@@ -84,7 +86,7 @@ def measure(result: Result, beta: np.ndarray | None, at: Any) -> Variables:
     return variables
 
 
-def _profile(result: Result, name: str, beta: Any, at: Any, leading: tuple[str, ...]) -> Variables:
+def _profile(result: Result, name: str, beta: Any, at: Rung, leading: tuple[str, ...]) -> Variables:
     """Its free energies. A variable that has the name of its one axis is that axis's coordinate."""
     places = [(beta, at)]
     if leading and at is None:
@@ -103,7 +105,7 @@ def _profile(result: Result, name: str, beta: Any, at: Any, leading: tuple[str, 
     return variables | {f"{name}_profile": value, f"{name}_profile_stderr": error}
 
 
-def _dotted(name: str, path: Any) -> str:
+def _dotted(name: str, path: PyTree) -> str:
     return ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
 
 
@@ -143,5 +145,5 @@ def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], bet
     return table
 
 
-def _labels(labels: list[Any]) -> list[Any]:
+def _labels(labels: list[object]) -> list[object]:
     return labels if all(np.isscalar(label) for label in labels) else list(map(str, labels))

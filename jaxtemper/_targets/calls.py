@@ -1,16 +1,17 @@
 """How a user's density is called, and what is said of one that is malformed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxtemper._backend import Function
+from jaxtemper._backend import Function, PyTree
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted
+from jaxtemper._targets.space import Position
 
 _CONTRACT = (
     "must take {} and return one real number, computed with jax.numpy "
@@ -32,7 +33,9 @@ def wrapped(name: str, fn: object, signature: str) -> Function:
     return Function.of(fn)
 
 
-def scalar_call(name: str, fn: Callable[[Any], Any], position: Any, dtype: Any) -> Array:
+def scalar_call(
+    name: str, fn: Callable[[Position], PyTree], position: Position, dtype: DTypeLike
+) -> Array:
     """Call a potential or a log density, and say what it must be if it is not that."""
     contract = _CONTRACT.format(
         "the features and a rung" if name == "energy" else "one configuration"

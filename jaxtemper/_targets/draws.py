@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend import core
 
 from jaxtemper._backend import (
     Function,
+    PyTree,
     cost_of,
     digest_of,
     off_mesh,
@@ -19,12 +21,12 @@ from jaxtemper._backend import (
     traced,
     wrap_key,
 )
-from jaxtemper._targets.space import Space, as_position
+from jaxtemper._targets.space import Position, Space, as_position
 
 _NUMBERS_AT_ONCE, _OPERATIONS_AT_ONCE = 2**14, 2**24
 
 
-def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
+def example_of(fn: Callable[[Position], PyTree], key: np.ndarray) -> PyTree:
     """A configuration with the shapes and the types of a draw."""
     try:
         shapes = traced(lambda key: as_position(fn(wrap_key(key))), key)[1]
@@ -33,10 +35,12 @@ def example_of(fn: Callable[[Any], Any], key: np.ndarray) -> Any:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
-def draws_of(name: str, fn: Callable[[Any], Any], space: Space, keys: np.ndarray) -> Any:
+def draws_of(
+    name: str, fn: Callable[[Position], PyTree], space: Space, keys: np.ndarray
+) -> np.ndarray:
     """The held form of a draw for each of the raw keys `(2, count)`, which come last."""
 
-    def draw(function: Any, key: Any) -> Any:
+    def draw(function: Callable[..., PyTree], key: Array) -> Any:
         return space.adopt(function(wrap_key(key)), name)
 
     function = off_mesh(Function.of(fn))
@@ -63,8 +67,8 @@ class _Known:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(known: _Known) -> Callable[..., Any]:
-    def draws(data: list[Any], keys: Any) -> Any:
+def _compiled(known: _Known) -> Callable[..., PyTree]:
+    def draws(data: list[Array], keys: Array) -> PyTree:
         return plain_map(functools.partial(core.jaxpr_as_fun(known.closed), *data), 1)(keys)
 
     return quick_jit(draws)

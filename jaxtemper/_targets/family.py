@@ -1,17 +1,17 @@
 """A family of distributions, one for each value of some parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxtemper._backend import Function, PyTree
 from jaxtemper._errors import checks
 from jaxtemper._targets.calls import scalar_call
 from jaxtemper._targets.family_path import FamilyPath
 from jaxtemper._targets.path import Path, Rung, Target
+from jaxtemper._targets.space import Position
 
 
 @jax.tree_util.register_pytree_node_class
@@ -31,7 +31,9 @@ class Family(Target):
     """
 
     def __init__(
-        self, energy: Callable[[Any, Any], Any], features: Callable[[Any], Any] | None = None
+        self,
+        energy: Callable[[PyTree, PyTree], ArrayLike],
+        features: Callable[[Position], PyTree] | None = None,
     ) -> None:
         checks.function("energy", energy, "(features, rung) -> number")
         if features is not None:
@@ -46,11 +48,11 @@ class Family(Target):
     def _reduced(self, features: PyTree, rung: Rung, dtype: DTypeLike) -> Array:
         return scalar_call("energy", lambda x: self.energy(x, rung), features, dtype)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], None]:
         return (self.energy, self.features), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Family":
+    def tree_unflatten(cls, _: None, children: PyTree) -> "Family":
         new = object.__new__(cls)
         new.energy, new.features = children
         return new

@@ -5,13 +5,14 @@ rung that a replica holds. Kernels need know no more. What changes a rung calls 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
     Function,
@@ -25,13 +26,14 @@ from jaxtemper._backend import (
 )
 from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._targets.path import Path, Rung
+from jaxtemper._targets.rungs import Load, Rungs
 from jaxtemper._targets.space import Position
 from jaxtemper._targets.state import State, select
 
 _IMPOSSIBLE = 1e30  # A finite energy for +inf, so that sums and differences of a few are defined.
 
 
-def _features(fn: Function | None, position: Any) -> Any:
+def _features(fn: Function | None, position: Position) -> PyTree:
     """The features of one configuration, as a pytree of arrays."""
     if fn is None:
         return position
@@ -59,7 +61,7 @@ class FamilyPath(Path):
     is_ordered: bool = static(False)  # Replica k holds rung k, so no rung need be looked up.
 
     @property
-    def first_rung(self) -> Any:
+    def first_rung(self) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], self.ladder)
 
     @property
@@ -70,16 +72,16 @@ class FamilyPath(Path):
     def renewal_cost(self) -> int:
         return int(self.has_gradient)
 
-    def features(self, held: Any) -> Any:
+    def features(self, held: Position) -> PyTree:
         return _features(self.target.features, self.space.unpack(held))
 
-    def reduced(self, features: Any, rung: Any) -> Array:
+    def reduced(self, features: PyTree, rung: Rung) -> Array:
         return self.target._reduced(features, rung, self.space.dtype)
 
-    def energy(self, held: Any) -> Array:
+    def energy(self, held: Position) -> Array:
         return self.reduced_energy(held, self.first_rung)
 
-    def reduced_energy(self, held: Any, rung: Any) -> Array:
+    def reduced_energy(self, held: Position, rung: Rung) -> Array:
         return self.reduced(self.features(held), rung)
 
     def recorded(self, state: State, with_features: bool) -> dict[str, PyTree]:
@@ -107,10 +109,10 @@ class FamilyPath(Path):
     def in_order(self) -> Self:
         return dataclasses.replace(self, is_ordered=True)
 
-    def rungs(self, betas: Array) -> Any:
+    def rungs(self, betas: Array) -> Rungs:
         return Parameters(self, betas)
 
-    def held_rungs(self, state: State, betas: Any = None) -> Any:
+    def held_rungs(self, state: State, betas: ArrayLike | Sequence[float] | None = None) -> PyTree:
         shape = jax.tree.leaves(state.position)[0].shape[-2:]
         if state.rung is None or self.is_ordered:
             return self.on_rows(slice(shape[0]), shape[1:])
@@ -119,10 +121,10 @@ class FamilyPath(Path):
         )
 
     @property
-    def _columns(self) -> Any:
+    def _columns(self) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(jnp.asarray(leaf), 0, -1), self.ladder)
 
-    def on_rows(self, which: Any, shape: tuple[int, ...]) -> Any:
+    def on_rows(self, which: slice, shape: tuple[int, ...]) -> PyTree:
         """Some rungs' parameters, ending in the axis of those rungs and then in `shape`."""
 
         def spread(leaf: Array) -> Array:
@@ -130,9 +132,9 @@ class FamilyPath(Path):
 
         return jax.tree.map(lambda leaf: spread(leaf[..., which]), self._columns)
 
-    def evaluate(self, state: State, position: Any, *, stored: bool = True) -> State:
-        def one(held: Any, rung: Any) -> Any:
-            def energy(held: Any) -> tuple[Array, Any]:
+    def evaluate(self, state: State, position: Position, *, stored: bool = True) -> State:
+        def one(held: Position, rung: Rung) -> PyTree:
+            def energy(held: Position) -> tuple[Array, Any]:
                 features = self.features(held)
                 return self.reduced(features, rung), features
 
@@ -146,14 +148,14 @@ class FamilyPath(Path):
         energy = self._if_held_exactly(position, energy)
         return state._replace(energy=energy, gradient=gradient, features=features)
 
-    def over(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+    def over(self, fn: Callable[..., PyTree]) -> Callable[..., Any]:
         """A costly function on all replicas."""
         if not self.lanes_at_once:
             return self.mapped(fn)
         whole = in_pieces(lambda args: self.mapped(fn, 1)(*args), self.lanes_at_once)
         return lambda *args: whole(args)
 
-    def renewed(self, state: State, eta: Any = None) -> State:
+    def renewed(self, state: State, eta: Array | None = None) -> State:
         if eta is not None:
             return self.pulled(state, eta, self.pull_anew(state.position))
         if self.has_gradient:
@@ -173,7 +175,7 @@ class FamilyPath(Path):
         gradient = pull(materialize(cotangent.astype(self.space.dtype)))
         return state._replace(energy=materialize(energy), gradient=materialize(gradient))
 
-    def _with_cotangent(self, features: Any, rung: Any) -> tuple[Array, Array]:
+    def _with_cotangent(self, features: PyTree, rung: Rung) -> tuple[Array, Array]:
         """The energy, and its gradient in the real numbers among the features."""
 
         def energy(numbers: Array) -> Array:
@@ -181,7 +183,7 @@ class FamilyPath(Path):
 
         return value_and_gradient(energy)(self.reals(features))
 
-    def reals(self, features: Any) -> Array:
+    def reals(self, features: PyTree) -> Array:
         found = [x.ravel() for x in jax.tree.leaves(features) if is_real(x)]
         return jnp.concatenate([jnp.zeros(0, self.space.dtype), *found], dtype=self.space.dtype)
 
@@ -195,7 +197,7 @@ class FamilyPath(Path):
 
         return lambda cotangent: self.over(one)(position, cotangent)
 
-    def on_all_rungs(self, fn: Callable[[Any, Any], Any], features: Any) -> Any:
+    def on_all_rungs(self, fn: Callable[[Any, Any], Any], features: PyTree) -> Array:
         """`fn(features, rung)`, ending in `(rung, replica, chain)`."""
         shape, size = jax.tree.leaves(features)[0].shape[-2:], len(jax.tree.leaves(self.ladder)[0])
         if self.target.features is None:  # Then the energy is the costly part, and may be large.
@@ -206,7 +208,7 @@ class FamilyPath(Path):
         )
         return self.mapped(fn, 3)(features, self.on_rows(slice(None), shape))
 
-    def matrix(self, features: Any) -> Array:
+    def matrix(self, features: PyTree) -> Array:
         """u_k(x_j), `(rung, replica, chain)`. A rung on which it is invalid cannot hold x_j."""
         found = self.on_all_rungs(self.reduced, features)
         return jnp.where(found > -jnp.inf, found, jnp.inf)
@@ -219,7 +221,7 @@ def is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def _with_reals(features: Any, numbers: Array) -> Any:
+def _with_reals(features: PyTree, numbers: Array) -> Any:
     leaves, structure = jax.tree.flatten(features)
     ends = np.cumsum([leaf.size * is_real(leaf) for leaf in leaves])
     leaves = [
@@ -244,7 +246,7 @@ class _OneMove:
     def evaluate(self, state: State, position: Array) -> State:
         path, position = self._path, materialize(position)
 
-        def forward(position: Array) -> tuple[Array, Any]:
+        def forward(position: Array) -> tuple[Array, object]:
             return path.over(lambda x: (path.reals(found := path.features(x)), found))(position)
 
         try:
@@ -271,28 +273,28 @@ class Parameters(NamedTuple):
     path: FamilyPath
     betas: Array
 
-    def load(self, state: State) -> Any:
+    def load(self, state: State) -> PyTree:
         return state.energy, state.features
 
-    def _on(self, rows: Any, features: Any) -> Array:
+    def _on(self, rows: Any, features: PyTree) -> Array:
         rungs = self.path.on_rows(rows, jax.tree.leaves(features)[0].shape[-1:])
         found = self.path.mapped(self.path.reduced)(features, rungs)
         return jnp.where(found > -jnp.inf, found, jnp.inf)
 
-    def own(self, load: Any) -> Array:
+    def own(self, load: Load) -> Array:
         return self._on(slice(None), load[1])
 
-    def exchanged(self, load: Any, across: Callable[[Array], Array]) -> tuple[Array, Any]:
+    def exchanged(self, load: Load, across: Callable[[Array], Array]) -> tuple[Array, object]:
         features = jax.tree.map(across, load[1])
         energy = materialize(self._on(slice(None), features))
         gain = load[0] - energy
         return gain + across(gain), (energy, features)
 
-    def swap_log_ratios(self, load: Any, colder: np.ndarray, hotter: np.ndarray) -> Array:
+    def swap_log_ratios(self, load: Load, colder: np.ndarray, hotter: np.ndarray) -> Array:
         rows, others = np.append(colder, hotter), np.append(hotter, colder)
         arriving = self._on(rows, jax.tree.map(lambda x: x[..., others, :], load[1]))
         gain = jnp.minimum(self.own(load), _IMPOSSIBLE)[rows] - jnp.minimum(arriving, _IMPOSSIBLE)
         return gain[: len(colder)] + gain[len(colder) :]
 
-    def matrix(self, load: Any) -> Array:
+    def matrix(self, load: Load) -> Array:
         return materialize(jnp.minimum(self.path.matrix(load[1]), _IMPOSSIBLE))

@@ -14,7 +14,7 @@ from jaxtemper._targets.path import Path
 from jaxtemper._targets.space import Position, as_position
 
 
-def observe(name: str, fn: Callable[..., Any], *positions: Any) -> Any:
+def observe(name: str, fn: Callable[..., PyTree], *positions: object) -> PyTree:
     """Call an observable on one configuration, or on a pair."""
     try:
         values = as_position(fn(*positions))
@@ -28,18 +28,18 @@ def observe(name: str, fn: Callable[..., Any], *positions: Any) -> Any:
     return values
 
 
-def flattened(values: Any) -> Array:
+def flattened(values: PyTree) -> Array:
     """A pytree of values as one float vector."""
     leaves = [leaf.ravel() for leaf in jax.tree.leaves(values)]
     return jnp.concatenate([leaf.astype(vector_type(leaves)) for leaf in leaves])
 
 
-def vector_type(leaves: list[Any]) -> Any:
+def vector_type(leaves: list[Any]) -> np.dtype:
     is_wide = any(leaf.dtype == np.float64 and not leaf.weak_type for leaf in leaves)
     return np.dtype(np.float64 if is_wide else np.float32)
 
 
-def column_numbers(shapes: Any) -> Any:
+def column_numbers(shapes: PyTree) -> PyTree:
     """A pytree that gives each entry's place in `flattened`."""
     leaves, structure = jax.tree.flatten(shapes)
     ends = np.cumsum([leaf.size for leaf in leaves])
@@ -47,7 +47,7 @@ def column_numbers(shapes: Any) -> Any:
     return jax.tree.unflatten(structure, numbers)
 
 
-def columns_in(numbers: Any) -> np.ndarray:
+def columns_in(numbers: PyTree) -> np.ndarray:
     """The places in a part of what `column_numbers` gave."""
     return np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(numbers)])
 

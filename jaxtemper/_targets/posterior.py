@@ -1,11 +1,11 @@
 """A Bayesian model, and its path from the prior to the posterior."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Function, PyTree, materialize, part
 from jaxtemper._targets.calls import wrapped
@@ -34,11 +34,11 @@ class Posterior(Target):
 
     def __init__(
         self,
-        log_prior: Callable[[Any], Any],
-        log_likelihood: Callable[[Any], Any],
-        sample_prior: Callable[[Array], Any] | None = None,
+        log_prior: Callable[[Position], ArrayLike],
+        log_likelihood: Callable[[Position], ArrayLike],
+        sample_prior: Callable[[Array], PyTree] | None = None,
         *,
-        transform: Callable[[Any], Any] | None = None,
+        transform: Callable[[Position], PyTree] | None = None,
     ) -> None:
         self.log_prior = wrapped("log_prior", log_prior, "x -> number")
         self.log_likelihood = wrapped("log_likelihood", log_likelihood, "x -> number")
@@ -52,11 +52,11 @@ class Posterior(Target):
     def _path_type(self) -> type[Path]:
         return PosteriorPath
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[object, ...], None]:
         return (self.log_prior, self.log_likelihood, self.sample_prior, self.transform), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "Posterior":
+    def tree_unflatten(cls, _: None, children: PyTree) -> "Posterior":
         new = object.__new__(cls)
         new.log_prior, new.log_likelihood, new.sample_prior, new.transform = children
         return new

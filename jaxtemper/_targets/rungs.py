@@ -13,7 +13,7 @@ from jaxtemper._targets.state import State
 _IMPOSSIBLE = 1e60  # No rung but β = 0 gives this βV any weight, and its fourth power is finite.
 
 
-def temper(beta: Any, energy: Array) -> Array:
+def temper(beta: Array, energy: Array) -> Array:
     """β × energy, with 0 × inf counted as 0."""
     return beta * jnp.where((beta == 0) & jnp.isinf(energy), 0, energy)
 
@@ -88,15 +88,15 @@ class Temperatures(NamedTuple):
     def load(self, state: State) -> Any:
         return state.energy
 
-    def own(self, load: Any) -> Array:
+    def own(self, load: Load) -> Array:
         return self.betas * load
 
-    def exchanged(self, load: Any, across: Callable[[Array], Array]) -> tuple[Array, Any]:
+    def exchanged(self, load: Load, across: Callable[[Array], Array]) -> tuple[Array, Array]:
         return swap_log_ratio(self.betas, load, across(self.betas), across(load)), across(load)
 
-    def swap_log_ratios(self, load: Any, colder: np.ndarray, hotter: np.ndarray) -> Array:
+    def swap_log_ratios(self, load: Load, colder: np.ndarray, hotter: np.ndarray) -> Array:
         betas, energy = self.betas, bounded(load, self.betas)
         return swap_log_ratio(betas[colder], energy[colder], betas[hotter], energy[hotter])
 
-    def matrix(self, load: Any) -> Array:
+    def matrix(self, load: Load) -> Array:
         return self.betas[:, None] * bounded(load, self.betas)

@@ -4,11 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxtemper._backend import PyTree, classes_in
 
@@ -24,7 +27,7 @@ def is_numbers(node: Any) -> bool:
     return all(is_numbers(item) and np.shape(item) == np.shape(node[0]) for item in node)
 
 
-def as_position(position: Any) -> Any:
+def as_position(position: Position) -> PyTree:
     """Turn every leaf into an array. A list or plain tuple of numbers counts as one leaf."""
     try:
         arrays = jax.tree.map(jnp.asarray, position, is_leaf=is_numbers)
@@ -39,7 +42,7 @@ def as_position(position: Any) -> Any:
 class Space:
     """How a configuration is held: flattened into one float vector, or as the user's pytree."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     dtype: Any  # Of energies, and of the flat vector.
@@ -47,7 +50,9 @@ class Space:
     classes: tuple[type, ...]  # Only for comparison, in which `structure` leaves some out.
 
     @classmethod
-    def of(cls, position: Any, is_flat: bool, leading: int = 0, is_typed: bool = False) -> "Space":
+    def of(
+        cls, position: Position, is_flat: bool, leading: int = 0, is_typed: bool = False
+    ) -> "Space":
         """A flat layout takes whole numbers for reals, unless it `is_typed`."""
         leaves, structure = jax.tree.flatten(position)
         if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
@@ -63,14 +68,16 @@ class Space:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def pack(self, position: Any, trailing: tuple[int, ...] = (), xp: Any = jnp) -> Any:
+    def pack(
+        self, position: Position, trailing: tuple[int, ...] = (), xp: ModuleType = jnp
+    ) -> Array | np.ndarray:
         """The held form of a pytree whose leaves end in the axes `trailing`."""
         if not self.is_flat:
             return position
         rows = [leaf.reshape(-1, *trailing) for leaf in jax.tree.leaves(position) if leaf.size]
         return xp.concatenate([row.astype(self.dtype) for row in rows])
 
-    def unpack(self, held: Any) -> Any:
+    def unpack(self, held: Position) -> PyTree:
         if not self.is_flat:
             return held
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
@@ -81,7 +88,7 @@ class Space:
         pairs = zip(leaves, self.dtypes, strict=True)
         return self.structure.unflatten([x if t == self.dtype else x.astype(t) for x, t in pairs])
 
-    def leaves_of(self, position: Any, demand: str, remedy: str = "") -> list[Any]:
+    def leaves_of(self, position: Position, demand: str, remedy: str = "") -> list[Array]:
         """The arrays of a configuration. The error for any other shape begins with `demand`."""
         leaves, structure = jax.tree.flatten(as_position(position))
         shapes = tuple(leaf.shape for leaf in leaves)
@@ -92,7 +99,7 @@ class Space:
             )
         return leaves
 
-    def adopt(self, position: Any, source: str) -> Any:
+    def adopt(self, position: Position, source: str) -> Any:
         """Check that a user's function gave a configuration, and return its held form."""
         leaves = self.leaves_of(position, f"{source} must return a configuration like")
         pairs = list(zip(leaves, self.dtypes, strict=True))
@@ -111,12 +118,12 @@ class Space:
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return entry_name("x", paths[leaf][0], self.shapes[leaf], index - ends[leaf])
 
-    def names(self, indices: Any) -> str:
+    def names(self, indices: np.ndarray) -> str:
         """The first few of some coordinates, for a message."""
         more = f" and {len(indices) - 3:,} more" if len(indices) > 3 else ""
         return ", ".join(map(self.name, indices[:3])) + more
 
-    def rows(self, held: Any, num_axes: int, xp: Any = np) -> Any:
+    def rows(self, held: Position, num_axes: int, xp: ModuleType = np) -> Any:
         """Any held form that ends in `num_axes` axes, as one array with a row for each number."""
         leaves = jax.tree.leaves(held)
         ends = leaves[0].shape[leaves[0].ndim - num_axes :]
@@ -126,7 +133,7 @@ class Space:
         """The held form, from its leaves."""
         return leaves[0] if self.is_flat else self.structure.unflatten(leaves)
 
-    def from_rows(self, rows: Any) -> Any:
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
         """The inverse of `rows`."""
         if self.is_flat:
             return rows.astype(self.dtype)
@@ -140,7 +147,7 @@ class Space:
         """Whether it is one vector of real numbers, which any small step may move."""
         return self.is_flat and all(dtype == self.dtype for dtype in self.dtypes)
 
-    def is_rounded(self, held: Any) -> Any:
+    def is_rounded(self, held: Position) -> float:
         """Where a whole number in the flat vector is too large for its type to hold exactly."""
         largest = 2.0 ** (np.finfo(self.dtype).nmant + 1)
         return (abs(held[np.flatnonzero(~self.is_real)]) >= largest).any(axis=0)
@@ -152,7 +159,7 @@ class Space:
         return np.repeat(kinds, list(map(math.prod, self.shapes)))
 
 
-def entry_name(root: str, path: Any, shape: tuple[int, ...], index: int) -> str:
+def entry_name(root: str, path: PyTree, shape: tuple[int, ...], index: int) -> str:
     """One number in a pytree that is called `root`."""
     place = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
     return root + jax.tree_util.keystr(path) + (f"[{place}]" if place else "")

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._backend import blend, materialize, take
+from jaxtemper._backend import PyTree, blend, materialize, take
+from jaxtemper._targets.space import Position
 
 
 class State(NamedTuple):
@@ -33,7 +34,7 @@ class State(NamedTuple):
         features: Those of a `Family`.
     """
 
-    position: Any
+    position: Position
     energy: Any = None
     rung: Any = None
     replica: Any = None
@@ -43,7 +44,7 @@ class State(NamedTuple):
     momentum: Any = None
     drift_scale: Any = None
     hottest_share: Any = None
-    features: Any = None
+    features: PyTree = None
 
     def _weighed(self, rung: Array, drift_scale: Array, hottest_share: Array) -> "State":
         share = None if self.prior_energy is None else hottest_share.astype(drift_scale.dtype)
@@ -88,10 +89,10 @@ def merge(first: Info, second: Info) -> Info:
     return Info(*(b if a is None else a if b is None else a | b for a, b in pairs))
 
 
-def select(mask: Array, new: Any, old: Any) -> Any:
+def select(mask: Array, new: PyTree, old: PyTree) -> PyTree:
     """Take `new` for the replicas where `mask` holds."""
 
-    def chosen(a: Any, b: Any) -> Any:
+    def chosen(a: Array, b: Array) -> Array:
         is_vector = (
             a.ndim > mask.ndim and a.dtype == b.dtype and a.dtype in (jnp.float32, jnp.float64)
         )

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxtemper._backend import Purpose, Stream, indices, materialize, row_indices
-from jaxtemper._targets import Info, Path, State, merge
+from jaxtemper._targets import Info, Path, Rungs, State, merge
 from jaxtemper._tempering.method import Method
 from jaxtemper.kernels._kernel import Kernel
 from jaxtemper.swaps._jumps import pick
@@ -20,7 +20,7 @@ class Averaged(Method):
     def _kernel(self) -> Kernel:
         return self.integrator
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs) -> tuple[State, Info]:
         """Set `drift_scale`, `rung` and, for a posterior, `hottest_share`."""
         raise NotImplementedError
 
@@ -63,7 +63,7 @@ class Averaged(Method):
     def _finished(self, path: Path, state: State, betas: Array) -> State:
         return self.integrator._finish(path, state, betas[0] * state.drift_scale, betas)
 
-    def _with_kernel(self, **settings: Any) -> Method:
+    def _with_kernel(self, **settings: object) -> Method:
         return dataclasses.replace(self, integrator=self.integrator._tuned(**settings))  # type: ignore[type-var]
 
     def _at_prior(self, stream: Stream, state: State, betas: Array) -> Array:

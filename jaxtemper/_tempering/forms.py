@@ -1,18 +1,16 @@
 """The pure layer's door: keys and states, between the users' form and the held one."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._backend import raw_keys
-from jaxtemper._targets import Space, State
+from jaxtemper._backend import PyTree, raw_keys
+from jaxtemper._targets import Position, Space, State
 
 _VECTORS = ("position", "gradient", "prior_gradient", "momentum")
 
 
-def batch_keys(key: Any) -> tuple[Array, bool]:
+def batch_keys(key: Array) -> tuple[Array, bool]:
     """Raw keys `(2, chains)`, and whether the user gave a batch."""
     raw = raw_keys(key)
     if raw.ndim > 2:
@@ -20,7 +18,7 @@ def batch_keys(key: Any) -> tuple[Array, bool]:
     return raw.reshape(-1, 2).T, raw.ndim == 2
 
 
-def varying(held: Any, *inputs: Any) -> Any:
+def varying(held: Position, *inputs: object) -> PyTree:
     """`held`, typed inside `shard_map` as varying over the mesh axes that any input varies over.
 
     A loop's carry must keep its type, and chains that share a start differ after one step.
@@ -34,7 +32,7 @@ def varying(held: Any, *inputs: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), held)
 
 
-def chains_first(tree: Any, is_batch: bool) -> Any:
+def chains_first(tree: PyTree, is_batch: bool) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if is_batch else x[..., 0], tree)
 
 

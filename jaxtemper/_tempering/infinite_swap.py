@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtemper._backend import Purpose, Stream, indices, materialize, part, place, take
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, State
+from jaxtemper._targets import Info, Rungs, State
 from jaxtemper._tempering.averaged import Averaged, holding
 from jaxtemper._tempering.method import Method
 from jaxtemper.integrators._langevin import Integrator, baoab
@@ -56,7 +56,7 @@ class InfiniteSwap(Averaged):
             weights = ExactOnMatrix()
         return dataclasses.replace(self, weights=weights)._reordered(range(size))
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs) -> tuple[State, Info]:
         betas = rungs.betas
         if self.integrator._mobility is None:
             return self._summed(betas)._weigh(stream, state, rungs, self.integrator.step_size)

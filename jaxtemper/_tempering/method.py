@@ -1,10 +1,12 @@
 """What every method shares: the public `init` and `step`, over a batched `_start` and `_step`."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
     Purpose,
@@ -19,9 +21,12 @@ from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._targets import (
     Info,
+    Ladder,
     Path,
+    Position,
     Space,
     State,
+    UserTarget,
     as_position,
     as_target,
     path_type,
@@ -44,7 +49,13 @@ class Method:
 
     @standard_promotion
     def init(
-        self, key: Any, target: Any, position: Any, betas: Any = None, *, ladder: Any = None
+        self,
+        key: Array,
+        target: UserTarget,
+        position: Position,
+        betas: Any = None,
+        *,
+        ladder: Ladder = None,
     ) -> State:
         """Start every replica at `position`, or at its own draw if that is a function of a key.
 
@@ -61,13 +72,13 @@ class Method:
     @standard_promotion
     def step(
         self,
-        key: Any,
-        target: Any,
+        key: Array,
+        target: UserTarget,
         state: State,
-        betas: Any = None,
+        betas: ArrayLike | Sequence[float] | None = None,
         index: Any = None,
         *,
-        ladder: Any = None,
+        ladder: Ladder = None,
     ) -> tuple[State, Info]:
         """Take one step, and return the new state and an `Info`.
 
@@ -130,20 +141,24 @@ class Method:
         """Of the target in one step of a chain, besides those that its `Info` reports."""
         return replicas * int(self._kernel._evaluations) + path.can_draw
 
-    def _path(self, target: Any, position: Any, leading: int = 0, ladder: Any = None) -> Path:
+    def _path(
+        self, target: UserTarget, position: Position, leading: int = 0, ladder: Ladder = None
+    ) -> Path:
         space = Space.of(position, self._kernel._is_flat, leading, self._kernel._is_users)
         return path_type(target)(
             as_target(target), space, self._kernel._has_gradient, ladder=ladder
         )
 
-    def _enter(self, keys: Array, is_batch: bool, target: Any, state: State, *ladders: Any) -> Any:
+    def _enter(
+        self, keys: Array, is_batch: bool, target: UserTarget, state: State, *ladders: Any
+    ) -> PyTree:
         """The method, path, state and ladder in the forms that `_step` takes."""
         method, path, betas = self._on_ladder(target, state.position, 1 + is_batch, *ladders)
         held = held_form(path.space, state, is_batch, keys, self._num_replicas(len(betas)))
         return method, path, varying(held, keys, method, path, betas), betas
 
     def _on_ladder(
-        self, target: Any, position: Any, leading: int, betas: Any, ladder: Any
+        self, target: UserTarget, position: Position, leading: int, betas: Any, ladder: Ladder
     ) -> tuple["Method", Path, Array]:
         self._kernel._require_settings()
         if ladder is None and not path_type(target).is_linear:  # It may be passed by position.
@@ -158,7 +173,7 @@ class Method:
         betas, order = sorted_betas(betas, path.space.dtype, allow_zero=path.has_prior)
         return self._reordered(order), path, betas[:, None]
 
-    def _reordered(self, order: Any) -> "Method":
+    def _reordered(self, order: Array | np.ndarray) -> "Method":
         """The method for the ladder `betas[order]`; it refuses a ladder that it cannot serve."""
         return self
 
@@ -166,7 +181,7 @@ class Method:
         """The method for so many rungs of a path that is not linear."""
         return self._reordered(np.arange(size))
 
-    def _start(self, stream: Stream, path: Path, position: Any, betas: Array) -> State:
+    def _start(self, stream: Stream, path: Path, position: Position, betas: Array) -> State:
         state = path.evaluate(State(position), position)
         replica = row_indices(state.energy)
         return self._prepare(stream, path, state._replace(rung=replica, replica=replica), betas)

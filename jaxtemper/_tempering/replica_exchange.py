@@ -1,7 +1,7 @@
 """Replica exchange: a local move on every rung, then a move of the permutation."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Protocol
 
 from jax import Array
 
@@ -26,8 +26,8 @@ class GlobalMove(Protocol):
 @part
 class ReplicaExchange(Method):
     _name = "replica_exchange"
-    kernel: Any
-    swaps: Any
+    kernel: Kernel
+    swaps: Swaps
     _mixture: GlobalMove | None = None
 
     @property
@@ -44,7 +44,7 @@ class ReplicaExchange(Method):
         more += replicas * path.renewal_cost * (replicas > 1)
         return super()._evaluations(path, replicas) + more
 
-    def _with_kernel(self, **settings: Any) -> "ReplicaExchange":
+    def _with_kernel(self, **settings: object) -> "ReplicaExchange":
         return dataclasses.replace(self, kernel=self.kernel._tuned(**settings))
 
     def _step(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:

@@ -6,25 +6,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtemper._backend import Stream, standard_promotion
+from jaxtemper._backend import PyTree, Stream, standard_promotion
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, State
+from jaxtemper._targets import Info, Ladder, State, UserTarget
 from jaxtemper._tempering.forms import batch_keys, chains_first, user_form
 from jaxtemper._tempering.method import Method
 
 
 @standard_promotion
 def run(
-    key: Any,
+    key: Array,
     method: Method,
-    target: Any,
+    target: UserTarget,
     state: State,
-    betas: Any = None,
+    betas: Array | np.ndarray | None = None,
     num_steps: int | None = None,
     *,
-    ladder: Any = None,
+    ladder: Ladder = None,
     observe: Callable[[State, Info], Any] | None = None,
 ) -> tuple[State, Any]:
     """Scan `method.step`, and return the last state and what was observed after each step.
@@ -71,7 +72,7 @@ def run(
     return user_form(path.space, held, is_batch), trace
 
 
-def _scan_in_segments(step: Callable[..., Any], carry: Any, length: int) -> tuple[Any, Any]:
+def _scan_in_segments(step: Callable[..., PyTree], carry: State, length: int) -> tuple[Any, Any]:
     """`lax.scan` over `range(length)`, which keeps only √length carries for the backward pass."""
     # Recomputing a step is also faster than storing all its intermediate arrays.
     step = jax.checkpoint(step, prevent_cse=False)

@@ -21,7 +21,7 @@ from jaxtemper._backend import (
     take,
 )
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Path, State
+from jaxtemper._targets import Info, Path, Rungs, State
 from jaxtemper._tempering.averaged import Averaged, held_eta, holding
 from jaxtemper._tempering.method import Method
 from jaxtemper.integrators._langevin import Integrator, baoab
@@ -34,7 +34,7 @@ class SimulatedTempering(Averaged, Looping):
     _is_single = True
     integrator: Any
     switch_rate: Any = None  # None is the infinite-switch limit.
-    log_weights: Any = None
+    log_weights: Array | np.ndarray | None = None
     rates: str = static("metropolis")
     pairs: str = static("all")
     max_events: int | None = static(None)
@@ -61,14 +61,14 @@ class SimulatedTempering(Averaged, Looping):
         weights = jnp.asarray(self.log_weights) if checks.is_traced(order) else self.log_weights
         return dataclasses.replace(self, log_weights=weights[order])
 
-    def _log_shares(self, state: State, rungs: Any) -> Array:
+    def _log_shares(self, state: State, rungs: Rungs) -> Array:
         """log n_i - β_i V, `(rung, chain)`."""
         exponents = -rungs.matrix(rungs.load(state))[:, 0]
         if self.log_weights is None:
             return exponents
         return exponents + jnp.asarray(self.log_weights, exponents.dtype)[:, None]
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs) -> tuple[State, Info]:
         rung, betas = state.rung, rungs.betas
         if self.switch_rate is None:
             shares = jax.nn.softmax(self._log_shares(state, rungs), axis=0)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._backend import Bound, Looping, Purpose, Stream, part, repeated_while, static
+from jaxtemper._backend import Bound, Looping, Purpose, PyTree, Stream, part, repeated_while, static
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Path, State, force, merge, permute, select
 from jaxtemper._tempering.method import Method
@@ -42,7 +42,7 @@ class SwitchingProcess(Method, Looping):
         pieces = max(1, 2**28 // state.position[..., 0].size - 1)
         cap = jnp.minimum(_jumps.event_cap(self.max_events, rate * step, len(hotter)), pieces)
 
-        def piece(loop: Any) -> Any:
+        def piece(loop: PyTree) -> PyTree:
             """Integrate until the integrated rate crosses its threshold, or the step ends."""
             number, state, left, jumps, capped, faults = loop
             # The rates are those at the start of the piece, as the force is. The thresholds are

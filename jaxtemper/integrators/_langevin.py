@@ -3,9 +3,11 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxtemper._backend import Purpose, Stream, materialize, part
+from jaxtemper._backend import Purpose, PyTree, Stream, materialize, part
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Path, State, force, is_invalid, rise, select
 from jaxtemper.integrators._masses import Mobility, checked_mass, flat_mass
@@ -24,7 +26,7 @@ class Integrator(Kernel):
 
     _has_acceptance = _is_exact = False
     step_size: Any
-    mass: Any
+    mass: PyTree
     _mobility: Mobility | None
     _order: ClassVar[int] = 2  # The power of the step size in the bias.
 
@@ -43,7 +45,7 @@ class Integrator(Kernel):
                 "the tuned method from a result's `method`."
             )
 
-    def _leap(self, dtype: Any) -> Array:
+    def _leap(self, dtype: np.dtype) -> Array:
         """The step of the inertial dynamics that moves as far, √(2h) for an overdamped one."""
         return jnp.sqrt(2 * jnp.asarray(self.step_size, dtype))
 
@@ -97,7 +99,7 @@ def _kick(state: State, stride: Array, beta: Array, betas: Array) -> Array:
 
 
 def undo_faults(
-    new: State, old: State, beta: Array, free: Any, noise: Any = None
+    new: State, old: State, beta: Array, free: Any, noise: Array | None = None
 ) -> tuple[State, Info]:
     """Undo and report a step that hit a wall, met an invalid energy or blew up.
 
@@ -121,7 +123,7 @@ class EulerMaruyama(Integrator):
     _name = "euler_maruyama"
     _order = 1
     step_size: Any = None
-    mass: Any = None
+    mass: PyTree = None
     _mobility: Any = None
 
     def _propose(self, noise: Array, state: State, kick: Array) -> tuple[Array, Any, Any]:
@@ -131,7 +133,7 @@ class EulerMaruyama(Integrator):
 class _Splitting(Integrator):
     """BAOAB: half a kick, half a drift, friction and noise, half a drift, half a kick."""
 
-    def _damping(self, dtype: Any) -> tuple[Any, Any]:
+    def _damping(self, dtype: np.dtype) -> tuple[Any, Any]:
         """The factors of the old momentum and of the noise."""
         raise NotImplementedError
 
@@ -153,10 +155,10 @@ class _Splitting(Integrator):
 class LeimkuhlerMatthews(_Splitting):
     _name = "leimkuhler_matthews"
     step_size: Any = None
-    mass: Any = None
+    mass: PyTree = None
     _mobility: Any = None
 
-    def _damping(self, dtype: Any) -> tuple[Any, Any]:
+    def _damping(self, dtype: np.dtype) -> tuple[Any, Any]:
         # It is BAOAB at infinite friction with the step √(2h). That form stays second order when
         # the rung changes between steps.
         return 0.0, 1.0
@@ -166,11 +168,11 @@ class LeimkuhlerMatthews(_Splitting):
 class Baoab(_Splitting):
     _name = "baoab"
     step_size: Any = None
-    friction: Any = 1.0
-    mass: Any = None
+    friction: Array | float | None = 1.0
+    mass: PyTree = None
     _mobility: Any = None
 
-    def _leap(self, dtype: Any) -> Array:
+    def _leap(self, dtype: np.dtype) -> Array:
         return jnp.asarray(self.step_size, dtype)
 
     @staticmethod
@@ -182,26 +184,26 @@ class Baoab(_Splitting):
         draw = stream.normal if self._mobility is None else stream.rough_normal
         return draw(Purpose.NOISE, like)
 
-    def _damping(self, dtype: Any) -> tuple[Any, Any]:
+    def _damping(self, dtype: np.dtype) -> tuple[object, object]:
         damping = jnp.asarray(self.friction, dtype) * self._leap(dtype)
         return materialize((jnp.exp(-damping), jnp.sqrt(-jnp.expm1(-2 * damping))))
 
 
-def _checked_step(step_size: Any) -> Any:
+def _checked_step(step_size: float | None) -> ArrayLike | None:
     return None if step_size is None else checks.positive("step_size", step_size)
 
 
-def euler_maruyama(step_size: Any = None, *, mass: Any = None) -> Integrator:
+def euler_maruyama(step_size: float | None = None, *, mass: PyTree = None) -> Integrator:
     """x ← x - h R ∇V / m + √(2h / βm) ξ. Averages are off by O(h). The arguments are `baoab`'s."""
     return EulerMaruyama(_checked_step(step_size), checked_mass(mass))
 
 
-def leimkuhler_matthews(step_size: Any = None, *, mass: Any = None) -> Integrator:
+def leimkuhler_matthews(step_size: float | None = None, *, mass: PyTree = None) -> Integrator:
     """As `euler_maruyama`, with the noise (ξ_n + ξ_(n+1))/2. Averages are off by O(h²)."""
     return LeimkuhlerMatthews(_checked_step(step_size), checked_mass(mass))
 
 
-def baoab(step_size: Any = None, friction: Any = None, *, mass: Any = None) -> Integrator:
+def baoab(step_size: Any = None, friction: Any = None, *, mass: PyTree = None) -> Integrator:
     """Inertial Langevin dynamics. Averages of positions are off by O(h²).
 
     Every momentum is at the coldest temperature, so a swap needs no rescaling.

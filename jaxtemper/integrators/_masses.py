@@ -1,6 +1,7 @@
 """Masses: the user's, and a mobility for each rung."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._backend import Bound, Looping, Stream, counted, materialize, part, static
-from jaxtemper._targets import Info, Space, State, merge
+from jaxtemper._backend import Bound, Looping, PyTree, Stream, counted, materialize, part, static
+from jaxtemper._targets import Info, Rung, Space, State, merge
 from jaxtemper.kernels._kernel import positive_leaves
 
 
-def checked_mass(mass: Any) -> Any:
+def checked_mass(mass: PyTree) -> np.ndarray | None:
     return positive_leaves("mass", mass, each="coordinate")
 
 
-def flat_mass(mass: Any, space: Space, xp: Any = np) -> Any:
+def flat_mass(mass: PyTree, space: Space, xp: ModuleType = np) -> Any:
     """One mass for each coordinate, from any form of `mass`."""
     leaves, structure = jax.tree.flatten(mass)
     if jax.tree_util.treedef_is_leaf(structure) and np.shape(mass) in ((), (space.size,)):
@@ -61,7 +62,7 @@ class Mobility(Looping):
     def _rounds(self, size: int, time: float, margin: int) -> int:
         return int(self.num_moves)
 
-    def pace(self, rung: Any, beta: Any, betas: Any, xp: Any = jnp) -> Any:
+    def pace(self, rung: Rung, beta: Any, betas: Any, xp: ModuleType = jnp) -> Any:
         """The factor `(coordinate, replica, chain)` on the step of replicas on these rungs."""
         if np.ndim(self.hot_mass) == 2:
             if (size := self.hot_mass.shape[1]) != len(betas):

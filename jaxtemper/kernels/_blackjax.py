@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,9 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._backend import Function, Purpose, Stream, each_replica, part, static, wrap_key
+from jaxtemper._backend import (
+    Function,
+    Purpose,
+    PyTree,
+    Stream,
+    each_replica,
+    part,
+    static,
+    wrap_key,
+)
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Path, State, parameters_of, temper
+from jaxtemper._targets import Info, Path, Position, State, parameters_of, temper
 from jaxtemper.kernels._kernel import Kernel, Scaled, checked_settings
 from jaxtemper.kernels._metropolis import keep_if_valid
 from jaxtemper.kernels._trial import require_exact
@@ -26,7 +36,7 @@ class Blackjax(Scaled):
     _target_acceptance = 0.8
     _is_foreign = True
     step_size: Any
-    scale: Any
+    scale: PyTree
     algorithm: Function
     parameters: tuple[tuple[str, Any], ...] = static()
     takes_step_size: bool = static()
@@ -39,7 +49,7 @@ class Blackjax(Scaled):
         is_plain = all(isinstance(value, int) for _, value in self.parameters)
         return is_plain and any(self.algorithm.original is sampler for sampler in known)
 
-    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
         if self._is_known:
             return None
         untuned = dataclasses.replace(self, step_size=None, scale=None)
@@ -56,7 +66,9 @@ class Blackjax(Scaled):
         return self._step(stream, path, state, betas)
 
     def _step(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
-        def move(start: Any, here: Any, key: Any, rung: Any, step: Any, scale: Any) -> Any:
+        def move(
+            start: Position, here: Array, key: Array, rung: Array, step: Any, scale: PyTree
+        ) -> PyTree:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
                 return -path.reduced_energy(scale * z, rung)
@@ -129,14 +141,18 @@ class _Array(tuple[Any, ...]):
     """An array as nested tuples, which can be compared and so can shape a compiled program."""
 
     @classmethod
-    def of(cls, value: Any) -> Any:
+    def of(cls, value: int) -> Any:
         if not isinstance(value, np.ndarray | jax.Array):
             return value
         return cls(map(cls.of, np.asarray(value))) if value.ndim else value.item()
 
 
 def from_blackjax(
-    algorithm: Any, *, step_size: Any = None, scale: Any = None, **parameters: Any
+    algorithm: Callable[..., PyTree],
+    *,
+    step_size: Any = None,
+    scale: PyTree = None,
+    **parameters: Any,
 ) -> Kernel:
     """Use a reversible BlackJAX sampler, such as `blackjax.nuts`, `hmc` or `mala`, on every rung.
 

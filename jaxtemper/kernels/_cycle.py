@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtemper._backend import Stream, part, static
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Path, State
+from jaxtemper._targets import Info, Path, Position, State
 from jaxtemper.kernels._kernel import Kernel, Scaled
 
 
@@ -56,10 +56,10 @@ class Cycle(Kernel):
         parts = tuple(tuned(place, kernel) for place, kernel in enumerate(self.kernels))
         return dataclasses.replace(self, kernels=parts)
 
-    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
         return [kernel._user_calls(path, held, key) for kernel in self.kernels]
 
-    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
+    def _at_prior(self, path: Path, held: Position, key: Array) -> Any:
         """The move of one of the user's parts, chosen at random."""
         moves = [kernel._at_prior(path, held, key) for kernel in self.kernels if kernel._is_users]
         chosen = (key[0] % len(moves)).astype(jnp.int32)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxtemper._backend import materialize, part, reduce_axis
 
@@ -25,7 +26,7 @@ class Dense:
     inverse: Any
 
     @classmethod
-    def of(cls, basis: np.ndarray, stretch: np.ndarray, dtype: Any) -> "Dense":
+    def of(cls, basis: np.ndarray, stretch: np.ndarray, dtype: DTypeLike) -> "Dense":
         def matrix(values: np.ndarray) -> np.ndarray:
             change = (basis * (values - 1)[:, None]) @ basis.swapaxes(1, 2)
             # Exactly symmetric, or the leapfrog steps would not conserve the energy.
@@ -46,7 +47,7 @@ class LowRank:
     stretch: Any
 
     @classmethod
-    def of(cls, basis: np.ndarray, stretch: np.ndarray, dtype: Any) -> "LowRank":
+    def of(cls, basis: np.ndarray, stretch: np.ndarray, dtype: DTypeLike) -> "LowRank":
         return cls(basis.astype(dtype), stretch.astype(dtype))
 
     def times(self, vector: Array, *, inverted: bool = False) -> Array:
@@ -55,7 +56,7 @@ class LowRank:
         return vector + product(self.basis, ((1 / stretch if inverted else stretch) - 1) * along)
 
 
-def product(matrix: Any, vector: Array) -> Array:
+def product(matrix: Array, vector: Array) -> Array:
     """Each rung's matrix times its vectors, `(coordinate, rung, chain)`."""
     matrix, vector = jnp.asarray(matrix, vector.dtype), materialize(vector)
     if len(vector) <= _MOST_UNROLLED:

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
     Bound,
     Looping,
     Purpose,
+    PyTree,
     Stream,
     indices,
     longest,
@@ -21,7 +23,7 @@ from jaxtemper._backend import (
 )
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Path, State, finite_force, rise
-from jaxtemper.kernels._frames import METRICS
+from jaxtemper.kernels._frames import METRICS, Dense, LowRank
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 from jaxtemper.kernels._leapfrog import leap
 
@@ -36,10 +38,10 @@ class Hmc(Scaled, Looping):
     _target_acceptance = 0.75
     _unroll, _calls_target = 8, True
     step_size: Any = None
-    scale: Any = None
-    num_leapfrog_steps: Any = None
+    scale: PyTree = None
+    num_leapfrog_steps: ArrayLike | None = None
     metric: str = static("auto")
-    _frame: Any = None
+    _frame: Dense | LowRank | None = None
     _bound: Bound | None = static(None)
 
     @property
@@ -60,9 +62,9 @@ class Mala(Scaled):
     _name = "mala"
     _target_acceptance, _usual_step = 0.6, (1.65, -1 / 6)
     step_size: Any = None
-    scale: Any = None
+    scale: PyTree = None
     metric: str = static("auto")
-    _frame: Any = None
+    _frame: Dense | LowRank | None = None
 
     def _move(
         self, stream: Stream, path: Path, state: State, betas: Array, metric: Any = None
@@ -72,7 +74,7 @@ class Mala(Scaled):
 
 def _trajectory(
     kernel: Scaled,
-    count: Any,
+    count: ArrayLike,
     stream: Stream,
     path: Path,
     state: State,
@@ -128,7 +130,7 @@ def hmc(
     step_size: Any = None,
     num_leapfrog_steps: Any = None,
     *,
-    scale: Any = None,
+    scale: PyTree = None,
     metric: str = "auto",
 ) -> Kernel:
     """Hamiltonian Monte Carlo. `jt.sample` tunes what is left as `None`.
@@ -149,7 +151,7 @@ def hmc(
     return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps, metric)
 
 
-def mala(step_size: Any = None, *, scale: Any = None, metric: str = "auto") -> Kernel:
+def mala(step_size: Any = None, *, scale: PyTree = None, metric: str = "auto") -> Kernel:
     """The Metropolis-adjusted Langevin algorithm: `hmc` with one leapfrog step.
 
     It proposes x + (ε s)² ∇log p / 2 + ε s ξ, with step size ε and scale s as in `hmc`.

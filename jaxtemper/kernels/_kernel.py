@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtemper._backend import Purpose, Stream, indices, materialize
+from jaxtemper._backend import Purpose, PyTree, Stream, indices, materialize
 from jaxtemper._errors import checks
 from jaxtemper._targets import (
     Info,
@@ -23,7 +25,7 @@ from jaxtemper._targets import (
     rise,
     select,
 )
-from jaxtemper.kernels._frames import Metric
+from jaxtemper.kernels._frames import Dense, LowRank, Metric
 
 UNTUNED_STEP_SIZE = 0.1
 
@@ -44,7 +46,7 @@ class Kernel:
         return 1
 
     @property
-    def _time(self) -> Any:
+    def _time(self) -> float:
         """How long one move lasts, for a jump process."""
         return 1.0
 
@@ -57,7 +59,7 @@ class Kernel:
     def _parts(self) -> tuple["Kernel", ...]:
         return (self,)
 
-    def _tuned(self, **settings: Any) -> Any:
+    def _tuned(self, **settings: object) -> Any:
         """This kernel, with these settings in its lead."""
         return dataclasses.replace(self, **settings)  # type: ignore[type-var]
 
@@ -70,7 +72,7 @@ class Kernel:
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         raise NotImplementedError
 
-    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
         """Call each of the user's functions once, so that a change in one can be noticed."""
 
     def _proposal(self, path: Path, held: Position, key: Array) -> Position:
@@ -86,9 +88,9 @@ class Scaled(Kernel):
     """A kernel with a step size and a metric for each rung."""
 
     step_size: Any
-    scale: Any
+    scale: PyTree
     metric: str = "diagonal"  # The form that warm-up is to learn.
-    _frame: Any = None
+    _frame: Dense | LowRank | None = None
     _target_acceptance: ClassVar[float]
     # The step size for a unit Gaussian: a factor, and a power of the dimension.
     _usual_step: ClassVar[tuple[float, float]] = (0.6, -1 / 4)
@@ -124,7 +126,7 @@ def check_shapes(kernel: Scaled, size: int) -> None:
         )
 
 
-def flat_scale(scale: Any, space: Space, size: int, xp: Any = np) -> Any:
+def flat_scale(scale: PyTree, space: Space, size: int, xp: ModuleType = np) -> ArrayLike:
     """A number, or an array `(coordinate,)` or `(rung, coordinate)`, from any form of `scale`."""
     if scale is None:
         return 1.0
@@ -145,19 +147,21 @@ def flat_scale(scale: Any, space: Space, size: int, xp: Any = np) -> Any:
     return xp.concatenate([xp.broadcast_to(leaf, shape).ravel() for leaf, shape in pairs])
 
 
-def _fits(leaf: Any, shape: tuple[int, ...]) -> bool:
+def _fits(leaf: Array, shape: tuple[int, ...]) -> bool:
     """Whether a leaf of the scale broadcasts to the position's."""
     pairs = zip(np.shape(leaf)[::-1], shape[::-1], strict=False)
     return np.ndim(leaf) <= len(shape) and all(a in (1, b) for a, b in pairs)
 
 
-def checked_settings(step_size: Any, scale: Any) -> tuple[Any, Any]:
+def checked_settings(
+    step_size: ArrayLike | Sequence[float] | None, scale: PyTree
+) -> tuple[object, object]:
     if step_size is not None:
         step_size = checks.positive("step_size", step_size, ndim=1)
     return step_size, positive_leaves("scale", scale)
 
 
-def positive_leaves(name: str, tree: Any, each: str = "rung") -> Any:
+def positive_leaves(name: str, tree: PyTree, each: str = "rung") -> PyTree:
     if tree is None or checks.is_traced(tree):
         return tree
     positive = functools.partial(checks.positive, name, ndim=32, each=each)
@@ -165,7 +169,12 @@ def positive_leaves(name: str, tree: Any, each: str = "rung") -> Any:
 
 
 def accept(
-    stream: Stream, new: State, old: State, betas: Array, correction: Any = 0.0, uniform: Any = None
+    stream: Stream,
+    new: State,
+    old: State,
+    betas: Array,
+    correction: Array | float = 0.0,
+    uniform: Array | None = None,
 ) -> tuple[State, Info]:
     """The Metropolis-Hastings test. `correction` is added to the log ratio of densities."""
     climb = rise(new, old, betas)

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxtemper._backend import Function, Purpose, Stream, indices, part, static, wrap_key
+from jaxtemper._backend import Function, Purpose, PyTree, Stream, indices, part, static, wrap_key
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted
-from jaxtemper._targets import Info, Path, State, is_invalid, rise, select
-from jaxtemper.kernels._frames import METRICS
+from jaxtemper._targets import Info, Path, Position, State, is_invalid, rise, select
+from jaxtemper.kernels._frames import METRICS, Dense, LowRank
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 
 
@@ -20,9 +21,9 @@ class RandomWalk(Scaled):
     _has_gradient = False
     _target_acceptance, _usual_step = 0.3, (2.38, -1 / 2)
     step_size: Any = None
-    scale: Any = None
+    scale: PyTree = None
     metric: str = static("auto")
-    _frame: Any = None
+    _frame: Dense | LowRank | None = None
 
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         step, metric = self._settings(path, state)
@@ -40,7 +41,7 @@ class Metropolis(Kernel):
     _has_gradient = False
     propose: Function
 
-    def _user_calls(self, path: Path, held: Any, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> PyTree:
         with noted("jaxtemper calls it as propose(key, x), with one configuration."):
             result = self.propose(wrap_key(key), path.space.unpack(held))
         if not (isinstance(result, tuple) and len(result) == 2 and jnp.size(result[1]) == 1):
@@ -51,10 +52,10 @@ class Metropolis(Kernel):
         correction = jnp.asarray(result[1], path.space.dtype).reshape(())
         return path.space.adopt(result[0], "propose"), correction
 
-    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
+    def _at_prior(self, path: Path, held: Position, key: Array) -> PyTree:
         return self._user_calls(path, held, key)
 
-    def _proposal(self, path: Path, held: Any, key: Array) -> Any:
+    def _proposal(self, path: Path, held: Position, key: Array) -> Any:
         return self._user_calls(path, held, key)[0]
 
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
@@ -74,16 +75,18 @@ class Custom(Kernel):
     _has_acceptance = False
     step: Function
 
-    def _user_calls(self, path: Path, held: Any, key: Array, beta: Any = None) -> Any:
+    def _user_calls(
+        self, path: Path, held: Position, key: Array, beta: Array | None = None
+    ) -> Array:
         beta = path.first_rung if beta is None else beta
         with noted("jaxtemper calls it as step(key, x, beta), with one configuration."):
             result = self.step(wrap_key(key), path.space.unpack(held), beta)
         return path.space.adopt(result, "step")
 
-    def _proposal(self, path: Path, held: Any, key: Array) -> Any:
+    def _proposal(self, path: Path, held: Position, key: Array) -> Any:
         return self._user_calls(path, held, key, path.freest_rung)
 
-    def _at_prior(self, path: Path, held: Any, key: Array) -> Any:
+    def _at_prior(self, path: Path, held: Position, key: Array) -> Any:
         return self._user_calls(path, held, key, jnp.zeros((), path.space.dtype)), jnp.inf
 
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
@@ -99,7 +102,7 @@ def keep_if_valid(new: State, old: State, betas: Array) -> tuple[State, Info]:
     return select(~invalid, new, old), Info(is_invalid=invalid)
 
 
-def random_walk(step_size: Any = None, *, scale: Any = None, metric: str = "auto") -> Kernel:
+def random_walk(step_size: Any = None, *, scale: PyTree = None, metric: str = "auto") -> Kernel:
     """Gaussian random-walk Metropolis, for a potential without a gradient.
 
     The arguments are those of `hmc`, and are tuned in the same way.
@@ -107,7 +110,7 @@ def random_walk(step_size: Any = None, *, scale: Any = None, metric: str = "auto
     return RandomWalk(*checked_settings(step_size, scale), checks.choice("metric", metric, METRICS))
 
 
-def metropolis(propose: Callable[[Array, Any], tuple[Any, Any]]) -> Kernel:
+def metropolis(propose: Callable[[Array, Position], tuple[Position, ArrayLike]]) -> Kernel:
     """Metropolis-Hastings with your own proposal. Integer and Boolean states keep their type.
 
     Args:
@@ -119,7 +122,7 @@ def metropolis(propose: Callable[[Array, Any], tuple[Any, Any]]) -> Kernel:
     return Metropolis(Function.of(propose))
 
 
-def custom(step: Callable[[Array, Any, Array], Any]) -> Kernel:
+def custom(step: Callable[[Array, Position, PyTree], Position]) -> Kernel:
     """Your own move, such as a Gibbs sweep or a cluster flip.
 
     Args:

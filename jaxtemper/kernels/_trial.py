@@ -3,22 +3,23 @@
 import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxtemper._backend import Function, Stream, host_driven
 from jaxtemper._targets import Path, Space, State
+from jaxtemper.kernels._kernel import Kernel
 
 _STEP_SIZES = np.array([0.2, 0.8, 1.3, 2.0])
 _NUM_STEPS = 48
 _MOST_SHIFT = 5.5  # In standard errors.
 
 
-def require_exact(kernel: Any, dimension: int) -> None:
+def require_exact(kernel: Kernel, dimension: int) -> None:
     """Refuse a kernel, with no step size or scale set, that does not keep a known distribution."""
     leaves, structure = jax.tree.flatten(kernel)
     is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
@@ -41,7 +42,7 @@ def _potential(x: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 @host_driven
-def _shift(structure: Any, leaves: tuple[Any, ...], dimension: int, is_x64: bool) -> float:
+def _shift(structure: PyTreeDef, leaves: tuple[object, ...], dimension: int, is_x64: bool) -> float:
     """The largest error in a moment of chains that start from exact draws, in standard errors."""
     kernel = jax.tree.unflatten(structure, leaves)
     kernel = dataclasses.replace(kernel, step_size=_STEP_SIZES / dimension**0.25)

@@ -1,22 +1,26 @@
 """What the figures share."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxtemper._errors.faults import require
 from jaxtemper._estimate.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def pyplot() -> Any:
+
+def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plots")
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: "Axes | None") -> "Axes":
     return pyplot().subplots(figsize=(5.5, 3.6), layout="constrained")[1] if ax is None else ax
 
 
-def check(result: Any) -> None:
+def check(result: Result) -> None:
     if not isinstance(result, Result):
         raise TypeError(
             f"This plot takes the Result of jt.sample or jt.load, not a {type(result).__name__}."
@@ -43,7 +47,7 @@ def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(pyplot().MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
-def ladder_scale(ax: Any, values: np.ndarray) -> None:
+def ladder_scale(ax: "Axes", values: np.ndarray) -> None:
     """Make the x axis logarithmic if the range is wide, with a linear end if it reaches 0."""
     positive = values[values > 0]
     if positive.max() < 12 * positive.min():

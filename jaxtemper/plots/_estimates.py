@@ -2,13 +2,16 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax import Array
 
+from jaxtemper._backend import PyTree
 from jaxtemper._estimate.profile import USUAL_BINS
 from jaxtemper._estimate.result import Result
 from jaxtemper._statistics.estimate import Estimate
+from jaxtemper._targets import Position, Rung
 from jaxtemper.plots._axes import (
     axes,
     check,
@@ -18,6 +21,9 @@ from jaxtemper.plots._axes import (
     plain,
     whole_ticks,
 )
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NUM_POINTS = 80
 _BAND = 1.96
@@ -30,7 +36,7 @@ def expectation(
     *,
     label: str | None = None,
     ax: Any = None,
-) -> Any:
+) -> "Axes":
     """The average of a scalar observable against temperature, or against β for a posterior.
 
     Dots mark the rungs, and the band is a 95% interval. `label` names the curve in a legend. For a
@@ -60,7 +66,7 @@ def expectation(
     return ax
 
 
-def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -> Any:
+def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -> "Axes":
     """β² Var(V) against temperature, or against β for a posterior, with a 95% band."""
     check(result)
     betas, rungs, place = _grid(result)
@@ -73,14 +79,14 @@ def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -
 
 def free_energy_profile(
     result: Result,
-    coordinate: Callable[[Any], Any] | str,
+    coordinate: Callable[[Position], PyTree] | str,
     bins: Any = USUAL_BINS,
-    beta: Any = None,
+    beta: Array | None = None,
     *,
     label: str | None = None,
-    ax: Any = None,
-    at: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+    at: Rung = None,
+) -> "Axes":
     """`result.free_energy_profile`: a curve with a 95% band, or for two coordinates a map.
 
     The map shows the height above the lowest bin, and `label` is its title. An empty bin is a gap.
@@ -121,8 +127,13 @@ def _grid(result: Result) -> tuple[np.ndarray, list[int], dict[str, Any]]:
 
 
 def _curve(
-    result: Result, betas: np.ndarray, rungs: list[int], found: Estimate, label: Any, ax: Any
-) -> Any:
+    result: Result,
+    betas: np.ndarray,
+    rungs: list[int],
+    found: Estimate,
+    label: Any,
+    ax: "Axes | None",
+) -> "Axes":
     is_posterior = result._record.has_prior
     x = betas if is_posterior or has_parameters(result) else 1 / betas
     value, stderr = np.ravel(found.value), np.ravel(found.stderr)
@@ -136,7 +147,9 @@ def _curve(
     return ax
 
 
-def _band(ax: Any, x: Any, value: Any, stderr: Any, label: str | None, **style: Any) -> Any:
+def _band(
+    ax: Any, x: np.ndarray, value: np.ndarray, stderr: np.ndarray, label: str | None, **style: Any
+) -> "Axes":
     value = np.where(np.isfinite(value), value, np.nan)
     half = _BAND * np.where(np.isfinite(stderr), stderr, np.nan)
     (line,) = ax.plot(x, value, label=label, **style)

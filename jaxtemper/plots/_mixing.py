@@ -1,6 +1,6 @@
 """How the rungs overlap, and how the replicas move over them."""
 
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -19,13 +19,16 @@ from jaxtemper.plots._axes import (
     whole_ticks,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _RUNG = "rung (0 is coldest)"
 _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
 _NUM_BINS = 80
 _NUM_ETA_DRAWS = 20_000
 
 
-def ladder(result: Result, *, ax: Any = None) -> Any:
+def ladder(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The rungs, and between neighbours their overlap: the rate at which they would swap."""
     check(result)
     ax, betas = axes(ax), result._record.betas
@@ -43,7 +46,9 @@ def ladder(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax: Any = None) -> Any:
+def replicas(
+    result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax: Any = None
+) -> "Axes":
     """The rungs that some replicas of the first chain held, over at most 2,000 first draws.
 
     The averaged dynamics gives no replica a rung, so its rank in energy is shown.
@@ -65,7 +70,7 @@ def replicas(result: Result, *, num_replicas: int = 2, num_draws: int = 150, ax:
     return ax
 
 
-def eta(result: Result, *, ax: Any = None) -> Any:
+def eta(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The mean of η_jk, the probability that replica j holds rung k, with j ranked by energy.
 
     It is computed from each rung's distribution of energies, so a streamed run has it too. The
@@ -97,7 +102,7 @@ def _mean_eta(result: Result) -> np.ndarray:
     return np.stack(counts) / _NUM_ETA_DRAWS
 
 
-def energy_histograms(result: Result, *, ax: Any = None) -> Any:
+def energy_histograms(result: Result, *, ax: Any = None) -> "Axes":
     """The distribution of the energy at each rung, from the pooled draws.
 
     If their widths differ greatly, the axis is the logarithm of the height above the lowest energy.
@@ -141,7 +146,7 @@ def energy_histograms(result: Result, *, ax: Any = None) -> Any:
     return ax
 
 
-def _own_histograms(energies: list[np.ndarray], ax: Any) -> Any:
+def _own_histograms(energies: list[np.ndarray], ax: "Axes") -> Any:
     colours = _colours(len(energies))
     for rung, matrix in enumerate(energies):
         if matrix.size:

@@ -1,11 +1,14 @@
 """The modes that a run found."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxtemper._estimate.result import Result
 from jaxtemper.plots._axes import axes, check, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _KINDS = {
     True: ("the ladder alone reaches it", "C0"),
@@ -14,7 +17,7 @@ _KINDS = {
 }
 
 
-def modes(result: Result, *, ax: Any = None) -> Any:
+def modes(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The weight of each of `result.modes`, with its 95% interval."""
     check(result)
     if not (found := result.modes):

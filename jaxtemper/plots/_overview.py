@@ -1,14 +1,17 @@
 """A whole run in one figure."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxtemper._estimate.result import Result
 from jaxtemper.plots._axes import check, pyplot
 from jaxtemper.plots._estimates import expectation, heat_capacity
 from jaxtemper.plots._mixing import energy_histograms, eta, ladder, replicas
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def overview(result: Result) -> Any:
+
+def overview(result: Result) -> "Figure":
     """A new figure: the ladder, replicas, η, energy histograms, mean energy and heat capacity."""
     check(result)
     figure, grid = pyplot().subplots(2, 3, figsize=(12, 6.6), layout="constrained")

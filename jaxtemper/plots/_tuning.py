@@ -1,13 +1,16 @@
 """The course of a ladder's optimisation."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxtemper.plots._axes import axes, whole_ticks
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def tuning_history(tuned: Any, *, label: str | None = None, ax: Any = None) -> Any:
+
+def tuning_history(tuned: Any, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """The loss at each step of the optimiser, from what `jt.tune_ladder` or `tune_path` returns."""
     if not hasattr(tuned, "history"):
         raise TypeError(

@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper._backend import Bound, Purpose, Stream, indices, repeated_while, row_indices
+from jaxtemper._backend import Bound, Purpose, PyTree, Stream, indices, repeated_while, row_indices
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info
+from jaxtemper._targets import Info, Load, Rungs
 
 _Carry = TypeVar("_Carry")
 
 # log h as a function of the log ratio of probabilities, after to before. Each has
 # log h(r) - log h(-r) = r, which is detailed balance.
-LOG_RATES: dict[str, Callable[..., Any]] = {
+LOG_RATES: dict[str, Callable[..., PyTree]] = {
     "sqrt": lambda ratio, xp=jnp: ratio / 2,
     "metropolis": lambda ratio, xp=jnp: xp.minimum(ratio, 0),
     "barker": lambda ratio, xp=jnp: -xp.logaddexp(-ratio, 0),
@@ -38,7 +39,7 @@ def transpositions(size: int, pairs: str) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(size - 1, dtype=np.int32), np.arange(1, size, dtype=np.int32)
 
 
-def swap_log_rates(load: Any, rungs: Any, rates: str, pairs: str) -> Array:
+def swap_log_rates(load: Load, rungs: Rungs, rates: str, pairs: str) -> Array:
     """log h for each pair, `(pair, chain)`."""
     return LOG_RATES[rates](rungs.swap_log_ratios(load, *transpositions(len(rungs.betas), pairs)))
 
@@ -65,7 +66,9 @@ def next_event(stream: Stream, number: Array, log_rates: Array) -> tuple[Array, 
     return -jnp.log(first) * jnp.exp(-top) / jnp.sum(weights, axis=0), pick(weights, second)
 
 
-def event_cap(max_events: Any, window: Any, num_pairs: int, xp: Any = jnp) -> Any:
+def event_cap(
+    max_events: int | None, window: Any, num_pairs: int, xp: ModuleType = jnp
+) -> Array | int:
     """At equilibrium each pair jumps at a mean rate of at most ν, so the default is far off."""
     return xp.minimum(1000 + 20.0 * window * num_pairs, 1e8) if max_events is None else max_events
 
@@ -87,7 +90,7 @@ def gillespie(
     log_rates: Callable[[_Carry], Array],
     advance: Callable[[_Carry, Array, Array, Array], _Carry],
     window: Any,
-    max_events: Any,
+    max_events: int | None,
     bound: Bound | None,
 ) -> tuple[_Carry, Info]:
     """Run a jump process for the time `window`, in units of 1/ν.
@@ -99,7 +102,7 @@ def gillespie(
     first = log_rates(carry)
     cap = event_cap(max_events, window, len(first))
 
-    def event(loop: Any) -> Any:
+    def event(loop: PyTree) -> PyTree:
         number, carry, left, jumps, capped = loop
         wait, jump = next_event(stream, number, log_rates(carry))
         due = wait < left

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._backend import Purpose, Stream, materialize
+from jaxtemper._targets import Load, Rungs
 
 
 def partners(size: int, stride: int, parity: int) -> np.ndarray:
@@ -17,11 +18,11 @@ def partners(size: int, stride: int, parity: int) -> np.ndarray:
     return np.where((other >= 0) & (other < size), other, rung)
 
 
-def neighbours(size: int, parity: Any) -> Array:
+def neighbours(size: int, parity: Array | int) -> Array:
     return jnp.asarray(neighbour_table(size))[parity % 2]
 
 
-def distant(size: int, turn: Any, shortest: int) -> Array:
+def distant(size: int, turn: Array, shortest: int) -> Array:
     table = distant_table(size, shortest)
     return jnp.asarray(table)[turn % len(table)]
 
@@ -38,12 +39,12 @@ def distant_table(size: int, shortest: int) -> np.ndarray:
 
 def swap_round(
     stream: Stream,
-    number: Any,
+    number: Array | int,
     partner: Array,
-    rungs: Any,
-    load: Any,
+    rungs: Rungs,
+    load: Load,
     *carried: Array,
-    chance: Any = 1.0,
+    chance: Array | float = 1.0,
 ) -> tuple[Any, ...]:
     """Offer each rung a Metropolis swap with its partner; `carried` moves with the `load`.
 

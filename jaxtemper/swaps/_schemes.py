@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Bound, Looping, Stream, materialize, part, row_indices, static, take
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info
+from jaxtemper._targets import Info, Load, Rungs
 from jaxtemper.swaps import _jumps, _pairs
 
 
 class Swaps:
-    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Load, rungs: Rungs, time: Any) -> tuple[Array, Info]:
         """Return for each rung the rung that its next replica comes from."""
         raise NotImplementedError
 
@@ -23,7 +24,7 @@ class Swaps:
         return None
 
 
-def in_place(load: Any) -> Array:
+def in_place(load: Load) -> Array:
     """The order that moves no replica."""
     return row_indices(jax.tree.leaves(load)[0])
 
@@ -41,7 +42,7 @@ class Gibbs(Swaps, Looping):
     def _reach(self, size: int) -> int | None:
         return None if _far_rounds(size) else self.num_rounds
 
-    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Load, rungs: Rungs, time: float) -> tuple[Array, Info]:
         size, near, far = len(rungs.betas), self.num_rounds, _far_rounds(len(rungs.betas))
         table = np.concatenate([_pairs.neighbour_table(size), _pairs.distant_table(size, 4)])
 
@@ -65,12 +66,12 @@ def _far_rounds(size: int) -> int:
 @part
 class EvenOdd(Swaps):
     _name = "even_odd"
-    every: Any = 1
+    every: ArrayLike = 1
 
     def _reach(self, size: int) -> int:
         return 1
 
-    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
+    def _order(self, stream: Stream, load: Load, rungs: Rungs, time: float) -> tuple[Array, Info]:
         turn, rest = jnp.divmod(stream.step, self.every)
         partner = _pairs.neighbours(len(rungs.betas), turn)
         chance, rung = (rest == 0).astype(rungs.betas.dtype), in_place(load)
@@ -89,7 +90,9 @@ class JumpProcess(Swaps, Looping):
     def _rounds(self, size: int, time: float, margin: int) -> int:
         return _jumps.event_rounds(self.max_events, float(self.swap_rate) * time, size, margin)
 
-    def _order(self, stream: Stream, load: Any, rungs: Any, time: Any) -> tuple[Array, Info]:
+    def _order(
+        self, stream: Stream, load: Load, rungs: Rungs, time: ArrayLike
+    ) -> tuple[Array, Info]:
         def advance(order: Array, _: Array, pair: Array, fires: Array) -> Array:
             return take(order, _jumps.swap_order(order, self.pairs, pair, fires))
 
@@ -124,7 +127,11 @@ def even_odd(every: int = 1) -> Swaps:
 
 
 def jump_process(
-    swap_rate: Any, *, rates: str = "sqrt", pairs: str = "neighbours", max_events: int | None = None
+    swap_rate: ArrayLike,
+    *,
+    rates: str = "sqrt",
+    pairs: str = "neighbours",
+    max_events: int | None = None,
 ) -> Swaps:
     """The paper's time splitting: after each move, run the jump process for as long as it took.
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxtemper.systems._quadrature import CUTOFF, boltzmann_averages, gauss_legendre
@@ -51,7 +52,7 @@ def muller_brown() -> System:
     )
 
 
-def _surface(xp: ModuleType, x: Any, y: Any) -> Any:
+def _surface(xp: ModuleType, x: Array | np.ndarray, y: Array | np.ndarray) -> Any:
     """The energy, in `numpy` or `jax.numpy`."""
     energy = 0.0
     for amplitude, a, b, c, x0, y0 in _TERMS:

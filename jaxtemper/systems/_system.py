@@ -78,7 +78,7 @@ def known_answers(solve: Callable[[float], Answers]) -> dict[str, Any]:
     """Split `solve` into the four functions of a `System`, which share one cache."""
     cached = functools.lru_cache(maxsize=1024)(solve)
 
-    def answer(field: str, beta: ArrayLike) -> Any:
+    def answer(field: str, beta: ArrayLike) -> np.ndarray | float:
         betas = np.asarray(beta, dtype=np.float64)
         if not np.all(np.isfinite(betas) & (betas > 0)):
             raise ValueError(
@@ -96,7 +96,7 @@ def floats(x: jax.Array) -> jax.Array:
     return jnp.asarray(x, jnp.result_type(x, float))
 
 
-def known_number(name: str, value: Any, *, signed: bool = False) -> float:
+def known_number(name: str, value: float, *, signed: bool = False) -> float:
     """A parameter from which the answers are computed, so that it may not be traced."""
     try:
         number = float(value)

@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxtemper._errors import checks
+from jaxtemper._targets import Position
 from jaxtemper.swaps._jumps import LOG_RATES
 from jaxtemper.theory import _markov
 from jaxtemper.theory._markov import Moves
@@ -57,7 +58,7 @@ class GridProcess:
 
     def __init__(
         self,
-        potential: Callable[[Any], Any] | ArrayLike,
+        potential: Callable[[Position], ArrayLike] | ArrayLike,
         grid: ArrayLike,
         betas: ArrayLike,
         *,
@@ -184,7 +185,9 @@ def _checked_grid(grid: ArrayLike) -> np.ndarray:
     )
 
 
-def _values_on_grid(potential: Callable[[Any], Any] | ArrayLike, grid: np.ndarray) -> np.ndarray:
+def _values_on_grid(
+    potential: Callable[[Position], ArrayLike] | ArrayLike, grid: np.ndarray
+) -> np.ndarray:
     values = np.asarray(
         [np.squeeze(potential(x)) for x in grid[:, None]] if callable(potential) else potential,
         dtype=np.float64,

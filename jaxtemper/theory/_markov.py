@@ -1,6 +1,6 @@
 """Reversible Markov chains in continuous time, given as lists of moves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,9 @@ class Moves(NamedTuple):
     log_rate: np.ndarray
 
 
-def generator(log_equilibrium: np.ndarray, moves: Moves, log_tilt: Any = 0.0) -> np.ndarray:
+def generator(
+    log_equilibrium: np.ndarray, moves: Moves, log_tilt: np.ndarray | float = 0.0
+) -> np.ndarray:
     """The matrix of rates times exp(`log_tilt`), with minus each state's total on the diagonal."""
     matrix = np.diag(-np.bincount(moves.source, _rates(moves.log_rate), log_equilibrium.size))
     np.add.at(matrix, (moves.source, moves.target), _rates(moves.log_rate + log_tilt))

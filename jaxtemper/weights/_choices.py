@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtemper._backend import Stream, materialize, part, place, ranks, reduce_axis, static, take
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, State, bounded, temper
+from jaxtemper._targets import Info, Rungs, State, bounded, temper
 from jaxtemper.weights import _permanent
 
 MOST_EXACT = 20
@@ -36,7 +36,7 @@ class Weights:
     def _check(self, size: int) -> None:
         """Refuse a ladder that is too long."""
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any, time: Array) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs, time: Array) -> tuple[State, Info]:
         sums = self._sums(state.energy, rungs.betas)
         state = state._weighed(sums.rank, sums.drift_scale, sums.hottest_share)
         return state, Info(eta=sums.eta, weights_error=sums.error)

@@ -1,11 +1,13 @@
 """The weights and the mixture potential as plain functions of one set of replicas."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import standard_promotion
 from jaxtemper._errors import checks
@@ -13,9 +15,11 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._ladders.betas import sorted_betas
 from jaxtemper._ladders.parameters import num_rungs
 from jaxtemper._targets import (
+    Ladder,
     Path,
     Position,
     Space,
+    UserTarget,
     as_position,
     as_target,
     path_type,
@@ -43,7 +47,12 @@ class SwapWeights(NamedTuple):
 
 
 @standard_promotion
-def swap_weights(energies: Any, betas: Any, *, weights: Weights | None = None) -> SwapWeights:
+def swap_weights(
+    energies: Array | np.ndarray,
+    betas: ArrayLike | Sequence[float],
+    *,
+    weights: Weights | None = None,
+) -> SwapWeights:
     """Sum over the ways to give N replicas with these energies the N rungs.
 
     The default is exact up to 12 rungs, and a band of width 5 beyond. The band fails on a crowded
@@ -76,8 +85,12 @@ def _swap_weights(energies: Array, betas: Array, weights: Weights) -> SwapWeight
 
 @standard_promotion
 def mixture_potential(
-    potential: Any, betas: Any = None, *, weights: Weights | None = None, ladder: Any = None
-) -> Callable[[Any], Array]:
+    potential: UserTarget,
+    betas: Any = None,
+    *,
+    weights: Weights | None = None,
+    ladder: Ladder = None,
+) -> Callable[[Position], Array]:
     """The paper's mixture potential, as a function of all replicas stacked on a leading axis.
 
     Sampling exp(-β × this), with β the coldest rung, is infinite swapping. Its gradient in

@@ -6,10 +6,21 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxtemper._backend import Bound, Looping, Stream, part, place, row_indices, static, take
+from jaxtemper._backend import (
+    Bound,
+    Looping,
+    PyTree,
+    Stream,
+    part,
+    place,
+    row_indices,
+    static,
+    take,
+)
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, State
+from jaxtemper._targets import Info, Load, Rungs, State
 from jaxtemper.swaps import _jumps, _pairs
 from jaxtemper.weights._choices import Weights
 
@@ -63,13 +74,13 @@ class Hmm(Weights, Looping):
         return state, info._replace(eta=jnp.moveaxis(take(eta, rung), 0, 1))
 
     def _scan(
-        self, stream: Stream, load: Any, holder: Array, rungs: Any, value: Array, window: Any
+        self, stream: Stream, load: Load, holder: Array, rungs: Rungs, value: Array, window: Array
     ) -> tuple[Any, Info]:
         """Average `value` of the rung along each replica's path, and return it by final rung."""
         size, sweeps = len(holder), self.num_sweeps or 1
         chance = -jnp.expm1(-window / sweeps).astype(value.dtype)
 
-        def sweep(carry: Any, number: Array) -> tuple[Any, None]:
+        def sweep(carry: PyTree, number: Array) -> tuple[Any, None]:
             turn = jnp.asarray(stream.step).astype(jnp.int32) * sweeps + number
             far = _pairs.distant(size, turn, 2)
             for i, other in enumerate((*(_pairs.neighbours(size, k) for k in (0, 1)), far)):
@@ -82,12 +93,12 @@ class Hmm(Weights, Looping):
         return (holder, total / sweeps), Info()
 
     def _gillespie(
-        self, stream: Stream, load: Any, holder: Array, rungs: Any, value: Array, window: Any
+        self, stream: Stream, load: Load, holder: Array, rungs: Rungs, value: Array, window: Array
     ) -> tuple[Any, Info]:
         if len(holder) == 1:
             return (holder, jnp.ones_like(holder, value.dtype) * value), Info()
 
-        def advance(carry: Any, held: Array, pair: Array, fires: Array) -> Any:
+        def advance(carry: PyTree, held: Array, pair: Array, fires: Array) -> PyTree:
             # The time is credited to the permutation that held it, before the jump.
             order = _jumps.swap_order(holder, self.pairs, pair, fires)
             return take((*carry[:2], carry[2] + held * value), order)
@@ -105,7 +116,7 @@ class Hmm(Weights, Looping):
 
 
 def hmm(
-    swap_rate: Any,
+    swap_rate: ArrayLike,
     *,
     microsolver: str = "scan",
     rates: str = "sqrt",

@@ -4,13 +4,11 @@ No order of the replicas makes the identity the likeliest permutation, so no res
 keeps the terms in range. The sums over subsets are therefore taken in logs.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtemper._backend import Purpose, Stream, indices, materialize, part, reduce_axis, take
-from jaxtemper._targets import Info, State
+from jaxtemper._targets import Info, Rungs, State
 from jaxtemper.swaps._jumps import pick
 from jaxtemper.weights._choices import Exact
 from jaxtemper.weights._permanent import rows, subset_tables
@@ -73,7 +71,7 @@ def _drawn(stream: Stream, logs: Array, *behind: Array) -> Array:
 class ExactOnMatrix(Exact):
     _has_labels = True
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any, time: Array) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs, time: Array) -> tuple[State, Info]:
         eta, _, tables = matrix_sums(rungs.matrix(rungs.load(state)))
         rung = materialize(_drawn(stream, *lax.stop_gradient(tables)))
         drift_scale = reduce_axis(eta * rungs.betas, axis=1) / rungs.betas[0]

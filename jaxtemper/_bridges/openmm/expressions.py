@@ -8,10 +8,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from jax.scipy import special
 
+from jaxtemper._backend import PyTree
+
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., PyTree]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -19,7 +22,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., PyTree]] = {
     **{name: getattr(jnp, name) for name in ("abs", "cos", "exp", "log", "sin", "sqrt", "tanh")},
     "erf": special.erf,
     "erfc": special.erfc,
@@ -35,7 +38,7 @@ class UnknownNameError(ValueError):
     """An expression uses a variable or a function that is not provided."""
 
 
-def evaluated(expression: str, known: Mapping[str, Any]) -> Any:
+def evaluated(expression: str, known: Mapping[str, object]) -> Array:
     """The value of `"a * b; a = ...; b = ..."`. `known` holds the variables, and more functions."""
     first, *others = (text for text in expression.split(";") if text.strip())
     definitions = {name.strip(): text for name, _, text in (x.partition("=") for x in others)}

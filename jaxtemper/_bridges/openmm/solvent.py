@@ -47,7 +47,9 @@ class Solvent:
     energies: tuple[tuple[str, int], ...] = static()
 
     @classmethod
-    def obc(cls, atoms: dict[str, Any], contrast: float, tension: float, pairs: Any) -> "Solvent":
+    def obc(
+        cls, atoms: dict[str, object], contrast: float, tension: float, pairs: Any
+    ) -> "Solvent":
         """Model II of Onufriev, Bashford and Case (2004), with a term for the surface.
 
         `contrast` is the difference between the reciprocals of the dielectric constants.

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpy.polynomial import chebyshev
 
 from jaxtemper._backend import materialize, part
@@ -15,6 +16,10 @@ from jaxtemper._bridges.openmm import terms
 from jaxtemper._bridges.openmm.expressions import UnknownNameError
 from jaxtemper._bridges.openmm.solvent import Solvent
 from jaxtemper._errors.faults import require
+from jaxtemper._targets import Position
+
+if TYPE_CHECKING:
+    import openmm
 
 _WITHOUT_ENERGY = ("CMMotionRemover", "AndersenThermostat")
 
@@ -22,10 +27,10 @@ _WITHOUT_ENERGY = ("CMMotionRemover", "AndersenThermostat")
 @part
 class Molecule:
     _name = "from_openmm"
-    masses: Any
-    _terms: tuple[Any, ...]
+    masses: np.ndarray
+    _terms: tuple[object, ...]
 
-    def __call__(self, positions: Any) -> Array:
+    def __call__(self, positions: Position) -> Array:
         positions, expected = jnp.asarray(positions), (len(self.masses), 3)
         if positions.shape != expected:
             raise ValueError(
@@ -34,7 +39,7 @@ class Molecule:
             )
         dtype = jnp.result_type(positions.dtype, jnp.float32)
 
-        def cast(leaf: Any) -> Array:
+        def cast(leaf: np.ndarray | float) -> Array:
             is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
             return jnp.asarray(leaf, dtype if is_real else None)
 
@@ -44,7 +49,7 @@ class Molecule:
             return sum((term.energy(axes) for term in parts), jnp.zeros((), dtype))
 
 
-def from_openmm(system: Any) -> Any:
+def from_openmm(system: "openmm.System") -> Any:
     """An OpenMM `System` as a potential in kJ/mol of positions `(atom, 3)` in nm.
 
     It reproduces harmonic bonds and angles, periodic and Ryckaert-Bellemans torsions, non-bonded
@@ -88,7 +93,7 @@ def from_openmm(system: Any) -> Any:
     return molecule
 
 
-def _faults(system: Any, masses: np.ndarray, forces: list[Any]) -> list[str]:
+def _faults(system: "openmm.System", masses: np.ndarray, forces: list[Any]) -> list[str]:
     faults = []
     if not masses.size:
         faults.append("It has no particles: add some.")
@@ -121,7 +126,7 @@ def _rows(getter: Callable[[int], Any], count: int) -> np.ndarray:
     """What a getter returns for each index, `(field, index)`, in OpenMM's standard units."""
     unit = require("openmm.unit", "openmm")
 
-    def bare(value: Any) -> Any:
+    def bare(value: Any) -> ArrayLike:
         return value.value_in_unit_system(unit.md_unit_system) if unit.is_quantity(value) else value
 
     found = (getter(index) for index in range(count))
@@ -129,12 +134,12 @@ def _rows(getter: Callable[[int], Any], count: int) -> np.ndarray:
     return np.array(rows, np.float64).T
 
 
-def _harmonic(kind: Any, name: str, force: Any, _: int) -> Any:
+def _harmonic(kind: type, name: str, force: "openmm.Force", _: int) -> Any:
     rows = _rows(getattr(force, f"get{name}Parameters"), getattr(force, f"getNum{name}s")())
     return kind(rows[:-2].astype(np.int32), *rows[-2:]) if rows.size else None
 
 
-def _periodic_torsions(force: Any, _: int) -> Any:
+def _periodic_torsions(force: "openmm.Force", _: int) -> Any:
     if not (rows := _rows(force.getTorsionParameters, force.getNumTorsions())).size:
         return None
     order, phase, height = rows[4:]
@@ -144,7 +149,7 @@ def _periodic_torsions(force: Any, _: int) -> Any:
     return _torsions(rows[:4], series)
 
 
-def _power_torsions(force: Any, _: int) -> Any:
+def _power_torsions(force: "openmm.Force", _: int) -> Any:
     """Ryckaert and Bellemans's: a polynomial in -cos φ."""
     if not (rows := _rows(force.getTorsionParameters, force.getNumTorsions())).size:
         return None
@@ -160,7 +165,7 @@ def _torsions(atoms: np.ndarray, series: np.ndarray) -> terms.Torsions:
     return terms.Torsions(unique, summed.real.copy(), summed.imag.copy())
 
 
-def _per_atom(force: Any, size: int) -> np.ndarray:
+def _per_atom(force: "openmm.Force", size: int) -> np.ndarray:
     if force.getNumParticles() != size:
         raise ValueError(
             f"The system has {size} particles, but its {type(force).__name__} has "
@@ -169,7 +174,7 @@ def _per_atom(force: Any, size: int) -> np.ndarray:
     return _rows(force.getParticleParameters, size)
 
 
-def _nonbonded(force: Any, size: int) -> terms.Pairs:
+def _nonbonded(force: "openmm.Force", size: int) -> terms.Pairs:
     charge, sigma, depth = _per_atom(force, size)
     tables = [np.outer(charge, charge), (sigma[:, None] + sigma) / 2, np.outer(depth, depth) ** 0.5]
     pairs = np.stack(tables) * (1 - np.eye(size)) * force.getIncludeDirectSpace()
@@ -180,7 +185,7 @@ def _nonbonded(force: Any, size: int) -> terms.Pairs:
     return terms.Pairs(terms.COULOMB * pairs[0], pairs[1] ** 2 * (pairs[2] != 0), pairs[2])
 
 
-def _obc(force: Any, size: int) -> Solvent:
+def _obc(force: "openmm.Force", size: int) -> Solvent:
     atoms = dict(zip(("charge", "radius", "scale"), _per_atom(force, size), strict=True))
     contrast = 1 / force.getSoluteDielectric() - 1 / force.getSolventDielectric()
     tension = _rows(lambda _: force.getSurfaceAreaEnergy(), 1).item()
@@ -211,7 +216,7 @@ def _custom_solvent(force: Any, size: int) -> Solvent:
     )
 
 
-_READERS: dict[str, Callable[[Any, int], Any]] = {
+_READERS: dict[str, Callable[[object, int], object]] = {
     "HarmonicBondForce": functools.partial(_harmonic, terms.Bonds, "Bond"),
     "HarmonicAngleForce": functools.partial(_harmonic, terms.Angles, "Angle"),
     "PeriodicTorsionForce": _periodic_torsions,

@@ -54,9 +54,9 @@ def squared_distances(axes: Vector) -> Array:
 
 @part
 class Bonds:
-    atoms: Any
+    atoms: Array
     length: Any
-    stiffness: Any
+    stiffness: Array
 
     def energy(self, link: Vector) -> Array:
         return jnp.sum(self.stiffness / 2 * (jnp.sqrt(_dot(link, link)) - self.length) ** 2)
@@ -64,9 +64,9 @@ class Bonds:
 
 @part
 class Angles:
-    atoms: Any
-    angle: Any
-    stiffness: Any
+    atoms: Array
+    angle: Array
+    stiffness: Array
 
     def energy(self, first: Vector, second: Vector) -> Array:
         normal = _cross(first, second)
@@ -100,9 +100,9 @@ class Torsions:
 class Pairs:
     """Coulomb's and Lennard-Jones's energies. The tables `(atom, atom)` hold the exceptions too."""
 
-    charges: Any  # Their product, times `COULOMB`.
-    squared_size: Any  # σ².
-    depth: Any  # ε.
+    charges: Array  # Their product, times `COULOMB`.
+    squared_size: Array  # σ².
+    depth: Array  # ε.
 
     def energy(self, axes: Vector) -> Array:
         inverse = lax.rsqrt(squared_distances(axes))

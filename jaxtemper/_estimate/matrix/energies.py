@@ -1,14 +1,13 @@
 """The energy on stored features, at parameters that the run did not have."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._backend import fingerprint, is_same, light_jit, off_mesh, plain_map
+from jaxtemper._backend import PyTree, fingerprint, is_same, light_jit, off_mesh, plain_map
 from jaxtemper._estimate import stored
 from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._targets import Ladder, Rung, Target
@@ -26,7 +25,7 @@ _ANOTHER = (
 class Energies:
     """`features` and `matrix` have the draws first, and end in `(replica, chain)`."""
 
-    def __init__(self, target: Target | None, features: Any, matrix: np.ndarray, ladder: Ladder):
+    def __init__(self, target: Target | None, features: PyTree, matrix: np.ndarray, ladder: Ladder):
         if target is None:
             raise ValueError(_NO_FAMILY)
         self._target, self._features, self._dtype = off_mesh(target), features, matrix.dtype
@@ -62,6 +61,8 @@ class Energies:
 
 
 @functools.partial(light_jit, static_argnames=("dtype", "digest"))
-def _energies(target: Target, rung: Rung, features: Any, *, dtype: np.dtype, digest: str) -> Array:
+def _energies(
+    target: Target, rung: Rung, features: PyTree, *, dtype: np.dtype, digest: str
+) -> Array:
     rung = jax.tree.map(jnp.asarray, rung)
     return lax.map(plain_map(lambda x: target._reduced(x, rung, dtype)), features)
