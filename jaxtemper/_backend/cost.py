@@ -22,7 +22,7 @@ class Cost(NamedTuple):
     equations: int = 0  # Those that depend on it, each counted once however often it runs.
 
 
-def cost_of(program: Any, varies: Sequence[bool]) -> Cost:
+def cost_of(program: core.Jaxpr | core.ClosedJaxpr, varies: Sequence[bool]) -> Cost:
     """`varies` says for each input of a jaxpr whether it is part of the position."""
     jaxpr = getattr(program, "jaxpr", program)
     moving = {var for var, flag in zip(jaxpr.invars, varies, strict=True) if flag}

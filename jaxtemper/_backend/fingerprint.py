@@ -52,7 +52,7 @@ def calls_python(digest: str) -> bool:
     return digest.endswith(_CALLS_PYTHON)
 
 
-def _absorb(digest: Any, program: core.Jaxpr | core.ClosedJaxpr) -> bool:
+def _absorb(digest: hashlib.blake2b, program: core.Jaxpr | core.ClosedJaxpr) -> bool:
     """Add a program to the digest, and return whether it holds a callback."""
     jaxpr, has_callback = getattr(program, "jaxpr", program), False
     for constant in getattr(program, "consts", ()):
@@ -79,7 +79,7 @@ def _absorb(digest: Any, program: core.Jaxpr | core.ClosedJaxpr) -> bool:
     return has_callback
 
 
-def _absorb_setting(digest: Any, value: object) -> bool:
+def _absorb_setting(digest: hashlib.blake2b, value: object) -> bool:
     digest.update(b";")
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         return _absorb(digest, value)
@@ -99,7 +99,7 @@ def _number(callback: Any) -> int:
         return next(_serial)
 
 
-def _absorb_array(digest: Any, value: Any) -> None:
+def _absorb_array(digest: hashlib.blake2b, value: Any) -> None:
     if is_on_explicit_mesh(value):
         raise ValueError(
             f"A function closes over an array of shape {value.shape} on a mesh with explicit axes, "

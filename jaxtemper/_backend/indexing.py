@@ -73,7 +73,7 @@ def ranks(energy: Array) -> Array:
     return _over_replicas(is_below, energy, index)
 
 
-def place(values: Any, rank: Array) -> Any:
+def place(values: Any, rank: Array) -> PyTree:
     """Put `values[j]` at `rank[j]`. They may also be a pytree that ends in the axes of `rank`."""
     if getattr(values, "shape", None) != rank.shape:
         return take(values, place(row_indices(rank), rank))

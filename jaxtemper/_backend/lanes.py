@@ -28,7 +28,7 @@ from jaxtemper._backend.rules import widen
 def lanes(fn: Callable[..., PyTree], num_axes: int = 2) -> Callable[..., PyTree]:
     """Map `fn` over the last `num_axes` axes of all its arguments, and return them last."""
 
-    def mapped(*args: Any) -> PyTree:
+    def mapped(*args: object) -> PyTree:
         leaves = jax.tree.leaves(args)
         size = leaves[0].shape[-num_axes:]
         example = jax.tree.map(lambda leaf: leaf[(..., *[0] * num_axes)], args)
@@ -64,7 +64,7 @@ def plain_map(fn: Callable[..., PyTree], num_axes: int = 2) -> Callable[..., PyT
     return mapped
 
 
-def in_pieces(mapped: Callable[[Any], Any], most: int) -> Callable[[Any], Any]:
+def in_pieces(mapped: Callable[[PyTree], PyTree], most: int) -> Callable[[PyTree], PyTree]:
     """From a function of arrays that end in one axis, one of arrays that end in two.
 
     It takes at most about `most` entries at a time.

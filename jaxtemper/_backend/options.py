@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.stages import Wrapped
 
 from jaxtemper._backend.cost import Cost
 from jaxtemper._backend.pytrees import PyTree
@@ -53,17 +54,17 @@ def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> di
     return _here(options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}))
 
 
-def quick_jit(fn: Callable[..., PyTree], **options: object) -> Any:
+def quick_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
     """`jax.jit` for a program that runs only a few times, so that compiling is its main cost."""
     return _Jitted(fn, _OLD_EMITTERS | {"xla_backend_optimization_level": 0}, options)
 
 
-def light_jit(fn: Callable[..., PyTree], **options: object) -> Any:
+def light_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
     """`jax.jit` for a program that runs some thousand times."""
     return _Jitted(fn, CPU_OPTIONS | _OLD_EMITTERS, options)
 
 
-def scatter_jit(fn: Callable[..., PyTree], **options: object) -> Any:
+def scatter_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
     """`jax.jit` for a tile's scatters, which the old emitters would turn into loops."""
     return _Jitted(fn, CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}, options)
 

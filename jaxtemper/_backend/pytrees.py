@@ -125,7 +125,7 @@ def shapes_of(tree: PyTree) -> PyTree:
     return structure, classes_in(structure), kinds
 
 
-def unstacked(tree: PyTree, count: int) -> list[Any]:
+def unstacked(tree: PyTree, count: int) -> list[PyTree]:
     """One tree for each of so many places on the first axis."""
     leaves, structure = jax.tree.flatten(tree)
     return [jax.tree.unflatten(structure, [x[i] for x in leaves]) for i in range(count)]

@@ -1,7 +1,7 @@
 """A traced program, run again on values whose last axes are a batch. See `lanes`."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.rules import Shape, Value, bind, by_rule, widen
 
 
-def replay(closed: Any, inputs: Sequence[Value], size: Shape) -> list[Value]:
+def replay(closed: core.ClosedJaxpr, inputs: Sequence[Value], size: Shape) -> list[Value]:
     """An operation that has no rule goes through `jax.vmap`."""
     jaxpr = closed.jaxpr
-    known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
+    known: dict[Hashable, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
     known.update((v, (c, False)) for v, c in zip(jaxpr.constvars, closed.consts, strict=True))
 
     def read(var: core.Var | core.Literal) -> Value:
@@ -73,7 +73,7 @@ def _scan(eqn: Any, values: list[Value], size: Shape) -> list[Value]:
         flags[carried] = [a or b for a, b in zip(flags[carried], varies, strict=False)]
     varies[:count] = flags[carried]
 
-    def held(found: Sequence[Value], wanted: Sequence[bool]) -> list[Any]:
+    def held(found: Sequence[Value], wanted: Sequence[bool]) -> list[object]:
         return [widen(x, size) if flag else x[0] for x, flag in zip(found, wanted, strict=True)]
 
     def step(carry: list[object], row: list[object]) -> tuple[list[Any], list[Any]]:

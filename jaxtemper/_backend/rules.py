@@ -55,7 +55,7 @@ def widen(value: Value, size: Shape, shape: Shape | None = None) -> Array:
     return lax.broadcast_in_dim(array, (*shape, *size), axes)
 
 
-def by_rule(eqn: Any, values: list[Value], size: Shape) -> Any:
+def by_rule(eqn: Any, values: list[Value], size: Shape) -> PyTree:
     """The operation's result with the batch axes, or `None` if no rule serves it."""
     name, params, first = eqn.primitive.name, eqn.params, values[0][0]
     dtypes = [var.aval.dtype for var in eqn.invars if hasattr(var.aval, "dtype")]

@@ -23,7 +23,7 @@ def stray_indices(program: Any) -> Iterator[str]:
     """Fixed indices past the end of an axis. An array of indices may be padded on purpose."""
     known: dict[Any, int] = {}
 
-    def value(var: Any) -> int | None:
+    def value(var: core.Var | core.Literal) -> int | None:
         if not isinstance(var, core.Literal):
             return known.get(var)
         number = np.asarray(var.val)

@@ -53,7 +53,7 @@ class Sharding(NamedTuple):
     mesh: Mesh | None
     is_by_run: bool
 
-    def specs(self, tree: PyTree) -> Any:
+    def specs(self, tree: PyTree) -> PyTree:
         """The partition that splits every array's lanes over the mesh."""
         return jax.tree.map(
             lambda x: PartitionSpec(*[None] * (0 if self.is_by_run else x.ndim - 1), "lane"), tree
@@ -139,7 +139,7 @@ class Tiles:
         places = [lanes if self.sharding.is_by_run else (..., lanes) for lanes in self.lanes]
         return [jax.tree.map(lambda x, at=at: x[at], tree) for at in places]
 
-    def split(self, tree: PyTree) -> list[Any]:
+    def split(self, tree: PyTree) -> list[PyTree]:
         return list(map(self.placed, self.cut(tree)))
 
     def placed(self, tile: PyTree) -> PyTree:

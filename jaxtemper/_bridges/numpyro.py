@@ -97,14 +97,14 @@ def _is_numpyro_s(part: object) -> bool:
     return type(part).__module__.startswith("numpyro.") and _is_numpyro_s(inner)
 
 
-def _survey(call: ModelCall) -> tuple[Any, bool, bool]:
+def _survey(call: ModelCall) -> tuple[object, bool, bool]:
     """The latent sites' names and shapes, and two facts about the prior.
 
     They are whether running the model draws from it, and whether it is all of NumPyro's own making.
     """
     is_plain, is_own, doubts = list[bool](), list[bool](), list[str]()
 
-    def origin(site: Any, bijection: "Transform") -> Array:
+    def origin(site: dict[str, PyTree], bijection: "Transform") -> Array:
         return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
 
     def look(call: ModelCall) -> PyTree:

@@ -37,18 +37,18 @@ class Sites(NamedTuple):
         return data, {name: _plates(site, sites) for name, site in sites.items() if _is_named(site)}
 
 
-def _observed(sites: dict[str, PyTree]) -> dict[str, Any]:
+def _observed(sites: dict[str, PyTree]) -> dict[str, PyTree]:
     return {name: x for name, x in sites.items() if x["type"] == "sample" and not is_latent(x)}
 
 
-def _has_data(site: Any) -> bool:
+def _has_data(site: dict[str, PyTree]) -> bool:
     """A factor has none."""
     from numpyro.distributions import Unit
 
     return not any(isinstance(layer, Unit) for layer in layers(site["fn"]))
 
 
-def _is_named(site: Any) -> bool:
+def _is_named(site: dict[str, PyTree]) -> bool:
     return site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape")
 
 
@@ -63,7 +63,7 @@ def _terms(call: ModelCall, draw: Position) -> PyTree:
     return of_data or terms, jax.tree.map(jnp.asarray, sums)
 
 
-def _plates(site: Any, sites: Any) -> list[str | None]:
+def _plates(site: dict[str, PyTree], sites: Any) -> list[str | None]:
     """A plate counts its place from the last axis that is no part of one event."""
     shape, frames = jnp.shape(site["value"]), site.get("cond_indep_stack") or []
     if site["type"] == "sample":

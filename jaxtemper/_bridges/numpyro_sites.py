@@ -15,6 +15,8 @@ from jaxtemper._targets import Position, call_with
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
+
 
 _NOTE = "<jaxtemper>"
 
@@ -56,8 +58,8 @@ class ModelCall:
         # A `param` that draws its initial value must get the same one in every run.
         model = handlers.seed(model, 0, hide_types=["sample", "plate", "control_flow"])
         model = handlers.substitute(model, substitute_fn=functools.partial(_substitute, choose))
-        sites: dict[str, Any] = {}
-        notes: dict[str, Any] = {"free": {}, "log_det": {}, "step": {}, "is_lost": {}}
+        sites: dict[str, PyTree] = {}
+        notes: dict[str, PyTree] = {"free": {}, "log_det": {}, "step": {}, "is_lost": {}}
         for name, site in handlers.trace(model).get_trace().items():
             if _NOTE not in name:
                 sites[name] = site
@@ -69,7 +71,7 @@ class ModelCall:
         return sites, notes
 
     @standard_promotion
-    def replayed(self, draw: Position) -> dict[str, Any]:
+    def replayed(self, draw: Position) -> dict[str, PyTree]:
         """The model's sites, with these constrained values for the latent ones."""
         from numpyro import handlers
 
@@ -114,7 +116,7 @@ def _substitute(choose: Callable[[Any, Any], Array], site: dict[str, PyTree]) ->
     return value
 
 
-def _bijection(site: dict[str, PyTree]) -> Any:
+def _bijection(site: dict[str, PyTree]) -> "Transform":
     from numpyro import distributions
 
     name, support = site["name"], site["fn"].support
@@ -141,7 +143,7 @@ def layers(distribution: "Distribution") -> list[object]:
     return [distribution] + ([] if inner is None else layers(inner))
 
 
-def distribution_of(site: Any, sites: Any) -> Any:
+def distribution_of(site: dict[str, PyTree], sites: Any) -> "Distribution":
     """A site's distribution, without the mask that `obs_mask` puts on the missing values.
 
     The model ignores the masked entries. Left flat, they would make the prior improper.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Wrapped
 from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
@@ -112,9 +113,9 @@ class Times(NamedTuple):
 
     origin: ArrayLike
     start: Position
-    stop: Any
+    stop: Array | int
     thin: Any
-    period: Any  # The steps between readings of the gauge.
+    period: Array | int  # The steps between readings of the gauge.
     first: Any  # The draw that begins the block: 0, or -1 if an earlier buffer did.
     first_slot: Array | int  # The range of the draws that these steps work toward.
     end_slot: Array | int
@@ -126,7 +127,7 @@ class Times(NamedTuple):
         slots = (start - origin) // thin, (stop - origin + thin - 1) // thin
         return cls(origin, start, stop, thin, period, 0 if is_first else -1, *slots)
 
-    def end_of(self, slot: Array) -> Any:
+    def end_of(self, slot: Array) -> Array:
         """The step after which this draw is due."""
         return self.origin + (slot + 1) * self.thin
 
@@ -148,7 +149,7 @@ def _outcome(info: Info, like: Array) -> Array:
     return rate if info.is_divergent is None else jnp.where(info.is_divergent, -1, rate)
 
 
-def _probes(setup: Setup, state: State, drawn: dict[str, Any]) -> Array:
+def _probes(setup: Setup, state: State, drawn: dict[str, PyTree]) -> Array:
     """The values `(probe, chain)` of the coldest replica."""
     probes, path = setup.probes, setup.path
     if setup.method._draws_in_order(path) or setup.method._is_single:
@@ -305,7 +306,7 @@ class Calls:
         return self._program(setups, *tile, times.numbers)
 
 
-def compiled(options: dict[str, object]) -> tuple[Any, Any]:
+def compiled(options: dict[str, object]) -> tuple[Wrapped, Wrapped]:
     """The programs, with these options for the compiler."""
     return _programs(tuple(options.items()))
 
@@ -314,10 +315,12 @@ def compiled(options: dict[str, object]) -> tuple[Any, Any]:
 def _programs(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 
-    def prepare(setups: Setups, start: Any, step: Any, sharding: Sharding, digest: str) -> State:
+    def prepare(
+        setups: Setups, start: Any, step: Array | float, sharding: Sharding, digest: str
+    ) -> State:
         return on_lanes(_prepare, sharding, setups, start, step)
 
-    def advance(setups: Setups, carry: Carry, running: Running, times: Any, *static: Any) -> Any:
+    def advance(setups: Setups, carry: Carry, running: Running, times: Array, *static: Any) -> Any:
         return on_lanes(_advance, static[0], setups, (carry, running), times, (carry, running))
 
     options = dict(chosen) or None

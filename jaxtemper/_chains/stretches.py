@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Wrapped
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Bound, PyTree, counted, loops_in, peak_bytes, to_host, with_bounds
 from jaxtemper._backend.tiles import Sharding
@@ -169,20 +171,20 @@ def _stretch(stretch: Stretch, setup: Setup, tile: Tile, numbers: Array) -> Tile
     return loop.from_parts(carry.key, moving, kept, running.readings)
 
 
-def _reading(setup: Setup, tiled: Any, index: Array) -> Array:
+def _reading(setup: Setup, tiled: PyTree, index: Array) -> Array:
     key, state, readings = tiled
     return loop.gauged(setup, setup.stream(key, index), state, readings)
 
 
 @functools.cache
-def compiled(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
+def compiled(chosen: tuple[Any, ...]) -> tuple[Wrapped, Wrapped]:
     """`advance` and `read`. The `digest` is the fingerprint of the user's functions."""
 
     def advance(
         setups: Setups,
         carry: Carry,
         running: Running,
-        times: Any,
+        times: Array,
         stretch: Stretch,
         sharding: Sharding,
         digest: str,
@@ -190,7 +192,9 @@ def compiled(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
         fn = functools.partial(_stretch, stretch)
         return loop.on_lanes(fn, sharding, setups, (carry, running), times, (carry, running))
 
-    def read(setups: Setups, tiled: Any, index: Any, sharding: Sharding, digest: str) -> Array:
+    def read(
+        setups: Setups, tiled: PyTree, index: ArrayLike, sharding: Sharding, digest: str
+    ) -> Array:
         return loop.on_lanes(_reading, sharding, setups, tiled, index, tiled[2])
 
     options = dict(chosen) or None

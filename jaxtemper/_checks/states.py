@@ -102,7 +102,7 @@ def check_unmoved(problem: Problem, kernel: Kernel, state: State) -> list[str]:
 
 
 @functools.partial(light_jit, static_argnums=4)
-def _touched(moves: list[Kernel], path: Path, held: Position, keys: Array, digest: str) -> Any:
+def _touched(moves: list[Kernel], path: Path, held: Position, keys: Array, digest: str) -> Array:
     """For each coordinate, whether some proposal differs in it. A `custom` step is given β = 0."""
 
     def changes(held: Position, key: Array) -> Any:

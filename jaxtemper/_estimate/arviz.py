@@ -173,7 +173,7 @@ def _variables(group: str, tree: PyTree, dims: Dims) -> dict[str, object]:
     return found
 
 
-def _coordinates(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, object]:
+def _coordinates(variables: dict[str, PyTree], given: dict[str, PyTree]) -> dict[str, object]:
     found: dict[str, Any] = {}
     for name, (axes, values) in variables.items():
         for axis, size in zip(axes, values.shape, strict=True):

@@ -21,7 +21,7 @@ from jaxtemper._targets.observables import column_numbers, columns_in
 
 
 class Averages(NamedTuple):
-    numbers: Any  # Each entry's column, in the shape of the observable.
+    numbers: PyTree  # Each entry's column, in the shape of the observable.
     found: list[Measured]
     extents: list[Extent]
 

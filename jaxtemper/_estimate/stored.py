@@ -34,7 +34,7 @@ _BYTES_AT_ONCE = 2**28
 _FEWEST_EFFECTIVE = 10
 
 
-def precision_of(arrays: PyTree) -> Any:
+def precision_of(arrays: PyTree) -> contextlib.AbstractContextManager[object]:
     """Draws in 64 bits are worked on in 64 bits, wherever they were loaded."""
     is_wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays))
     return jax.enable_x64(True) if is_wide else contextlib.nullcontext()

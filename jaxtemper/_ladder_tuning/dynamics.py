@@ -37,7 +37,7 @@ class WindowReport(NamedTuple):
     barriers: Array
     faults: Array  # The share of steps that blew up.
     weights_error: Array
-    is_skipped: Any = None
+    is_skipped: Array | np.ndarray | None = None
 
 
 @host_driven
@@ -188,15 +188,15 @@ def _advance(
     keys: Array,
     index: Array,
     method: Method,
-    target: Any,
+    target: UserTarget,
     state: State,
     carry: Any,
     ends: tuple[Any, Any, Any],
     function: Function | None,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     window: int,
     digest: str,
-) -> tuple[State, Any, WindowReport]:
+) -> tuple[State, object, WindowReport]:
     """Run one window, and take one step of the optimiser."""
     keys = jax.vmap(jax.random.fold_in, (0, None))(keys, index)
     offset = 0.0 if ends[2] is None else ends[2]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import PyTree
 from jaxtemper._errors import checks
@@ -60,7 +61,7 @@ def num_rungs(ladder: PyTree) -> int:
     return len(jax.tree.leaves(ladder)[0])
 
 
-def rows_of(ladder: PyTree, index: Any) -> PyTree:
+def rows_of(ladder: PyTree, index: ArrayLike) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], ladder)
 
 

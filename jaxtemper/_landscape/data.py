@@ -5,7 +5,6 @@ import functools
 import inspect
 import types
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -42,7 +41,7 @@ def _walk(
             yield from _walk(inner_name, inner, seen, depth + 1)
 
 
-def _members(name: str, value: object) -> Iterator[tuple[str, Any]]:
+def _members(name: str, value: object) -> Iterator[tuple[str, object]]:
     if isinstance(value, Function):
         yield name, value.original
     elif isinstance(value, functools.partial):

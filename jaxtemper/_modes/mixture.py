@@ -6,6 +6,7 @@ Any mixture leaves both moves exact.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtemper._backend import (
@@ -38,12 +39,12 @@ class Mixture:
         reach: Shaped as `mean`, or `None`. With it, the local move has the metric `factor · reach`.
     """
 
-    mean: Any
+    mean: np.ndarray
     factor: Any
     inverse: Any
-    bounds: Any
-    log_peak: Any
-    reach: Any = None
+    bounds: np.ndarray
+    log_peak: np.ndarray
+    reach: np.ndarray | None = None
 
     def terms(self, position: Array) -> Array:
         """Each component's log density `(component, rung, chain)`, up to one constant."""
@@ -63,7 +64,7 @@ class Mixture:
     def metric(self, is_chosen: Array, like: Array) -> "Local":
         """The metric of each replica's component."""
 
-        def chosen(table: Any) -> Array:
+        def chosen(table: Array | np.ndarray) -> Array:
             return materialize(reduce_axis(jnp.where(is_chosen, _columns(table, like), 0), axis=-3))
 
         reach = jnp.asarray(self.reach, like.dtype)
@@ -74,7 +75,7 @@ class Mixture:
             chosen(self.factor * reach[:, :, None]), chosen(self.inverse / reach[..., None])
         )
 
-    def _times(self, table: Any, vectors: Array) -> Array:
+    def _times(self, table: Array | np.ndarray, vectors: Array) -> Array:
         """Each component's matrix times its vectors, `(coordinate, component, rung, chain)`."""
         size = len(vectors)
         if jnp.ndim(table) == 3:
@@ -117,7 +118,7 @@ class Mixture:
             )
 
 
-def _columns(table: Any, like: Array) -> Array:
+def _columns(table: Array | np.ndarray, like: Array) -> Array:
     """A table that begins with `(component, rung)`, as one that ends in them and in the chains."""
     return jnp.moveaxis(jnp.asarray(table, like.dtype), (0, 1), (-2, -1))[..., None]
 

@@ -19,7 +19,7 @@ def vectors_of(ladder: Ladder) -> np.ndarray:
     return np.concatenate([np.zeros((size, 0)), *rows], axis=1)
 
 
-def with_vectors(ladder: Ladder, vectors: Array) -> Any:
+def with_vectors(ladder: Ladder, vectors: Array) -> Ladder:
     """A ladder, or one rung, with these real parameters."""
     leaves, structure = jax.tree.flatten(ladder)
     rows, first = vectors.size // vectors.shape[-1], 0

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxtemper._backend import part
 from jaxtemper._targets import Space, entry_name
@@ -31,9 +32,9 @@ class Coordinates:
     index: Any
     pivots: Any = None
     factors: Any = None
-    frequency: Any = None
+    frequency: Array | np.ndarray | None = None
     phase: Any = None
-    pairs: Any = None  # `(pair, 2, axis)`.
+    pairs: Array | np.ndarray | None = None  # `(pair, 2, axis)`.
 
     @classmethod
     def plain(cls, size: int) -> "Coordinates":
@@ -131,5 +132,5 @@ class Probes:
 
     coordinates: Coordinates | None
     watch: Any = None  # The user's functions.
-    watched: Any = None  # Indices into their values, as one vector.
-    observed: Any = None  # Likewise for the observables.
+    watched: Array | np.ndarray | None = None  # Indices into their values, as one vector.
+    observed: Array | np.ndarray | None = None  # Likewise for the observables.

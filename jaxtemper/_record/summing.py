@@ -29,7 +29,7 @@ _TWO_ROWS = lax.ScatterDimensionNumbers((1, 2), (), (0,))
 class Carried(NamedTuple):
     """A sum `(row, column)`, and what rounding has left out of it."""
 
-    value: Any
+    value: Array | np.ndarray
     error: Array | np.ndarray
 
     def plus(self, is_first: Array, *terms: Array) -> "Carried":
@@ -47,11 +47,13 @@ class Carried(NamedTuple):
 class Partials(NamedTuple):
     """One device's sums in this round."""
 
-    sums: Any
+    sums: PyTree
     staged: Any  # The terms since the last folding into the `sums`.
-    centre: Any  # Of each value for each replica, and the `unit` that it is multiplied by first.
-    unit: Any
-    extent: Any  # Its lowest and highest finite value.
+    centre: (
+        Array | np.ndarray
+    )  # Of each value for each replica, and the `unit` that it is multiplied by first.
+    unit: Array | np.ndarray
+    extent: Array | np.ndarray  # Its lowest and highest finite value.
 
 
 class _Terms(NamedTuple):
@@ -113,7 +115,7 @@ class Bins:
             jnp.where(is_first, 0, nodes) + staged[2],
         )
 
-    def scattered(self, staged: Any, terms: _Terms) -> Any:
+    def scattered(self, staged: PyTree, terms: _Terms) -> PyTree:
         (counts, totals, nodes), energy, size = staged, terms.energy, len(self.middles) - 1
         centre, scale, low, density = self.grid
         place = jnp.clip((jnp.arcsinh((energy - centre) * scale) - low) * density, 0, size - 1)

@@ -59,7 +59,7 @@ def checked_goals(
 
 def _as_observable(
     fn: Callable[..., PyTree], observables: Mapping[str, object]
-) -> tuple[str, Mapping[str, Any]]:
+) -> tuple[str, Mapping[str, object]]:
     for name, known in observables.items():
         if known is fn:
             return name, observables

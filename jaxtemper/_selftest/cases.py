@@ -50,7 +50,7 @@ def _system(build: Callable[[], systems.System], method: Any, key: int, num_chai
     return Outcome(result.expectation("answer"), exact, result.num_evaluations or 0)
 
 
-def _log_likelihood(design: Array, data: Array, weights: Array) -> Any:
+def _log_likelihood(design: Array, data: Array, weights: Array) -> Array:
     return jnp.sum(jax.scipy.stats.norm.logpdf(data, design @ weights, 0.02))
 
 

@@ -114,7 +114,7 @@ def _array_node(
     x: np.ndarray | np.generic | Array, name: str, arrays: dict[str, np.ndarray]
 ) -> dict[str, object]:
     array = np.asarray(x)
-    node: dict[str, Any] = {"array": None, "dtype": array.dtype.name, "shape": list(array.shape)}
+    node: dict[str, PyTree] = {"array": None, "dtype": array.dtype.name, "shape": list(array.shape)}
     if isinstance(x, np.generic):
         node["scalar"] = True
     if array.size == 0:
@@ -129,7 +129,7 @@ def _array_node(
     return node | {"array": name}
 
 
-def _array_value(node: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> PyTree:
+def _array_value(node: dict[str, PyTree], arrays: Mapping[str, np.ndarray]) -> PyTree:
     dtype = jnp.dtype(node["dtype"])
     if node["array"] is None:
         return np.zeros(node["shape"], dtype)

@@ -10,7 +10,6 @@ import shutil
 import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class Folder:
         form: str,
         versions: tuple[int, ...],
         pattern: str,
-        arguments: dict[str, Any],
+        arguments: dict[str, PyTree],
     ) -> None:
         if not isinstance(path, str | os.PathLike) or not str(path) or "://" in str(path):
             raise ValueError(f"checkpoint must be the path of a folder on a disk, not {path!r}.")
@@ -66,7 +65,7 @@ class Folder:
     def entries(self) -> list[str]:
         return [name for name in self._names() if re.fullmatch(self._pattern, name)]
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> dict[str, PyTree]:
         """The identity file, if it is of a known format."""
         with reading(self.path / IDENTITY, REMEDY):
             header = json.loads((self.path / IDENTITY).read_bytes())

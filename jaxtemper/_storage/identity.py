@@ -29,7 +29,7 @@ _HARMLESS = 1e-4  # A change in log density that no run could detect.
 _MOST_NOISE = 0.05  # In log density: the most that is ever put down to the last bits.
 
 
-def arguments(problem: Problem) -> dict[str, Any]:
+def arguments(problem: Problem) -> dict[str, PyTree]:
     """Everything but `num_samples` and the functions."""
     plan, space, values = problem.plan, problem.space, problem.trace.values
     return {
@@ -113,7 +113,7 @@ class Witness:
         return {"start": self._start, "software": _software(), "values": values}
 
     def difference(
-        self, saved: dict[str, Any], position: list[np.ndarray], beta: float
+        self, saved: dict[str, PyTree], position: list[np.ndarray], beta: float
     ) -> str | None:
         """What differs from the run that saved this evidence at these positions, if anything."""
         values, old = self._values(self._parts, position), saved["values"]

@@ -1,7 +1,6 @@
 """From the plain data of the released formats 1 and 8 to that of the present one."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -173,7 +172,7 @@ def _columns(shapes: dict[str, list[int]], functions: PyTree) -> PyTree:
 def _nested(leaves: dict[str, np.ndarray]) -> PyTree:
     if "" in leaves:
         return leaves[""]
-    groups: dict[str, dict[str, Any]] = {}
+    groups: dict[str, dict[str, PyTree]] = {}
     for path, leaf in leaves.items():
         first, _, rest = path.partition(".")
         groups.setdefault(first, {})[rest] = leaf

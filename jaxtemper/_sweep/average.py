@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 def average(
-    table: Any, over: str, *, derived: Mapping[str, Callable[[Any], Any]] | None = None
-) -> Any:
+    table: Any, over: str, *, derived: Mapping[str, Callable[[object], object]] | None = None
+) -> "Dataset":
     """Average a sweep's estimates over one axis, whose points are independent realisations.
 
     An error bar comes from their scatter, which holds both the disorder and each one's sampling
@@ -54,7 +54,7 @@ def average(
     others = (count - 1).where(count > 1)
     widening = special.stdtrit(others, 0.975) / special.ndtri(0.975)
 
-    def mean(values: Any) -> Any:
+    def mean(values: Any) -> "Dataset":
         return values.where(has_run, 0).sum(over, skipna=False) / count.where(count > 0)
 
     values = table[names]

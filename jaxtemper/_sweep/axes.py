@@ -36,7 +36,7 @@ class Axis:
     name: str  # As the user wrote it.
     owner: str  # "sample", "method", or "target" for the user's functions.
     field: str
-    labels: list[Any]
+    labels: list[object]
     values: list[Any]
 
     @property
@@ -138,7 +138,7 @@ def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
     return values if is_numeric or is_text else list(range(len(values))), values
 
 
-def _bare(value: Any) -> Any:
+def _bare(value: Any) -> float:
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
     if is_array and value.ndim == 0 and not _is_key(value):
         # Through text, so that a float32 0.1 can be selected as 0.1.

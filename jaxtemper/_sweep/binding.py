@@ -73,7 +73,7 @@ def target_names(target: UserTarget) -> set[str]:
     return set().union(*(names_of(fn, _PASSED.get(n, 1)) for n, fn in functions_of(target).items()))
 
 
-def bound_target(target: Any, values: dict[str, Any]) -> Any:
+def bound_target(target: Any, values: dict[str, object]) -> Any:
     if not target_names(target) & set(values):
         return target
     if (recipe := getattr(target, "_recipe", None)) is not None:
@@ -101,7 +101,7 @@ def bound_method(method: Method | None, values: dict[str, object]) -> Method | N
     return dataclasses.replace(method, kernel=_bound_kernel(method.kernel, values))
 
 
-def _bound_kernel(kernel: Any, values: dict[str, Any]) -> Any:
+def _bound_kernel(kernel: Any, values: dict[str, object]) -> Any:
     if isinstance(kernel, Cycle):
         kernels = tuple(_bound_kernel(part, values) for part in kernel.kernels)
         return dataclasses.replace(kernel, kernels=kernels)

@@ -1,6 +1,7 @@
 """The few numbers that a sweep keeps of each point, and the xarray Dataset of them."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,9 @@ from jaxtemper._ladders.parameters import checked_at, num_rungs, rows_of
 from jaxtemper._record import Pairs, Sums
 from jaxtemper._sweep.axes import Axis
 from jaxtemper._targets import Rung
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _SCALARS = ("barrier", "round_trips", "evenness", "effective_sample_size", "r_hat", "drift")
 _COUNTS = ("num_invalid", "num_divergent", "num_capped")
@@ -109,12 +113,14 @@ def _dotted(name: str, path: PyTree) -> str:
     return ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
 
 
-def assemble(xarray: Any, axes: list[Axis], points: dict[Any, PointSummary], beta: Any) -> Any:
+def assemble(
+    xarray: ModuleType, axes: list[Axis], points: dict[Any, PointSummary], beta: np.ndarray | None
+) -> "Dataset":
     """Lay the points on the grid. What a point lacks, such as a rung, is NaN."""
     names, shape = tuple(a.name for a in axes), tuple(len(a.values) for a in axes)
     dims: dict[str, tuple[str, ...]] = {}
     sizes: dict[str, int] = {}
-    coordinates: dict[str, Any] = {axis.name: _labels(axis.labels) for axis in axes}
+    coordinates: dict[str, object] = {axis.name: _labels(axis.labels) for axis in axes}
     for point in points.values():
         for name, (own, value) in list(point.variables.items()):
             if own == (name,):

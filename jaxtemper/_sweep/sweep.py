@@ -5,7 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -27,6 +27,9 @@ from jaxtemper._sweep.batches import Point, stream_id
 from jaxtemper._sweep.runner import Runner
 from jaxtemper._targets import Ladder, Position, Rung, UserTarget, path_type
 from jaxtemper._tempering.method import Method
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _Index = tuple[int, ...]
 
@@ -62,7 +65,7 @@ def sweep(
     at: Rung = None,
     pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
     profiles: Mapping[str, Bins] | None = None,
-) -> Any:
+) -> "Dataset":
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
     Points of one shape run together, in batches that fit in memory, and each has its own ladder,

@@ -40,7 +40,7 @@ def draws_of(
 ) -> np.ndarray:
     """The held form of a draw for each of the raw keys `(2, count)`, which come last."""
 
-    def draw(function: Callable[..., PyTree], key: Array) -> Any:
+    def draw(function: Callable[..., PyTree], key: Array) -> Position:
         return space.adopt(function(wrap_key(key)), name)
 
     function = off_mesh(Function.of(fn))
@@ -63,7 +63,7 @@ class _Known:
     """A program that is known by what it computes, so that a new lambda compiles nothing."""
 
     identity: Any
-    closed: Any = dataclasses.field(compare=False)
+    closed: core.ClosedJaxpr = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=32)

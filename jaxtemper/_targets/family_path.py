@@ -148,7 +148,7 @@ class FamilyPath(Path):
         energy = self._if_held_exactly(position, energy)
         return state._replace(energy=energy, gradient=gradient, features=features)
 
-    def over(self, fn: Callable[..., PyTree]) -> Callable[..., Any]:
+    def over(self, fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A costly function on all replicas."""
         if not self.lanes_at_once:
             return self.mapped(fn)
@@ -221,7 +221,7 @@ def is_real(leaf: Array) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def _with_reals(features: PyTree, numbers: Array) -> Any:
+def _with_reals(features: PyTree, numbers: Array) -> PyTree:
     leaves, structure = jax.tree.flatten(features)
     ends = np.cumsum([leaf.size * is_real(leaf) for leaf in leaves])
     leaves = [

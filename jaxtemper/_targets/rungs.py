@@ -1,7 +1,7 @@
 """What a rung does to a replica. Kernels and pair swaps meet exp(-βV) only through these."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +85,7 @@ class Temperatures(NamedTuple):
 
     betas: Array
 
-    def load(self, state: State) -> Any:
+    def load(self, state: State) -> Load:
         return state.energy
 
     def own(self, load: Load) -> Array:

@@ -99,7 +99,7 @@ class Space:
             )
         return leaves
 
-    def adopt(self, position: Position, source: str) -> Any:
+    def adopt(self, position: Position, source: str) -> Position:
         """Check that a user's function gave a configuration, and return its held form."""
         leaves = self.leaves_of(position, f"{source} must return a configuration like")
         pairs = list(zip(leaves, self.dtypes, strict=True))

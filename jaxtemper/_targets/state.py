@@ -78,9 +78,9 @@ class Info(NamedTuple):
     jump_growth: Any = None
     eta: Any = None
     weights_error: Any = None
-    num_jumps: Any = None
-    is_capped: Any = None
-    num_evaluations: Any = None
+    num_jumps: Array | None = None
+    is_capped: Array | None = None
+    num_evaluations: Array | None = None
 
 
 def merge(first: Info, second: Info) -> Info:

@@ -23,7 +23,7 @@ _MOST_ON_MATRIX = 6  # With more rungs, a family's exact weights cost more than 
 @part
 class InfiniteSwap(Averaged):
     _name = "infinite_swap"
-    integrator: Any
+    integrator: Integrator
     weights: Any = None
 
     @property

@@ -53,7 +53,7 @@ class Method:
         key: Array,
         target: UserTarget,
         position: Position,
-        betas: Any = None,
+        betas: ArrayLike | Sequence[float] | None = None,
         *,
         ladder: Ladder = None,
     ) -> State:
@@ -76,7 +76,7 @@ class Method:
         target: UserTarget,
         state: State,
         betas: ArrayLike | Sequence[float] | None = None,
-        index: Any = None,
+        index: ArrayLike | None = None,
         *,
         ladder: Ladder = None,
     ) -> tuple[State, Info]:

@@ -26,8 +26,8 @@ def run(
     num_steps: int | None = None,
     *,
     ladder: Ladder = None,
-    observe: Callable[[State, Info], Any] | None = None,
-) -> tuple[State, Any]:
+    observe: Callable[[State, Info], PyTree] | None = None,
+) -> tuple[State, PyTree]:
     """Scan `method.step`, and return the last state and what was observed after each step.
 
     It composes with `jit`, `vmap`, `grad` and `shard_map`. Under `grad` its memory grows as the

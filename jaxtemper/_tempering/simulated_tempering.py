@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
     Bound,
@@ -32,8 +33,8 @@ from jaxtemper.swaps import _jumps
 class SimulatedTempering(Averaged, Looping):
     _name = "simulated_tempering"
     _is_single = True
-    integrator: Any
-    switch_rate: Any = None  # None is the infinite-switch limit.
+    integrator: Integrator
+    switch_rate: Array | float | None = None  # None is the infinite-switch limit.
     log_weights: Array | np.ndarray | None = None
     rates: str = static("metropolis")
     pairs: str = static("all")
@@ -50,7 +51,7 @@ class SimulatedTempering(Averaged, Looping):
         """A finite rate is per unit of the coldest rung's time, which a mobility would change."""
         return self.switch_rate is None
 
-    def _reordered(self, order: Any) -> Method:
+    def _reordered(self, order: Array | np.ndarray) -> Method:
         if self.log_weights is None:
             return self
         if np.shape(self.log_weights) != (len(order),):
@@ -108,9 +109,9 @@ def switch_log_rates(log_shares: Array, rung: Array, rates: str, pairs: str) -> 
 
 def simulated_tempering(
     integrator: Integrator | None = None,
-    switch_rate: Any = math.inf,
+    switch_rate: ArrayLike = math.inf,
     *,
-    log_weights: Any = None,
+    log_weights: ArrayLike | Sequence[float] | None = None,
     rates: str = "metropolis",
     pairs: str = "all",
     max_events: int | None = None,

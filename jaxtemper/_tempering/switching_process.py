@@ -1,9 +1,11 @@
 """Direct simulation of the stochastic switching process."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Bound, Looping, Purpose, PyTree, Stream, part, repeated_while, static
 from jaxtemper._errors import checks
@@ -18,7 +20,7 @@ from jaxtemper.swaps import _jumps
 @part
 class SwitchingProcess(Method, Looping):
     _name = "switching_process"
-    step_size: Any
+    step_size: ArrayLike
     swap_rate: Any
     rates: str = static("sqrt")
     pairs: str = static("neighbours")
@@ -75,8 +77,8 @@ class SwitchingProcess(Method, Looping):
 
 
 def switching_process(
-    step_size: Any,
-    swap_rate: Any,
+    step_size: ArrayLike | Sequence[float],
+    swap_rate: ArrayLike,
     *,
     rates: str = "sqrt",
     pairs: str = "neighbours",

@@ -31,7 +31,7 @@ class Integrator(Kernel):
     _order: ClassVar[int] = 2  # The power of the step size in the bias.
 
     @property
-    def _evaluations(self) -> Any:
+    def _evaluations(self) -> int:
         return 1 if self._mobility is None else self._mobility.num_moves
 
     @property
@@ -66,7 +66,7 @@ class Integrator(Kernel):
     def _noise(self, stream: Stream, like: Array) -> Array:
         return stream.normal(Purpose.NOISE, like)
 
-    def _propose(self, noise: Array, state: State, kick: Array) -> tuple[Array, Any, Any]:
+    def _propose(self, noise: Array, state: State, kick: Array) -> tuple[Array, Array, Array]:
         """The shift in strides, the new momentum, and the momentum after a rejection."""
         raise NotImplementedError
 
@@ -74,7 +74,13 @@ class Integrator(Kernel):
         return state
 
     def _advance(
-        self, stream: Stream, path: Path, state: State, beta: Array, betas: Array, free: Any
+        self,
+        stream: Stream,
+        path: Path,
+        state: State,
+        beta: Array,
+        betas: Array,
+        free: Array | np.ndarray,
     ) -> tuple[State, Info]:
         """Take a step. Only a replica that is `free`, at β = 0, may enter zero likelihood."""
         noise = self._noise(stream, state.position) * materialize(lax.rsqrt(betas[0]))
@@ -99,7 +105,7 @@ def _kick(state: State, stride: Array, beta: Array, betas: Array) -> Array:
 
 
 def undo_faults(
-    new: State, old: State, beta: Array, free: Any, noise: Array | None = None
+    new: State, old: State, beta: Array, free: Array | np.ndarray, noise: Array | None = None
 ) -> tuple[State, Info]:
     """Undo and report a step that hit a wall, met an invalid energy or blew up.
 
@@ -156,9 +162,9 @@ class LeimkuhlerMatthews(_Splitting):
     _name = "leimkuhler_matthews"
     step_size: Any = None
     mass: PyTree = None
-    _mobility: Any = None
+    _mobility: Mobility | None = None
 
-    def _damping(self, dtype: np.dtype) -> tuple[Any, Any]:
+    def _damping(self, dtype: np.dtype) -> tuple[ArrayLike, ArrayLike]:
         # It is BAOAB at infinite friction with the step √(2h). That form stays second order when
         # the rung changes between steps.
         return 0.0, 1.0
@@ -167,7 +173,7 @@ class LeimkuhlerMatthews(_Splitting):
 @part
 class Baoab(_Splitting):
     _name = "baoab"
-    step_size: Any = None
+    step_size: ArrayLike | None = None
     friction: Array | float | None = 1.0
     mass: PyTree = None
     _mobility: Any = None
@@ -203,7 +209,9 @@ def leimkuhler_matthews(step_size: float | None = None, *, mass: PyTree = None) 
     return LeimkuhlerMatthews(_checked_step(step_size), checked_mass(mass))
 
 
-def baoab(step_size: Any = None, friction: Any = None, *, mass: PyTree = None) -> Integrator:
+def baoab(
+    step_size: Any = None, friction: ArrayLike | None = None, *, mass: PyTree = None
+) -> Integrator:
     """Inertial Langevin dynamics. Averages of positions are off by O(h²).
 
     Every momentum is at the coldest temperature, so a swap needs no rescaling.

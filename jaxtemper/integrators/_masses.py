@@ -54,7 +54,7 @@ class Mobility(Looping):
     """
 
     _unroll, _calls_target = 4, True
-    hot_mass: Any
+    hot_mass: Array | np.ndarray
     num_moves: Any
     slack: Any = 1.0
     _bound: Bound | None = static(None)
@@ -62,7 +62,7 @@ class Mobility(Looping):
     def _rounds(self, size: int, time: float, margin: int) -> int:
         return int(self.num_moves)
 
-    def pace(self, rung: Rung, beta: Any, betas: Any, xp: ModuleType = jnp) -> Any:
+    def pace(self, rung: Rung, beta: Any, betas: Any, xp: ModuleType = jnp) -> Array:
         """The factor `(coordinate, replica, chain)` on the step of replicas on these rungs."""
         if np.ndim(self.hot_mass) == 2:
             if (size := self.hot_mass.shape[1]) != len(betas):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import (
     Function,
@@ -38,7 +39,7 @@ class Blackjax(Scaled):
     step_size: Any
     scale: PyTree
     algorithm: Function
-    parameters: tuple[tuple[str, Any], ...] = static()
+    parameters: tuple[tuple[str, object], ...] = static()
     takes_step_size: bool = static()
     takes_mass: bool = static()
 
@@ -49,7 +50,7 @@ class Blackjax(Scaled):
         is_plain = all(isinstance(value, int) for _, value in self.parameters)
         return is_plain and any(self.algorithm.original is sampler for sampler in known)
 
-    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> PyTree:
         if self._is_known:
             return None
         untuned = dataclasses.replace(self, step_size=None, scale=None)
@@ -67,7 +68,7 @@ class Blackjax(Scaled):
 
     def _step(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         def move(
-            start: Position, here: Array, key: Array, rung: Array, step: Any, scale: PyTree
+            start: Position, here: Array, key: Array, rung: Array, step: ArrayLike, scale: PyTree
         ) -> PyTree:
             def plain(z: Array) -> Array:
                 # In units of the scale, so that samplers without a mass matrix gain from it too.
@@ -132,7 +133,7 @@ class Blackjax(Scaled):
         )
 
 
-def _init_draws(algorithm: Any) -> bool:
+def _init_draws(algorithm: Callable[..., PyTree]) -> bool:
     found = parameters_of(getattr(algorithm, "init", None))
     return any(p.name in ("rng_key", "random_generator_arg") for p in found)
 

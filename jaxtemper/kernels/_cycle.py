@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtemper._backend import Stream, part, static
+from jaxtemper._backend import PyTree, Stream, part, static
 from jaxtemper._errors import checks
 from jaxtemper._targets import Info, Path, Position, State
 from jaxtemper.kernels._kernel import Kernel, Scaled
@@ -38,7 +38,7 @@ class Cycle(Kernel):
         return self.kernels[self._first]
 
     @property
-    def _evaluations(self) -> Any:
+    def _evaluations(self) -> int:
         return sum(kernel._evaluations for kernel in self.kernels)
 
     def _tuned(self, **settings: Any) -> Kernel:
@@ -56,7 +56,7 @@ class Cycle(Kernel):
         parts = tuple(tuned(place, kernel) for place, kernel in enumerate(self.kernels))
         return dataclasses.replace(self, kernels=parts)
 
-    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> PyTree:
         return [kernel._user_calls(path, held, key) for kernel in self.kernels]
 
     def _at_prior(self, path: Path, held: Position, key: Array) -> Any:

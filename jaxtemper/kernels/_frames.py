@@ -44,7 +44,7 @@ class LowRank:
 
     _name = "low_rank"
     basis: Any
-    stretch: Any
+    stretch: Array | np.ndarray
 
     @classmethod
     def of(cls, basis: np.ndarray, stretch: np.ndarray, dtype: DTypeLike) -> "LowRank":

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo, and MALA as its case of one leapfrog step."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -127,8 +128,8 @@ def _trajectory(
 
 
 def hmc(
-    step_size: Any = None,
-    num_leapfrog_steps: Any = None,
+    step_size: ArrayLike | Sequence[float] | None = None,
+    num_leapfrog_steps: ArrayLike | None = None,
     *,
     scale: PyTree = None,
     metric: str = "auto",
@@ -151,7 +152,12 @@ def hmc(
     return Hmc(*checked_settings(step_size, scale), num_leapfrog_steps, metric)
 
 
-def mala(step_size: Any = None, *, scale: PyTree = None, metric: str = "auto") -> Kernel:
+def mala(
+    step_size: ArrayLike | Sequence[float] | None = None,
+    *,
+    scale: PyTree = None,
+    metric: str = "auto",
+) -> Kernel:
     """The Metropolis-adjusted Langevin algorithm: `hmc` with one leapfrog step.
 
     It proposes x + (ε s)² ∇log p / 2 + ε s ξ, with step size ε and scale s as in `hmc`.

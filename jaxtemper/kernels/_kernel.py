@@ -41,7 +41,7 @@ class Kernel:
     _is_users: ClassVar[bool] = False  # A function of the user's moves it, and keeps its types.
 
     @property
-    def _evaluations(self) -> Any:
+    def _evaluations(self) -> int:
         """Of the target in one move, besides those that the move's `Info` reports."""
         return 1
 
@@ -72,7 +72,7 @@ class Kernel:
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         raise NotImplementedError
 
-    def _user_calls(self, path: Path, held: Position, key: Array) -> Any:
+    def _user_calls(self, path: Path, held: Position, key: Array) -> PyTree:
         """Call each of the user's functions once, so that a change in one can be noticed."""
 
     def _proposal(self, path: Path, held: Position, key: Array) -> Position:

@@ -1,6 +1,6 @@
 """Kernels that need no gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class Metropolis(Kernel):
     def _at_prior(self, path: Path, held: Position, key: Array) -> PyTree:
         return self._user_calls(path, held, key)
 
-    def _proposal(self, path: Path, held: Position, key: Array) -> Any:
+    def _proposal(self, path: Path, held: Position, key: Array) -> PyTree:
         return self._user_calls(path, held, key)[0]
 
     def _move(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
@@ -83,7 +83,7 @@ class Custom(Kernel):
             result = self.step(wrap_key(key), path.space.unpack(held), beta)
         return path.space.adopt(result, "step")
 
-    def _proposal(self, path: Path, held: Position, key: Array) -> Any:
+    def _proposal(self, path: Path, held: Position, key: Array) -> PyTree:
         return self._user_calls(path, held, key, path.freest_rung)
 
     def _at_prior(self, path: Path, held: Position, key: Array) -> Any:
@@ -102,7 +102,12 @@ def keep_if_valid(new: State, old: State, betas: Array) -> tuple[State, Info]:
     return select(~invalid, new, old), Info(is_invalid=invalid)
 
 
-def random_walk(step_size: Any = None, *, scale: PyTree = None, metric: str = "auto") -> Kernel:
+def random_walk(
+    step_size: ArrayLike | Sequence[float] | None = None,
+    *,
+    scale: PyTree = None,
+    metric: str = "auto",
+) -> Kernel:
     """Gaussian random-walk Metropolis, for a potential without a gradient.
 
     The arguments are those of `hmc`, and are tuned in the same way.

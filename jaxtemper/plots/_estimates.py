@@ -25,6 +25,7 @@ from jaxtemper.plots._axes import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+
 _NUM_POINTS = 80
 _BAND = 1.96
 _HIGHEST = 16  # In kT: the range of a map's colours.
@@ -32,7 +33,7 @@ _HIGHEST = 16  # In kT: the range of a map's colours.
 
 def expectation(
     result: Result,
-    function_or_name: Callable[[Any], Any] | str = "energy",
+    function_or_name: Callable[[Position], PyTree] | str = "energy",
     *,
     label: str | None = None,
     ax: Any = None,
@@ -66,7 +67,7 @@ def expectation(
     return ax
 
 
-def heat_capacity(result: Result, *, label: str | None = None, ax: Any = None) -> "Axes":
+def heat_capacity(result: Result, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """β² Var(V) against temperature, or against β for a posterior, with a 95% band."""
     check(result)
     betas, rungs, place = _grid(result)
@@ -131,7 +132,7 @@ def _curve(
     betas: np.ndarray,
     rungs: list[int],
     found: Estimate,
-    label: Any,
+    label: str | None,
     ax: "Axes | None",
 ) -> "Axes":
     is_posterior = result._record.has_prior
@@ -148,7 +149,12 @@ def _curve(
 
 
 def _band(
-    ax: Any, x: np.ndarray, value: np.ndarray, stderr: np.ndarray, label: str | None, **style: Any
+    ax: Any,
+    x: np.ndarray,
+    value: np.ndarray,
+    stderr: np.ndarray,
+    label: str | None,
+    **style: object,
 ) -> "Axes":
     value = np.where(np.isfinite(value), value, np.nan)
     half = _BAND * np.where(np.isfinite(stderr), stderr, np.nan)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Bound, Purpose, PyTree, Stream, indices, repeated_while, row_indices
 from jaxtemper._errors import checks
@@ -67,7 +68,7 @@ def next_event(stream: Stream, number: Array, log_rates: Array) -> tuple[Array, 
 
 
 def event_cap(
-    max_events: int | None, window: Any, num_pairs: int, xp: ModuleType = jnp
+    max_events: int | None, window: ArrayLike, num_pairs: int, xp: ModuleType = jnp
 ) -> Array | int:
     """At equilibrium each pair jumps at a mean rate of at most ν, so the default is far off."""
     return xp.minimum(1000 + 20.0 * window * num_pairs, 1e8) if max_events is None else max_events
@@ -89,7 +90,7 @@ def gillespie(
     carry: _Carry,
     log_rates: Callable[[_Carry], Array],
     advance: Callable[[_Carry, Array, Array, Array], _Carry],
-    window: Any,
+    window: ArrayLike,
     max_events: int | None,
     bound: Bound | None,
 ) -> tuple[_Carry, Info]:

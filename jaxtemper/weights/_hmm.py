@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ class Hmm(Weights, Looping):
             return self.num_sweeps or 1
         return _jumps.event_rounds(self.max_events, float(self.swap_rate) * time, size, margin)
 
-    def _for_step(self, step_size: Any) -> "Hmm":
+    def _for_step(self, step_size: ArrayLike | Sequence[float]) -> "Hmm":
         """Fix the scan's length while ν Δt is still a known number."""
         if self.num_sweeps or self.microsolver != "scan":
             return self
@@ -59,7 +60,7 @@ class Hmm(Weights, Looping):
             "Use jt.weights.exact() or jt.weights.banded() here."
         )
 
-    def _weigh(self, stream: Stream, state: State, rungs: Any, time: Array) -> tuple[State, Info]:
+    def _weigh(self, stream: Stream, state: State, rungs: Rungs, time: Array) -> tuple[State, Info]:
         solve = self._scan if self.microsolver == "scan" else self._gillespie
         betas, size = rungs.betas, len(rungs.betas)
         holder = place(row_indices(state.rung), state.rung)
@@ -75,12 +76,12 @@ class Hmm(Weights, Looping):
 
     def _scan(
         self, stream: Stream, load: Load, holder: Array, rungs: Rungs, value: Array, window: Array
-    ) -> tuple[Any, Info]:
+    ) -> tuple[PyTree, Info]:
         """Average `value` of the rung along each replica's path, and return it by final rung."""
         size, sweeps = len(holder), self.num_sweeps or 1
         chance = -jnp.expm1(-window / sweeps).astype(value.dtype)
 
-        def sweep(carry: PyTree, number: Array) -> tuple[Any, None]:
+        def sweep(carry: PyTree, number: Array) -> tuple[PyTree, None]:
             turn = jnp.asarray(stream.step).astype(jnp.int32) * sweeps + number
             far = _pairs.distant(size, turn, 2)
             for i, other in enumerate((*(_pairs.neighbours(size, k) for k in (0, 1)), far)):
@@ -94,7 +95,7 @@ class Hmm(Weights, Looping):
 
     def _gillespie(
         self, stream: Stream, load: Load, holder: Array, rungs: Rungs, value: Array, window: Array
-    ) -> tuple[Any, Info]:
+    ) -> tuple[PyTree, Info]:
         if len(holder) == 1:
             return (holder, jnp.ones_like(holder, value.dtype) * value), Info()
 

@@ -7,11 +7,11 @@ matrix is held by its diagonals: entry i of diagonal d belongs to replica i and 
 
 import functools
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import materialize, reduce_axis
 
@@ -25,7 +25,7 @@ def shifted(values: Array, width: int) -> dict[int, Array]:
     return {d: padded[width + d : width + d + size] for d in range(-width, width + 1)}
 
 
-def rows(values: Array, index: Any, axis: int = 0) -> Array:
+def rows(values: Array, index: ArrayLike, axis: int = 0) -> Array:
     return values.at[(slice(None),) * axis + (index,)].get(mode="promise_in_bounds")
 
 

@@ -4,9 +4,10 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtemper._backend import part, static
+from jaxtemper._backend import PyTree, part, static
 from jaxtemper._bridges.openmm.expressions import evaluated
 from jaxtemper._bridges.openmm.terms import COULOMB, squared_distances
 
@@ -39,16 +40,16 @@ class Solvent:
         energies: The expression and the kind of sum of each.
     """
 
-    atoms: dict[str, Any]
-    constants: dict[str, Any]
-    tables: dict[str, Any]
-    is_included: Any
+    atoms: dict[str, PyTree]
+    constants: dict[str, PyTree]
+    tables: dict[str, PyTree]
+    is_included: Array | np.ndarray
     values: tuple[tuple[str, str, int], ...] = static()
     energies: tuple[tuple[str, int], ...] = static()
 
     @classmethod
     def obc(
-        cls, atoms: dict[str, object], contrast: float, tension: float, pairs: Any
+        cls, atoms: dict[str, object], contrast: float, tension: float, pairs: np.ndarray
     ) -> "Solvent":
         """Model II of Onufriev, Bashford and Case (2004), with a term for the surface.
 
@@ -78,5 +79,5 @@ class Solvent:
         return jnp.sum(sum(parts, jnp.zeros_like(axes[0])))
 
 
-def _entry(table: Any, *places: Any) -> Array:
+def _entry(table: Array, *places: Any) -> Array:
     return jnp.asarray(table)[tuple(jnp.round(place).astype(jnp.int32) for place in places)]

@@ -21,6 +21,7 @@ from jaxtemper._targets import Position
 if TYPE_CHECKING:
     import openmm
 
+
 _WITHOUT_ENERGY = ("CMMotionRemover", "AndersenThermostat")
 
 
@@ -192,7 +193,7 @@ def _obc(force: "openmm.Force", size: int) -> Solvent:
     return Solvent.obc(atoms, contrast, tension, np.ones((size, size), bool))
 
 
-def _custom_solvent(force: Any, size: int) -> Solvent:
+def _custom_solvent(force: "openmm.Force", size: int) -> Solvent:
     def each(getter: str, counter: str) -> list[Any]:
         return [getattr(force, getter)(i) for i in range(getattr(force, f"getNum{counter}s")())]
 

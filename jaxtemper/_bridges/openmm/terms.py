@@ -55,7 +55,7 @@ def squared_distances(axes: Vector) -> Array:
 @part
 class Bonds:
     atoms: Array
-    length: Any
+    length: Array | np.ndarray
     stiffness: Array
 
     def energy(self, link: Vector) -> Array:
@@ -80,9 +80,9 @@ class Angles:
 class Torsions:
     """Σ_n `cosines[n]` cos nφ + `sines[n]` sin nφ, by recurrence and with no trigonometry."""
 
-    atoms: Any
-    cosines: Any
-    sines: Any
+    atoms: Array | np.ndarray
+    cosines: Array | np.ndarray
+    sines: Array | np.ndarray
 
     def energy(self, first: Vector, middle: Vector, last: Vector) -> Array:
         before, after = _cross(first, middle), _cross(middle, last)
