@@ -1,7 +1,7 @@
 """Tuning a ladder by gradients through short windows of the averaged dynamics."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy import special
 
-from jaxtemper._backend import Function, PyTree, fingerprint, host_driven, one_key, wrap_key
+from jaxtemper._backend import Function, Key, PyTree, fingerprint, host_driven, one_key, wrap_key
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import SamplingError, warn
 from jaxtemper._ladder_tuning import descent
@@ -42,11 +42,11 @@ class WindowReport(NamedTuple):
 
 @host_driven
 def tune_ladder_by_dynamics(
-    key: Array,
+    key: Key,
     target: UserTarget,
-    initial_position: np.ndarray | float,
+    initial_position: Position,
     *,
-    initial_betas: np.ndarray,
+    initial_betas: ArrayLike | Sequence[float],
     method: Method,
     objective: str | Callable[[Array, Array, Array], ArrayLike] = "equal_barriers",
     optimizer: optax.GradientTransformation | None = None,

@@ -14,7 +14,11 @@ from jaxtemper._ladders.betas import check_ends, checked_betas
 
 
 def ordered_ladder(
-    parameters: ArrayLike, beta_max: ArrayLike, beta_min: Any = None, *, offset: Any = 0.0
+    parameters: ArrayLike | Sequence[float],
+    beta_max: ArrayLike,
+    beta_min: Any = None,
+    *,
+    offset: Any = 0.0,
 ) -> Array:
     """A ladder, coldest first, that is a smooth function of any real `parameters`.
 

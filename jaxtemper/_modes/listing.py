@@ -96,7 +96,7 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
         return _Balance(
             expected, weighing.expected_error, np.nan * expected, is_lost & False, is_lost
         )
-    weight, excess = weighing.weights()
+    weight, excess = weighing.balance
     # A rare mode may miss the draws by chance, and then shows no scatter.
     noise = np.maximum(excess.stderr, np.sqrt(np.abs(excess.value) / weighing.num_pairs))
     is_off = np.abs(excess.value) > np.maximum((_MOST_APART + 1) * noise, _LEAST_WEIGHT)

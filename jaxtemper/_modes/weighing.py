@@ -132,7 +132,7 @@ class Weighing(Recorder):
     def is_measured(self) -> bool:
         return self.sums is not None and bool(self.sums[..., 0].sum() >= _FEWEST_SHARED)
 
-    @property
+    @functools.cached_property
     def _used(self) -> np.ndarray:
         assert self.sums is not None
         return self.sums[self.sums[..., 0].any(axis=1)]
@@ -141,7 +141,7 @@ class Weighing(Recorder):
     def num_pairs(self) -> float:
         return float(self._used[..., 0].sum())
 
-    @property
+    @functools.cached_property
     def flows(self) -> Flows:
         return Flows(*np.split(self._used[..., 4:], 3, axis=-1))
 
@@ -156,6 +156,10 @@ class Weighing(Recorder):
     def cold_energy(self) -> Measured:
         """The mean energy of the coldest rung's own draws."""
         return self._mean(self._used[..., 1:2])
+
+    @functools.cached_property
+    def balance(self) -> tuple[Measured, Measured]:
+        return self.weights()
 
     def weights(self, *, is_full: bool = False) -> tuple[Measured, Measured]:
         """Each mode's weight, and by how much it exceeds the mode's share of the draws.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
+from jaxtemper._backend import PyTree
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._sweep.dataset import SHARES_KEY
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def average(
-    table: Any, over: str, *, derived: Mapping[str, Callable[[object], object]] | None = None
+    table: "Dataset",
+    over: str,
+    *,
+    derived: Mapping[str, Callable[["Dataset"], PyTree]] | None = None,
 ) -> "Dataset":
     """Average a sweep's estimates over one axis, whose points are independent realisations.
 

@@ -1,13 +1,13 @@
 """The pure layer's loop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import PyTree, Stream, standard_promotion
 from jaxtemper._errors import checks
@@ -22,7 +22,7 @@ def run(
     method: Method,
     target: UserTarget,
     state: State,
-    betas: Array | np.ndarray | None = None,
+    betas: ArrayLike | Sequence[float] | None = None,
     num_steps: int | None = None,
     *,
     ladder: Ladder = None,

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from jaxtemper._backend import PyTree
 from jaxtemper._estimate.profile import USUAL_BINS
@@ -82,7 +81,7 @@ def free_energy_profile(
     result: Result,
     coordinate: Callable[[Position], PyTree] | str,
     bins: Any = USUAL_BINS,
-    beta: Array | None = None,
+    beta: float | None = None,
     *,
     label: str | None = None,
     ax: "Axes | None" = None,

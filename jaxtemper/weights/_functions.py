@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -48,7 +47,7 @@ class SwapWeights(NamedTuple):
 
 @standard_promotion
 def swap_weights(
-    energies: Array | np.ndarray,
+    energies: ArrayLike | Sequence[float],
     betas: ArrayLike | Sequence[float],
     *,
     weights: Weights | None = None,
