@@ -46,7 +46,9 @@ def num_walkers(problem: Problem, landscape: Landscape) -> int:
     )
     if plan.has_short_warm_up or not (has_use and can_move):
         return 0
-    return max(_FEWEST_WALKERS, landscape.evaluator.width * problem.path.has_gradient)
+    # Alone, a run gets as many as cost no more calls. A batch fills its calls anyway.
+    is_free = problem.path.has_gradient and problem.batch is None
+    return max(_FEWEST_WALKERS, landscape.evaluator.width * is_free)
 
 
 class _Run(NamedTuple):

@@ -64,8 +64,8 @@ def light_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
     return _Jitted(fn, CPU_OPTIONS | _OLD_EMITTERS, options)
 
 
-def scatter_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
-    """`jax.jit` for a tile's scatters, which the old emitters would turn into loops."""
+def wide_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
+    """`jax.jit` for thousands of lanes. The old emitters are slower, and make loops of scatters."""
     return _Jitted(fn, CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}, options)
 
 

@@ -17,6 +17,7 @@ from jaxtemper._backend import (
     light_jit,
     on_host,
     to_host,
+    wide_jit,
 )
 from jaxtemper._problem import Batch
 from jaxtemper._targets import Path, Position, State
@@ -47,7 +48,7 @@ class Evaluator:
         most = np.clip(_OPERATIONS_AT_ONCE / max(operations, 1), 32, _MOST_AT_ONCE)
         most = 8 if calls_python(digest) else most
         self.width = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // size, 8, most)))
-        room = min(_NUMBERS_AT_ONCE / size, 4 * _OPERATIONS_AT_ONCE / max(operations, 1)) / _BLOCK
+        room = min(_NUMBERS_AT_ONCE / size, _OPERATIONS_AT_ONCE / max(operations, 1)) / _BLOCK
         self._blocks = 0 if batch is None else 2 ** int(np.log2(np.clip(room, 1, _MOST_BLOCKS)))
         self._is_on_host = operations <= _CHEAP and is_accelerated()
         self._placed: dict[tuple[int | None, bool], PyTree] = {}
@@ -59,11 +60,10 @@ class Evaluator:
         """Every array ends in the axis of points, each of which may have its own run and rung."""
         count, first = jax.tree.leaves(held)[0].shape[-1], self.paths[0]
         rungs = None if first.is_linear else np.broadcast_to(rung, count).astype(np.int32)
-        has_gradient = first.has_gradient and (
-            with_gradient or first.space.size <= MOST_WITH_GRADIENT
-        )
         # The choice must not depend on a run's company, or its last bits would.
         is_wide = self._blocks > 1 and (np.ndim(run) > 0 or count > 2 * self.width)
+        is_one_program = first.space.size <= MOST_WITH_GRADIENT and not is_wide
+        has_gradient = first.has_gradient and (with_gradient or is_one_program)
         runs = np.broadcast_to(run, count)
         source, places = (
             _packed(runs, _BLOCK, self._blocks) if is_wide else _packed(runs, self.width, 1)
@@ -129,7 +129,7 @@ def energies(path: Path, held: Position, digest: str = "", rung: Array | None = 
 evaluate = light_jit(energies, static_argnums=2)
 
 
-@functools.partial(light_jit, static_argnums=5)
+@functools.partial(wide_jit, static_argnums=5)
 def _in_blocks(
     own: Path, shared: Path, runs: Array, held: Position, rung: Array | None, digest: str
 ) -> State:

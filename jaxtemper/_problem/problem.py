@@ -1,12 +1,13 @@
-"""A checked request. Nothing in it changes once the run has started."""
+"""A checked request. Nothing that it says changes once the run has started."""
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxtemper._backend import Cost, Function, PyTree, is_accelerated, shapes_of, threefry
 from jaxtemper._problem.plan import Plan
@@ -17,6 +18,7 @@ _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
 _KERNEL_OPERATIONS = 20  # On each coordinate.
 _FEWEST_IN_A_VECTOR = 16  # LLVM does not vectorise a shorter loop.
 Functions = dict[str, Function]
+_T = TypeVar("_T")
 
 
 class Measures(NamedTuple):
@@ -46,6 +48,7 @@ class Batch(NamedTuple):
     size: int
     num_rungs: int  # Those that its memory was reckoned for.
     shared: frozenset[int]  # The `id` of each array that is the same in all.
+    latest: dict[Hashable, PyTree]  # For `Problem.once`.
 
     def stacked(self, trees: Sequence[PyTree]) -> tuple[PyTree, PyTree]:
         """The runs' own leaves, stacked, and the shared ones. Each has `None` for the rest."""
@@ -121,6 +124,16 @@ class Problem:
         """Equal for two problems that one compiled program can take."""
         return self.trace.digest, shapes_of((self.loop_path, self.measures, self.probes))
 
+    def once(self, name: Hashable, functions: PyTree, make: Callable[[], _T]) -> _T:
+        """What `make` returns, which the runs of a batch share while key and `functions` agree."""
+        if self.batch is None:
+            return make()
+        leaves, structure = jax.tree.flatten((self.key, functions))
+        given = structure, list(map(_bits, leaves))
+        if name not in (latest := self.batch.latest) or latest[name][0] != given:
+            latest[name] = given, make()
+        return latest[name][1]
+
     def keys(self, purpose: int, index: np.ndarray) -> np.ndarray:
         """Raw keys `(2, ...)` that depend only on the user's key, the purpose and the index."""
         high = np.full(index.shape, purpose, np.uint32)
@@ -142,10 +155,20 @@ class Problem:
             )
         purposes = _START + 16 * (attempt + 128 * np.arange(size))
         keys = np.stack([self.keys(int(p), np.arange(num_chains)) for p in purposes], 1)
-        held = draws_of("initial_position", self.initial_position, self.space, keys.reshape(2, -1))
+        given = "initial_position", self.initial_position, self.space, keys.reshape(2, -1)
+        name, fn = (size, num_chains, attempt), Function.of(self.initial_position)
+        held = self.once(name, fn, lambda: draws_of(*given))
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], size, num_chains), held)
 
     def prior_draws(self, index: np.ndarray) -> Position:
         """The held form of the checks' draws of these numbers."""
-        assert self.path.sample_prior is not None
-        return draws_of("sample_prior", self.path.sample_prior, self.space, self.keys(CHECK, index))
+        draw, keys = self.path.sample_prior, functools.partial(self.keys, CHECK, index)
+        assert draw is not None
+        return self.once(
+            index.tobytes(), draw, lambda: draws_of("sample_prior", draw, self.space, keys())
+        )
+
+
+def _bits(leaf: ArrayLike) -> bytes:
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes()

@@ -15,8 +15,8 @@ from jaxtemper._backend import (
     collect,
     light_jit,
     num_bytes,
-    scatter_jit,
     unstacked,
+    wide_jit,
 )
 from jaxtemper._chains import Ensemble, Reader
 from jaxtemper._record import summing
@@ -153,7 +153,7 @@ class _Adder:
         return list(zip(self._tables, self._forms, collected, strict=True))
 
 
-@functools.partial(scatter_jit, static_argnums=(5, 6), donate_argnums=1)
+@functools.partial(wide_jit, static_argnums=(5, 6), donate_argnums=1)
 def _staged(
     own: PyTree,
     partials: PyTree,

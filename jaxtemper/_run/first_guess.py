@@ -28,8 +28,10 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
     """The first ladder and widths, and the positions of the chains or the annealing's walkers."""
     plan, space, offset = problem.plan, problem.space, UNKNOWN_OFFSET
     check_memory(problem, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas)))
-    prior, notes = priors.try_draws(problem) if problem.path.can_draw else (None, [])
-    if prior is not None:
+    prior, notes = None, list[str]()
+    if problem.path.can_draw:
+        functions = problem.path.prior_functions, None if space.is_smooth else plan.method
+        prior, notes = problem.once("prior", functions, lambda: priors.try_draws(problem))
         offset = prior_offset(landscape.state(prior).energy, 1.0)
     betas, walkers = first_ladder(plan, offset, space.size), num_walkers(problem, landscape)
     check_memory(problem, len(betas))

@@ -20,7 +20,7 @@ from jaxtemper._run.reshape import aimed
 from jaxtemper._run.run import Course, Run, Session
 from jaxtemper._storage.checkpoint import Checkpoint
 
-_NUMBERS_IN_A_SURVEY = 512  # The coordinates of all runs that are surveyed together.
+_NUMBERS_IN_A_SURVEY = 1024  # The coordinates of all runs that are surveyed together.
 _CHECKED = 2  # It is the program that is in doubt, so only the first runs of each are tried.
 
 

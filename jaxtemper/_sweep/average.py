@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def average(
-    table: "Dataset",
+    table: Any,
     over: str,
     *,
     derived: Mapping[str, Callable[["Dataset"], PyTree]] | None = None,

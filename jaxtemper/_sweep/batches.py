@@ -66,7 +66,7 @@ def batches_of(points: list[Point]) -> list[list[Point]]:
         count = -(-len(group) // _most_points(group[0], rungs, own))
         size = -(-len(group) // count)
         if size > 1:
-            batch = Batch(size, rungs, shared)
+            batch = Batch(size, rungs, shared, {})
             group = [x.in_batch(batch) for x in group]
         batches += [group[first : first + size] for first in range(0, len(group), size)]
     order = {point.place: number for number, point in enumerate(points)}

@@ -118,6 +118,11 @@ class Path:
         return None
 
     @property
+    def prior_functions(self) -> tuple[Function | None, ...]:
+        """Those that make the term that all rungs share, and its draws."""
+        return ()
+
+    @property
     def transform(self) -> Function | None:
         """To the form in which users get a configuration."""
         return None

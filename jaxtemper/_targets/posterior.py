@@ -73,6 +73,10 @@ class PosteriorPath(Path):
         return self.target.sample_prior
 
     @property
+    def prior_functions(self) -> tuple[Function | None, ...]:
+        return self.target.log_prior, self.target.sample_prior
+
+    @property
     def transform(self) -> Function | None:
         return self.target.transform
 
