@@ -1,6 +1,6 @@
 """Known answers and speed on whatever device JAX finds, in under 8 minutes on an H100.
 
-It needs only jaxtemper's own dependencies, Orbax and xarray, and jaxtemper need not be installed. A
+It needs only jaxtemper's own dependencies and xarray, and jaxtemper need not be installed. A
 CPU runs the accelerator's form of the loop, at small sizes. Both files of its folder are written
 anew after each row, so a run that is cut short still reports.
 """

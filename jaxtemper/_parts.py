@@ -1,4 +1,4 @@
-"""Every adapter and recorder. A new one is a file of its own, and an entry here."""
+"""Every adapter and recorder."""
 
 from jaxtemper import _adapt, _modes, _record
 
@@ -13,15 +13,4 @@ ADAPTERS: tuple[type[_adapt.Adapter], ...] = (
     _adapt.Band,
     _adapt.LogWeights,
 )
-RECORDERS: tuple[type[_record.Recorder], ...] = (
-    _record.Counts,
-    _record.ProbeMeans,
-    _record.Draws,
-    _record.Sums,
-    _record.Pairs,
-    _record.Sample,
-    _record.Occupancy,
-    _record.Trail,
-    _record.Bias,
-    _modes.Weighing,
-)
+RECORDERS = tuple(_record.Recorder.kinds)  # Each that the folders above have defined.

@@ -24,7 +24,7 @@ def table(output):
 
 @pytest.mark.slow
 def test_command_line_with_only_the_core_dependencies():
-    extras = ["matplotlib", "arviz", "xarray", "numpyro", "blackjax", "orbax"]
+    extras = ["matplotlib", "arviz", "xarray", "numpyro", "blackjax", "tensorstore"]
     script = (
         f"import runpy, sys; sys.modules.update(dict.fromkeys({extras}));"
         "runpy.run_module('jaxtemper', run_name='__main__')"

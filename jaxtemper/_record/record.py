@@ -102,6 +102,10 @@ class Recorder:
 
     name: ClassVar[str]  # Of its observer and its requests, and in stored files.
     may_join_late: ClassVar[bool] = False  # If a resumed run began without it.
+    kinds: ClassVar[list[type["Recorder"]]] = []  # They are independent, so their order is free.
+
+    def __init_subclass__(cls) -> None:
+        Recorder.kinds.append(cls)
 
     @classmethod
     def observer(cls, problem: Problem, tuning: Tuning) -> Observer | None:

@@ -145,7 +145,7 @@ def test_a_tuned_frame_serves_another_run_on_its_own_ladder_only():
         run(target, kernel, betas=[1.0, 0.8, 0.6])
 
 
-def test_a_correlation_that_the_scout_missed_is_found_later():
+def test_a_correlation_that_the_annealing_missed_is_found_later():
     target = spiked(5, [1e3, 1.0])
     with cases.without_annealing():
         result = run(target, jt.kernels.hmc())
