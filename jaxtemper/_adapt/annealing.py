@@ -46,9 +46,8 @@ def num_walkers(problem: Problem, landscape: Landscape) -> int:
     )
     if plan.has_short_warm_up or not (has_use and can_move):
         return 0
-    # Alone, a run gets as many as cost no more calls. A batch fills its calls anyway.
-    is_free = problem.path.has_gradient and problem.batch is None
-    return max(_FEWEST_WALKERS, landscape.evaluator.width * is_free)
+    # As many as cost no more calls, in a batch too: a sweep's point is the run of `sample`.
+    return max(_FEWEST_WALKERS, landscape.evaluator.width * problem.path.has_gradient)
 
 
 class _Run(NamedTuple):
