@@ -13,4 +13,5 @@ ADAPTERS: tuple[type[_adapt.Adapter], ...] = (
     _adapt.Band,
     _adapt.LogWeights,
 )
-RECORDERS = tuple(_record.Recorder.kinds)  # Each that the folders above have defined.
+# Each that those folders have defined, in an order that does not hang on their imports.
+RECORDERS = tuple(sorted(_record.Recorder.kinds, key=lambda kind: kind.name))

@@ -27,6 +27,7 @@ _OPERATIONS_AT_ONCE = 2**21  # Beside which the cost of the call itself is small
 _CHEAP = 2**16  # Operations. The host evaluates a block of such sooner than an accelerator answers.
 MOST_WITH_GRADIENT = 200  # Coordinates. With more, a second program costs less than idle forces.
 _BLOCK, _MOST_BLOCKS = 32, 128  # Of a call for a batch. Each block is of one run.
+_FEWEST_RUNS = 8  # That repay the compiling of such a call.
 
 
 class Evaluator:
@@ -49,7 +50,8 @@ class Evaluator:
         most = 8 if calls_python(digest) else most
         self.width = 2 ** int(np.log2(np.clip(_NUMBERS_AT_ONCE // size, 8, most)))
         room = min(_NUMBERS_AT_ONCE / size, _OPERATIONS_AT_ONCE / max(operations, 1)) / _BLOCK
-        self._blocks = 0 if batch is None else 2 ** int(np.log2(np.clip(room, 1, _MOST_BLOCKS)))
+        is_many = batch is not None and batch.size >= _FEWEST_RUNS
+        self._blocks = is_many * 2 ** int(np.log2(np.clip(room, 1, _MOST_BLOCKS)))
         self._is_on_host = operations <= _CHEAP and is_accelerated()
         self._placed: dict[tuple[int | None, bool], PyTree] = {}
         self.counts = np.zeros(len(paths), int)

@@ -99,8 +99,7 @@ def test_the_stored_names_are_those_of_the_fixture_and_none_is_a_class(tmp_path)
     for path in VERSIONS[-1].glob("*.npz"):
         jt.load(path).save(tmp_path / "again")
         with np.load(path) as old, np.load(tmp_path / "again") as new:
-            assert set(new.files) == set(old.files)
-            assert json.loads(new["header"].tobytes()) == json.loads(old["header"].tobytes())
+            assert new.files == old.files and new["header"].tobytes() == old["header"].tobytes()
             assert b'"class"' not in old["header"].tobytes()
     with np.load(VERSIONS[-1] / "stored.npz") as members:
         assert members["recorders/draws/position/u"].shape == (16, 3, 21)
