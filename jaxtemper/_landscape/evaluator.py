@@ -62,7 +62,7 @@ class Evaluator:
         """Every array ends in the axis of points, each of which may have its own run and rung."""
         count, first = jax.tree.leaves(held)[0].shape[-1], self.paths[0]
         rungs = None if first.is_linear else np.broadcast_to(rung, count).astype(np.int32)
-        # The choice must not depend on a run's company, or its last bits would.
+        # The choice must not depend on which other runs are active, or a run's last bits would.
         is_wide = self._blocks > 1 and (np.ndim(run) > 0 or count > 2 * self.width)
         is_one_program = first.space.size <= MOST_WITH_GRADIENT and not is_wide
         has_gradient = first.has_gradient and (with_gradient or is_one_program)

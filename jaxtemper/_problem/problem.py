@@ -7,9 +7,16 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxtemper._backend import Cost, Function, PyTree, is_accelerated, shapes_of, threefry
+from jaxtemper._backend import (
+    Cost,
+    Function,
+    PyTree,
+    digest_of,
+    is_accelerated,
+    shapes_of,
+    threefry,
+)
 from jaxtemper._problem.plan import Plan
 from jaxtemper._problem.probes import Coordinates, Probes, entries
 from jaxtemper._targets import Path, Position, Space, draws_of
@@ -129,7 +136,7 @@ class Problem:
         if self.batch is None:
             return make()
         leaves, structure = jax.tree.flatten((self.key, functions))
-        given = structure, list(map(_bits, leaves))
+        given = structure, digest_of(leaves)
         if name not in (latest := self.batch.latest) or latest[name][0] != given:
             latest[name] = given, make()
         return latest[name][1]
@@ -162,13 +169,10 @@ class Problem:
 
     def prior_draws(self, index: np.ndarray) -> Position:
         """The held form of the checks' draws of these numbers."""
-        draw, keys = self.path.sample_prior, functools.partial(self.keys, CHECK, index)
+        draw = self.path.sample_prior
         assert draw is not None
         return self.once(
-            index.tobytes(), draw, lambda: draws_of("sample_prior", draw, self.space, keys())
+            index.tobytes(),
+            draw,
+            lambda: draws_of("sample_prior", draw, self.space, self.keys(CHECK, index)),
         )
-
-
-def _bits(leaf: ArrayLike) -> bytes:
-    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes()
