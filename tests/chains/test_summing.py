@@ -183,7 +183,8 @@ def test_an_observable_of_a_thousand_entries_is_small_and_right():
         tiles.Tiles, "zeros", autospec=True, side_effect=tiles.Tiles.zeros
     ) as made:
         result = jt.sample(0, lambda x: x**2 / 2, 0.0, **options)
-    on_device = sum({num_bytes(call.args[1]) for call in made.call_args_list})
+    sizes = [num_bytes(call.args[1]) for call in made.call_args_list]
+    on_device = sum(sizes) - 3 * max(sizes)  # Each of four rounds makes the table anew.
     assert on_device + num_bytes(vars(result._record[Sums].table)) < 170e6
     value, stderr = result.expectation("waves")
     assert (

@@ -317,10 +317,13 @@ def test_a_tuned_or_jumping_run_resumes_to_the_same_bits(call, every, crashes, t
 
 @pytest.mark.quick
 @pytest.mark.parametrize("name", ["a[1]", "Project [2026]/run", "back\\slash", "gs/* ?"])
-def test_any_name_will_do(name, original, tmp_path):
+def test_any_name_will_do(name, original, tmp_path, tmp_path_factory):
     run(checkpoint=tmp_path / name, checkpoint_every=40, num_samples=80)
     resumed = run(checkpoint=tmp_path / name, checkpoint_every=40)
     assert np.array_equal(resumed.draws()["u"], original[1].draws()["u"])
+    plain = tmp_path_factory.mktemp("plain")
+    run(checkpoint=plain, checkpoint_every=40, num_samples=80)
+    assert_same_bits(resumed, run(checkpoint=plain, checkpoint_every=40))
     assert [path.name for path in tmp_path.iterdir()] == [name.split("/")[0]]
 
 
