@@ -10,6 +10,7 @@ ADAPTERS: tuple[type[_adapt.Adapter], ...] = (
     _modes.ModeFit,
     _adapt.Spacing,
     _adapt.Dynamics,
+    _adapt.HeldDynamics,
     _adapt.Band,
     _adapt.LogWeights,
 )

@@ -5,6 +5,7 @@ from jaxtemper._adapt.dynamics import Dynamics
 from jaxtemper._adapt.guess import Guess
 from jaxtemper._adapt.ladder import Spacing
 from jaxtemper._adapt.metric import Metric
+from jaxtemper._adapt.mobility import HeldDynamics
 from jaxtemper._adapt.schedule import Schedule
 from jaxtemper._adapt.step import StepSize
 from jaxtemper._adapt.trajectory import Trajectory

@@ -4,19 +4,20 @@ A few dozen walkers go down to the coldest distribution by optimisation, and are
 by level. That gives the first ladder, the chains' positions and each rung's metric.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxtemper._adapt import fitting
+from jaxtemper._adapt import fitting, heat
 from jaxtemper._adapt.adapter import between, in_proportion
 from jaxtemper._adapt.guess import Guess
 from jaxtemper._adapt.ladder import wanted_gap
 from jaxtemper._adapt.metric import most_rank
 from jaxtemper._adapt.pilot import first_kernel, first_shape, tunes_integrator
-from jaxtemper._adapt.walkers import Walkers, come_down, settle
+from jaxtemper._adapt.walkers import Walkers, come_down, crowd_of, moved, settle
 from jaxtemper._backend import stacked
 from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._ladders.placing import Lengths, prior_offset, size_for
@@ -29,6 +30,7 @@ UNKNOWN_OFFSET = 1e-3  # The β at which a prior that cannot be drawn from is fi
 _FEWEST_WALKERS = 32
 _MOST_FIRST_FITS, _MOST_FITS, _MOST_LEVELS = 12, 3, 200
 _GAP, _LOG_STRIDES = 1.4, (0.25, 2.0)  # Between levels: in thermodynamic length, and in log β.
+_QUICK = 1.0  # The memory of walkers that mix. One that diffuses freely has 2 or more.
 _FAR = 4.0  # In thermodynamic length. Walkers come down to so far a rung by optimisation.
 _LAG = 1.2  # The walkers lag as they are heated, and so find the ladder too short.
 # A length that gives a short ladder one more rung, and leaves a long one as it is. The second is
@@ -41,10 +43,11 @@ def num_walkers(problem: Problem, landscape: Landscape) -> int:
     plan, space, kernel = problem.plan, problem.space, problem.plan.method._kernel._lead
     is_tuned = isinstance(kernel, Scaled) and (kernel.step_size is None or kernel._wants_frame)
     has_use = is_tuned or tunes_integrator(plan.method) or plan.moves_rungs
+    has_use |= problem.path.is_linear and len(np.unique(np.asarray(plan.betas))) > 1
     can_move = space.is_smooth and (
         problem.path.has_gradient or space.size <= MOST_WITHOUT_GRADIENT
     )
-    if plan.has_short_warm_up or not (has_use and can_move):
+    if (plan.has_short_warm_up and not plan.finds_heat) or not (has_use and can_move):
         return 0
     # As many as cost no more calls, in a batch too: a sweep's point is the run of `sample`.
     return max(_FEWEST_WALKERS, landscape.evaluator.width * problem.path.has_gradient)
@@ -70,8 +73,31 @@ def annealed(
     if not problems[0].path.is_linear:
         _visit_rungs(runs, is_late)
         return list(map(_on_rungs, runs))
+    move = functools.partial(moved, is_late)
+    _cool(runs, is_late)
+    due = [i for i, run in enumerate(runs) if run.problem.plan.finds_heat]
+    cold = [crowd_of(runs[i].problem, runs[i].walkers) for i in due]
+    for place, hottest in zip(due, heat.hottest_betas(move, cold, _QUICK), strict=True):
+        guess = runs[place].guess
+        runs[place] = runs[place]._replace(
+            guess=guess._replace(betas=np.array([guess.betas[0], hottest]))
+        )
     _heat(runs, is_late)
-    return list(map(_on_temperatures, runs))
+    found = list(map(_on_temperatures, runs))
+    due = [i for i, x in enumerate(found) if heat.looks_from_hotter(problems[i], x.betas)]
+    hot = [crowd_of(runs[i].problem, runs[i].walkers) for i in due]
+    for place, spread in zip(
+        due, heat.looked(move, hot, [found[i].betas for i in due]), strict=True
+    ):
+        if spread is not None:
+            guess, random = found[place], np.random.default_rng(problems[place].key)
+            found[place] = guess._replace(
+                position=[spread.into(guess.position[0], random)],
+                coordinates=spread.coordinates,
+                walkers=np.stack([guess.walkers, spread.found], -1).reshape(len(spread.found), -1),
+                is_one_well=False,
+            )
+    return found
 
 
 def _started(problem: Problem, landscape: Landscape, guess: Guess) -> _Run:
@@ -93,8 +119,8 @@ def _started(problem: Problem, landscape: Landscape, guess: Guess) -> _Run:
     )
 
 
-def _heat(runs: list[_Run], is_late: Callable[[], bool]) -> None:
-    """Give the walkers levels from the coldest to the hottest."""
+def _cool(runs: list[_Run], is_late: Callable[[], bool]) -> None:
+    """Give the walkers their coldest level."""
     group = [run.walkers for run in runs]
     come_down(group, is_late)
     settle(group, _MOST_FIRST_FITS, is_late)
@@ -107,6 +133,10 @@ def _heat(runs: list[_Run], is_late: Callable[[], bool]) -> None:
         walkers.is_one_well &= fitting.is_one_cloud(walkers.fit, walkers.points)
     for run in runs:
         del run.walkers.levels[:-1]
+
+
+def _heat(runs: list[_Run], is_late: Callable[[], bool]) -> None:
+    """Give them the others, up to the hottest."""
     # Toward a prior that cannot be normalised there is no end to walk to.
     while runs := [
         x for x in runs if not x.guess.is_endless and x.walkers.levels[-1].beta > x.guess.betas[-1]

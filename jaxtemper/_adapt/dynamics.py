@@ -1,4 +1,4 @@
-"""An integrator's step: as long as is stable, and then short enough for the run's error bars.
+"""The step of an integrator with no accept step: stable, and short enough for the error bars.
 
 Warm-up is shorter than the run, so it cannot see a bias as small as the run's error bar. It gauges
 the bias at a long step, where that is larger, and scales the step down by the law of the bias.
@@ -10,16 +10,14 @@ from typing import Self, cast
 import numpy as np
 
 from jaxtemper._adapt.adapter import ENERGIES, Adapter, Outcome, Tuning, WarmUpRound
-from jaxtemper._adapt.masses import first_dynamics
-from jaxtemper._adapt.pilot import tunes_integrator
+from jaxtemper._adapt.masses import first_dynamics, tuned_values
+from jaxtemper._adapt.pilot import holds_rungs, tunes_integrator
 from jaxtemper._backend import PyTree, part, static
 from jaxtemper._chains import Blocks, Gauge, Request, Steering
 from jaxtemper._ladders.placing import lower_spread
 from jaxtemper._tempering.method import Method
-from jaxtemper.integrators._langevin import Baoab, Integrator
-from jaxtemper.integrators._masses import Mobility
+from jaxtemper.integrators._langevin import Integrator
 
-_DAMPING = 4.5  # The friction, times the time for which inertia lasts.
 _RETREAT, _MOST_WALL_HITS = 0.85, 0.05
 _FIRST_GAUGED = 2  # In rounds. Until then the momenta and the hot rungs settle.
 _BANDS = 3  # Of neighbouring rungs, which are biased alike, so that their readings are pooled.
@@ -41,39 +39,25 @@ class Dynamics(Adapter):
     leap: float  # The step of BAOAB that moves as far.
     memory: float  # The time for which inertia carries the slowest motion.
     mass: np.ndarray | None
-    hot_mass: np.ndarray | None
-    num_moves: int
     slack: float = 1.0  # The longest stable leap, over this one.
     gauge: Gauge | None = None  # Its readings at this leap.
     precision: np.ndarray | None = None  # What turns those into error bars of the run.
 
     @classmethod
     def after_pilot(cls, tuning: Tuning, last: WarmUpRound) -> Self | None:
-        return (
-            cls(*first_dynamics(tuning, last))
-            if tunes_integrator(last.problem.plan.method)
-            else None
-        )
+        method = last.problem.plan.method
+        is_due = tunes_integrator(method) and not holds_rungs(method)
+        return cls(*first_dynamics(tuning, last)) if is_due else None
 
     def applied(self, method: Method, tuning: Tuning, dtype: np.dtype) -> Method:
         integrator = cast(Integrator, method._kernel)
-        values: dict[str, PyTree] = {"step_size": np.asarray(integrator._step_of(self.leap))}
-        if isinstance(integrator, Baoab) and integrator.friction is None:
-            values["friction"] = np.asarray(_DAMPING / self.memory)
-        if self.mass is not None:
-            values["mass"] = self.mass
-        if self.hot_mass is not None:
-            values["_mobility"] = Mobility(
-                self.hot_mass, np.int32(self.num_moves), np.asarray(self.slack)
-            )
-        return method._with_kernel(**values)
+        return method._with_kernel(**tuned_values(integrator, self.leap, self.memory, self.mass))
 
     def requests(self, tuning: Tuning, round_: WarmUpRound) -> dict[str, Request]:
         return {} if round_.is_last else ENERGIES
 
     def steering(self, tuning: Tuning, round_: WarmUpRound) -> Steering:
-        kernel = round_.method._kernel
-        return _Retreat(np.array(self.leap), np.array(kernel._evaluations), type(kernel))
+        return _Retreat(np.array(self.leap), type(round_.method._kernel))
 
     def steered(self, steering: Steering) -> Self:
         return dataclasses.replace(self, leap=float(cast(_Retreat, steering).leap))
@@ -83,7 +67,7 @@ class Dynamics(Adapter):
         since = (
             chains.step - round_.schedule.began - blocks.num_steps.sum() + blocks.num_steps.cumsum()
         )
-        is_read = ~_is_too_long(blocks, round_.method._kernel._evaluations)
+        is_read = ~_is_too_long(blocks)
         for block in np.flatnonzero(is_read & (round_.number >= _FIRST_GAUGED)):
             gauge = gauge or Gauge.empty(round_.method, tuning.betas, chains.num_chains)
             gauge = gauge.added(blocks.readings[block], int(since[block]))
@@ -137,10 +121,9 @@ def _precision(betas: np.ndarray, round_: WarmUpRound) -> np.ndarray:
     return found * np.sqrt(planned / sum(round_.lengths) / chains.num_chains)
 
 
-def _is_too_long(blocks: Blocks, moves: PyTree) -> PyTree:
+def _is_too_long(blocks: Blocks) -> PyTree:
     """For each run or block, whether a step blew up or met walls too often."""
-    xp = blocks.totals.__array_namespace__()
-    hits = blocks.total("hit_wall") + blocks.total("is_invalid") / xp.reshape(moves, (-1, 1, 1))
+    hits = blocks.total("hit_wall") + blocks.total("is_invalid")
     hits = hits.mean(axis=-1).max(axis=-1) / blocks.num_steps
     most = _MOST_WALL_HITS + 2 / blocks.totals.shape[-1]
     return blocks.total("is_divergent").any(axis=(-2, -1)) | (hits > most)
@@ -151,7 +134,6 @@ class _Retreat:
     """Shortens a step that is too long. The readings so far then overstate the bias, safely."""
 
     leap: PyTree
-    moves: PyTree
     kind: PyTree = static()  # The integrator's class.
 
     @property
@@ -159,7 +141,5 @@ class _Retreat:
         return self.kind._step_of(self.leap)
 
     def update(self, block: Blocks, num_late: PyTree) -> "_Retreat":
-        factor = block.totals.__array_namespace__().where(
-            _is_too_long(block, self.moves), _RETREAT, 1
-        )
+        factor = block.totals.__array_namespace__().where(_is_too_long(block), _RETREAT, 1)
         return dataclasses.replace(self, leap=self.leap * factor)

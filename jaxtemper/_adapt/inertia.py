@@ -35,7 +35,7 @@ def lasting_leaps(
     points, is_real = chains.first(_NUM_WALKERS).position[:, 0], landscape.space.is_real
     points = points[:, np.arange(_NUM_WALKERS) % points.shape[1]].astype(np.float64)
     random = np.random.default_rng([*problem.key, chains.step])
-    probe = functools.partial(_probed, problem)
+    probe = functools.partial(probed, problem)
 
     def evaluate(reals: np.ndarray) -> tuple[Evaluation, np.ndarray]:
         points[is_real] = reals
@@ -62,7 +62,8 @@ def lasting_leaps(
     return last
 
 
-def _probed(problem: Problem, points: np.ndarray) -> np.ndarray:
+def probed(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """The probes of the position `(probe, point)`, on the host."""
     if problem.coordinates is not None:
         return problem.coordinates.values(points, np)
     rows, path = problem.probes.watched, problem.path

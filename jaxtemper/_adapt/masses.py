@@ -1,6 +1,5 @@
 """An integrator's first masses, step and friction, from where the pilot ends."""
 
-import math
 from typing import cast
 
 import jax
@@ -11,21 +10,35 @@ from jaxtemper._adapt.adapter import Tuning, WarmUpRound
 from jaxtemper._adapt.fitting import Fit, scale_range
 from jaxtemper._adapt.inertia import lasting_leaps
 from jaxtemper._adapt.metric import fit_of
+from jaxtemper._backend import PyTree
 from jaxtemper._chains import safe_share
 from jaxtemper._targets import force
-from jaxtemper.integrators._langevin import Integrator
-from jaxtemper.integrators._masses import Mobility, flat_mass
+from jaxtemper.integrators._langevin import Baoab, Integrator
+from jaxtemper.integrators._masses import flat_mass
 
 # The leap times the highest frequency. Past 2 it blows up, and rare spots are worse.
 _STABLE = 1.25
 _NUM_POINTS, _POWERS, _NUDGE = 256, 10, 0.1  # Of the search for that frequency; the last in widths.
-_MOVES = (16, 64)  # Fewer would not pay for storing a draw.
+_DAMPING = 4.5  # The friction, times the time for which inertia lasts.
+
+
+def tuned_values(
+    integrator: Integrator, leap: float, memory: float, mass: np.ndarray | None
+) -> dict[str, PyTree]:
+    """Its settings, but for those that the user gave."""
+    values: dict[str, PyTree] = {"step_size": np.asarray(integrator._step_of(leap))}
+    if isinstance(integrator, Baoab) and integrator.friction is None:
+        values["friction"] = np.asarray(_DAMPING / memory)
+    return values if mass is None else values | {"mass": mass}
 
 
 def first_dynamics(
-    tuning: Tuning, pilot: WarmUpRound
-) -> tuple[float, float, np.ndarray | None, np.ndarray | None, int]:
-    """The first fields of `Dynamics`. Tuned masses give each coordinate alone the frequency 1."""
+    tuning: Tuning, pilot: WarmUpRound, hot_mass: np.ndarray | float = 1.0
+) -> tuple[float, float, np.ndarray | None]:
+    """The longest stable leap, the time that inertia lasts, and the mass if none was given.
+
+    Tuned masses give each coordinate alone the frequency 1.
+    """
     problem, betas, method = pilot.problem, tuning.betas, pilot.problem.plan.method
     given = cast(Integrator, method._kernel).mass
     space = problem.space
@@ -34,20 +47,14 @@ def first_dynamics(
     mass = (
         np.clip(widths[0] ** -2 / betas[0], *extent) if given is None else flat_mass(given, space)
     )
-    ratios = widths[0] / widths[-1] if problem.path.is_linear else (widths[0] / widths).T
-    hot_mass = np.clip(ratios**2, *extent) if method._can_hold else None
     # How far a unit normal momentum carries each coordinate in unit time, `(coordinate, rung)`.
-    speed = np.broadcast_to(1 / np.sqrt(betas[0] * mass)[:, None], widths.T.shape)
-    if hot_mass is not None:
-        rung, column = np.arange(len(betas))[:, None], betas[:, None]
-        speed = speed * Mobility(hot_mass, 1).pace(rung, column, column, np)[..., 0]
+    speed = np.broadcast_to(1 / np.sqrt(betas[0] * mass[:, None] * hot_mass), widths.T.shape)
     # Between walls there is no curvature, and only the widths limit the step.
     longest = float(np.min(widths.T / speed))
     leap = 1 / max(_highest_frequency(pilot, betas, longest * speed) / _STABLE, 1) * longest
     step, coldest = safe_share(space.size) * leap, pilot.landscape.at(betas[0])
     memory = step * lasting_leaps(problem, coldest, pilot.chains, Fit.diagonal(speed[:, 0]), step)
-    moves = 2 * math.ceil(np.clip(memory / leap / 3, *_MOVES) / 2)  # Even, as swaps take turns.
-    return leap, float(memory), mass if given is None else None, hot_mass, moves
+    return leap, float(memory), mass if given is None else None
 
 
 @np.errstate(all="ignore")

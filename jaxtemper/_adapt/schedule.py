@@ -13,7 +13,8 @@ from jaxtemper._problem import Plan
 from jaxtemper._statistics.batches import Batches
 from jaxtemper._statistics.cells import MANY_CHAINS
 
-MOST_STEPS = 10_000  # In each stage, when the user sets no length.
+MOST_STEPS = 32_000  # In each stage, when the user sets no length.
+_MOST_BEFORE_DOUBLING = 2000  # A run that can double waits with draws, which an interrupt returns.
 LONGEST_BLOCK = 32  # The step size moves after each block, and must still follow.
 # After these rounds, settings that still move are taken to move by noise; sooner after annealing.
 _PATIENT_ROUNDS, _PATIENT_AFTER_ANNEALING = 12, 7
@@ -57,7 +58,8 @@ class Schedule:
             length = 8 if self.is_pilot else 4  # The pilot's last energies give the weights.
         most = max(count, math.ceil(1.5 * states / min(chains.num_chains, 64)))
         count, length = most, max(1, round(length * count / most))
-        left = (self.began + MOST_STEPS if limit is None else limit) - chains.step
+        cap = _MOST_BEFORE_DOUBLING if plan.doubles else MOST_STEPS
+        left = (self.began + cap if limit is None else limit) - chains.step
         if left >= 1.4 * count * length:  # Or the last round would be too short to settle in.
             return [length] * count, self.is_closing
         count = min(count, left)

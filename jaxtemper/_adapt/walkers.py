@@ -4,22 +4,27 @@ They need no program of their own, so the form of the metric can change freely. 
 they go, and are not exact: what they find is only where warm-up begins.
 """
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxtemper._adapt import fitting
 from jaxtemper._adapt.fitting import Fit
+from jaxtemper._adapt.heat import Crowd
 from jaxtemper._backend import groups_of, stacked
 from jaxtemper._landscape.landscape import Evaluation, Landscape, reduced_of_each
 from jaxtemper._landscape.quench import Start, descend, typical_points
 from jaxtemper._landscape.widths import widths_at
+from jaxtemper._problem import Problem
 from jaxtemper.kernels._leapfrog import leap
 
 _FEWEST_DRAWS = 128
 _REACH = 30  # The most that a fit may widen the metric past the walkers' spread.
 _LONGEST_STEP, _LEAPS = 0.55, (3, 10)
+_CROWD_FITS = 3
+_FLIGHT = 1000  # A metric that widens so much on one level follows walkers that nothing holds.
 
 
 class Level(NamedTuple):
@@ -90,13 +95,13 @@ def come_down(group: Sequence[Walkers], is_late: Callable[[], bool]) -> None:
     _measure(group, lowest)
     # At the bottom of a well, a coordinate that sets the others' width would fall at once.
     shaken = [x.points + x.scale[:, None] * x.random.standard_normal((size, count)) for x in group]
-    rises, moved, typical = np.array(reduced_of_each(landscapes, shaken)) - levels, [], []
+    rises, stirred, typical = np.array(reduced_of_each(landscapes, shaken)) - levels, [], []
     for walkers, points, rise in zip(group, shaken, rises, strict=True):
         if (is_taken := rise < 10 + 2 * size).any():
             walkers.points = np.where(is_taken, points, walkers.points)
-            moved.append(walkers)
+            stirred.append(walkers)
             typical.append(points[:, is_taken][:, np.argsort(rise[is_taken])[is_taken.sum() // 2]])
-    _measure(moved, typical)
+    _measure(stirred, typical)
 
 
 def _measure(group: Sequence[Walkers], points: list[np.ndarray]) -> None:
@@ -119,12 +124,10 @@ def settle(group: Sequence[Walkers], most_fits: int, is_late: Callable[[], bool]
         before = [_median(x.here.reduced) for x in group]
         seen = [list[tuple[np.ndarray, ...]]() for _ in group]
         for move in range(max(x.num_moves for x in group)):
-            kinds = ((x.num_leaps * (move < x.num_moves), len(x.fit.stretch)) for x in group)
-            for (leaps, _), places in groups_of(kinds).items():
-                if leaps:
-                    _move([group[i] for i in places], leaps)
-                    for i in places:
-                        seen[i].append((group[i].points, *group[i].here[1:]))
+            due = [i for i, x in enumerate(group) if move < x.num_moves]
+            _move_all([group[i] for i in due])
+            for i in due:
+                seen[i].append((group[i].points, *group[i].here[1:]))
         unsettled = []
         for walkers, level, draws in zip(group, before, seen, strict=True):
             points, gradient, energy = (np.concatenate(x, -1) for x in zip(*draws, strict=True))
@@ -140,6 +143,40 @@ def settle(group: Sequence[Walkers], most_fits: int, is_late: Callable[[], bool]
             )
         if not (group := unsettled):
             return
+
+
+def crowd_of(problem: Problem, walkers: Walkers, trail: Sequence[np.ndarray] = ()) -> Crowd:
+    energy, beta = walkers.here.energy.astype(np.float64), float(walkers.landscape.beta)
+    return Crowd(problem, beta, walkers.points, energy, walkers, trail)
+
+
+def moved(
+    is_late: Callable[[], bool], crowds: list[Crowd], betas: list[float], count: int
+) -> list[Crowd]:
+    """The `Mover` of crowds of walkers. It leaves those that it is given as they are."""
+    group = [copy.copy(cast(Walkers, crowd.own)) for crowd in crowds]
+    for walkers, crowd, beta in zip(group, crowds, betas, strict=True):
+        walkers.points, walkers.levels = crowd.points, []
+        walkers.landscape = walkers.landscape.at(beta)
+        # A direction that is new here would be the way from one well to the next.
+        walkers.rank = min(walkers.rank, len(walkers.fit.stretch))
+        walkers.fit = walkers.fit._replace(scale=walkers.fit.scale * (crowd.beta / beta) ** 0.5)
+    settle(group, _CROWD_FITS, is_late)
+    trails = [list[np.ndarray]() for _ in group]
+    for _ in range(count):
+        _move_all(group)
+        trails = [[*trail, x.points] for trail, x in zip(trails, group, strict=True)]
+    return [
+        crowd_of(old.problem, new, trail)._replace(
+            has_fled=is_late() or bool(np.any(new.scale > _FLIGHT * cast(Walkers, old.own).scale))
+        )
+        for old, new, trail in zip(crowds, group, trails, strict=True)
+    ]
+
+
+def _move_all(group: Sequence[Walkers]) -> None:
+    for (leaps, _), places in groups_of((x.num_leaps, len(x.fit.stretch)) for x in group).items():
+        _move([group[i] for i in places], leaps)
 
 
 def _evaluated(

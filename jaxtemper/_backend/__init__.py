@@ -40,11 +40,11 @@ from jaxtemper._backend.pytrees import (
 from jaxtemper._backend.settings import (
     callers_rules,
     chosen_devices,
+    detached,
     host_device,
     host_driven,
     is_accelerated,
     is_on_cpu,
-    off_mesh,
     on_host,
     standard_promotion,
 )
@@ -60,3 +60,4 @@ from jaxtemper._backend.streams import (
     wrap_key,
 )
 from jaxtemper._backend.tiles import Parcel, Sharding, Tiles, collect
+from jaxtemper._backend.wide import LIBRARIES, widened

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxtemper._backend.settings import callers_rules, full_precision
+from jaxtemper._backend.wide import with_own_arrays
 
 PyTree = Any  # Nested containers of arrays, which Python's types cannot describe.
 _T = TypeVar("_T")
@@ -115,7 +116,7 @@ class Function:
 
     def __call__(self, *args: object) -> Any:
         with callers_rules(), full_precision():
-            return self.original(*args)
+            return with_own_arrays(self.original)(*args)
 
 
 def shapes_of(tree: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import operator
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -10,6 +11,8 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+
+from jaxtemper._backend.wide import own_view
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _T = TypeVar("_T")
@@ -100,11 +103,15 @@ def is_on_explicit_mesh(value: object) -> bool:
     return jax.sharding.AxisType.Explicit in jax.typeof(value).sharding.mesh.axis_types
 
 
-def off_mesh(tree: _T) -> _T:
-    """The tree, with a copy on the host in place of each array that is on an explicit mesh."""
-    if not any(map(is_on_explicit_mesh, jax.tree.leaves(tree))):
-        return tree
-    return jax.tree.map(lambda x: jax.device_get(x) if is_on_explicit_mesh(x) else x, tree)
+def detached(tree: _T) -> _T:
+    """The tree, with no array that is tied to the caller's explicit mesh or to its precision."""
+
+    def own(leaf: object) -> object:
+        return jax.device_get(leaf) if is_on_explicit_mesh(leaf) else own_view(leaf)
+
+    leaves, structure = jax.tree.flatten(tree)
+    new = list(map(own, leaves))
+    return tree if all(map(operator.is_, new, leaves)) else jax.tree.unflatten(structure, new)
 
 
 def chosen_devices() -> list[jax.Device]:

@@ -54,11 +54,6 @@ class Stream(NamedTuple):
         """One of many independent streams, under another key."""
         return Stream(self.key + np.uint32(0x9E3779B9 * (number + 1) % 2**32), self.step)
 
-    def inner(self, index: Array) -> "Stream":
-        """The stream of one of the many moves that make up this step."""
-        offset = (jnp.asarray(self.step).astype(jnp.uint32) + 1) * np.uint32(0x85EBCA6B)
-        return Stream(materialize(self.key + offset), index)
-
     def words(self, purpose: Purpose, index: Array) -> tuple[Array, Array]:
         """Two random 32-bit words for each entry of `index`, shaped `(*index.shape, chains)`."""
         low = jnp.asarray(index).astype(jnp.uint32)[..., None] + np.uint32(purpose << _INDEX_BITS)
@@ -81,14 +76,6 @@ class Stream(NamedTuple):
         first = indices(2, *[1] * like.ndim) == 0
         both = jnp.where(first, packed.real, packed.imag).reshape(2 * half, *like.shape[1:])
         return materialize(both[: shape[0]].astype(like.dtype))
-
-    def rough_normal(self, purpose: Purpose, like: Array) -> Array:
-        """Numbers of 8 bits with a normal's first nine moments, at about half of its cost."""
-        count = -(-len(like) // 4)
-        word = materialize(self.words(purpose, indices(count, *like.shape[1:-1]))[0])
-        levels = (word >> (8 * indices(4, *[1] * like.ndim)).astype(jnp.uint32)) & 255
-        noise = _rough_quantile((levels.astype(jnp.int32).astype(like.dtype) - 127.5) / 128)
-        return materialize(noise).reshape(4 * count, *like.shape[1:])[: len(like)]
 
     def keys(self, purpose: Purpose, count: int) -> Array:
         """Raw keys `(2, count, chains)` for a user's function; see `wrap_key`."""
@@ -158,14 +145,6 @@ def _to_uniform(high: Array, low: Array, dtype: DTypeLike) -> Array:
     # All 31 bits count near zero, where rare acceptances and the normal's tail are decided.
     whole = (high >> 1).astype(jnp.int32).astype(jnp.float32)
     return jnp.minimum((whole + 0.5) * 2.0**-31, 1 - 2.0**-24)
-
-
-def _rough_quantile(level: Array) -> Array:
-    """Of 256 even levels in (-1, 1). The factors solve for the moments of order 2, 4, 6 and 8."""
-    fourth = level**4
-    sixteenth = fourth**4
-    high = -1.26792575 * sixteenth + 2.23902856 * sixteenth**4
-    return level * (1.16393822 + 1.46385757 * fourth + high)
 
 
 def _box_muller(high: Array, low: Array) -> tuple[Array, Array]:

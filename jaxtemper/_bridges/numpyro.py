@@ -18,6 +18,7 @@ from jaxtemper._backend import (
     plain_map,
     quick_jit,
     standard_promotion,
+    widened,
 )
 from jaxtemper._bridges.numpyro_export import Sites
 from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
@@ -71,8 +72,13 @@ def from_numpyro(model: Callable[..., PyTree], /, *args: object, **kwargs: objec
         with noted(_NOT_JAX, TypeError):
             shapes, can_draw, is_own = _survey(call)
     call = ModelCall(call.bound, shapes)
+    rounding = None
     if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
-        _check_boundaries(call)
+        rounding = _check_boundaries(call)
+    if rounding:
+        with widened():
+            if lasting := _check_boundaries(call):
+                warn(lasting)
     posterior = Posterior(
         Partial(_log_prior, call),
         Partial(_log_likelihood, call),
@@ -80,7 +86,7 @@ def from_numpyro(model: Callable[..., PyTree], /, *args: object, **kwargs: objec
         transform=Partial(_constrain, call),
     )
     posterior._recipe, posterior._sites = (from_numpyro, model, args, kwargs), Sites(call)
-    posterior._is_normalised = can_draw and is_own
+    posterior._is_normalised, posterior._rounding = can_draw and is_own, rounding
     return posterior
 
 
@@ -228,8 +234,8 @@ def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
 
 
 @host_driven
-def _check_boundaries(call: ModelCall) -> None:
-    """Refuse a fixed site, and warn if the evidence would miss what rounds onto a boundary."""
+def _check_boundaries(call: ModelCall) -> str | None:
+    """Refuse a fixed site. Return a warning if the evidence would miss what rounds to a bound."""
     # Through the program that a run will draw with, which is slow to compile.
     draw = Partial(_sample_prior, call)
     keys = np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32)
@@ -247,11 +253,12 @@ def _check_boundaries(call: ModelCall) -> None:
     share = np.mean(np.any(list(is_lost.values()), axis=0))
     if share > _MOST_LOST:
         name = max(is_lost, key=lambda name: is_lost[name].sum())
-        warn(
+        return (
             f"{share:.0%} of the prior lies too near a boundary for {jnp.result_type(float)}, "
             f"most of it at the site {name!r}, so the evidence and the hottest rungs will be "
-            'biased. Use a less extreme prior, or call jax.config.update("jax_enable_x64", True).'
+            "biased. Use a less extreme prior."
         )
+    return None
 
 
 def _is_lost(call: ModelCall, position: Position) -> dict[str, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtemper._problem import Problem
 from jaxtemper._targets import State
 from jaxtemper._tempering.method import Method
+from jaxtemper.integrators._langevin import Integrator
 
 
 class Chains(NamedTuple):
@@ -23,10 +24,11 @@ class Chains(NamedTuple):
     def of(cls, problem: Problem, method: Method, state: State, step: int) -> "Chains":
         """New chains at these positions, energies and rungs."""
         rung = state.rung.astype(np.int32)
-        carried = dict.fromkeys(("momentum", "drift_scale", "hottest_share"))
+        carried = dict.fromkeys(("momentum", "drift_scale", "hottest_share", "threshold"))
         state = state._replace(rung=rung, replica=in_order(*rung.shape), **carried)
+        is_inertial = isinstance(method._kernel, Integrator)
         keys = problem.chain_keys(rung.shape[1])
-        return cls(keys, state, np.zeros(rung.shape, bool), step, method._kernel._is_exact)
+        return cls(keys, state, np.zeros(rung.shape, bool), step, not is_inertial)
 
     @property
     def num_replicas(self) -> int:

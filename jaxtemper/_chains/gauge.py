@@ -51,9 +51,7 @@ def reading(method: Method, stream: Stream, path: Path, state: State, betas: Arr
     state = path.renewed(state)  # With the force of the rung itself, and not the averaged one.
     beta, unit = (x[:, 0][rung] for x in (betas, units(betas)))
     integrator, share = cast(Integrator, method._kernel), safe_share(size) / jnp.sqrt(betas[0])
-    if integrator._mobility is not None:
-        share = share * jnp.asarray(integrator._mobility.slack, betas.dtype)
-    stride = share * integrator._stride(path, rung, beta, betas)
+    stride = share * integrator._stride(path, betas)
 
     def evaluate(position: Array) -> tuple[State, Array]:
         at = path.evaluate(state, position)
@@ -124,7 +122,7 @@ class Gauge:
         used = self.sums[self.sums.any(axis=(1, 2))]
         first, second, *luck = np.split(used, self.COLUMNS, axis=-1)
         if first[..., 0].size < _FEWEST_CELLS:
-            return Measured(*np.full((4, mixes.shape[1]), [[0.0], [np.inf], [0], [1]]))
+            return Measured(*np.full((5, mixes.shape[1]), [[0.0], [np.inf], [0], [1], [1]]))
         design = np.stack([*luck, second], axis=-1).reshape(-1, len(mixes), 3).swapaxes(0, 1)
         slopes = np.linalg.pinv(design) @ first.reshape(-1, len(mixes)).T[..., None]
         first = first - slopes[:, 0, 0] * luck[0] - slopes[:, 1, 0] * luck[1]

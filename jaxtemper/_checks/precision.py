@@ -1,6 +1,7 @@
 """Warnings of rounding: in the energy, in a coordinate, inside the target and in its data."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +12,31 @@ from jaxtemper._targets import State
 _MOST_BLUR = 0.02  # The step between neighbouring values of βV.
 _MOST_NOISE = 0.1  # In the log density. It biases log Z by half its square.
 _MOST_TILT = 0.03  # A smooth error of this size moves a mean by as many standard deviations.
-_MOST_OFFSET = 0.3  # In log Z. A smaller one is left for `log_evidence` to weigh.
+_MOST_OFFSET = 0.3  # In log Z. A smaller one is part of the error bar of `log_evidence`.
+_FELT_TILT, _FELT_OFFSET = 0.003, 0.01  # Smaller ones hide in the error bars of a default run.
 _HUGE = -1e5  # In βV.
 _NUM_POINTS = 64
 # An array's rounding error over its spread: worth a trial of its own, and more than any array has.
 _SUSPECT_SHARE, _LEAST_SHARE = 1e-4, 1e-6
 
 
+class Rounding(NamedTuple):
+    notes: list[str]
+    offset: float  # The error in every energy alike.
+    wants_float64: bool  # It would make an answer better.
+
+
 def check_precision(
     landscape: Landscape, state: State, points: np.ndarray, width: np.ndarray
-) -> tuple[list[str], float]:
-    """The warnings, and the error that rounding puts into every energy alike.
-
-    `points` are cold positions `(coordinate, point)`, and `width` is each coordinate's there.
-    """
+) -> Rounding:
+    """`points` are cold positions `(coordinate, point)`, and `width` each coordinate's there."""
     if _is_bottomless(landscape, state):
-        return [
+        note = (
             f"The energy fell to {state.energy.min():.1g} and seems to have no lower bound, so "
             "there is no distribution to sample. Check its sign: a potential is minus the log "
             "density."
-        ], 0.0
+        )
+        return Rounding([note], 0.0, False)
     notes = list(_magnitudes(landscape, state, points, width))
     noise, count = 0.0, points.shape[1]
     if landscape.space.is_smooth:
@@ -38,12 +44,18 @@ def check_precision(
         jitter = np.random.default_rng(0).standard_normal((len(points), _NUM_POINTS))
         jitter *= (np.arange(_NUM_POINTS) >= count) * min(1, 4 / len(points) ** 0.5)
         points = points[:, np.arange(_NUM_POINTS) % count] + width[:, None] * jitter
+    compared = rounding.against_float64(landscape, points)
     # Without float64 to compare with, the noise must also stand for an offset, which is larger.
-    spread, offset = rounding.against_float64(landscape, points) or (3 * noise, 0.0)
+    spread, offset = compared or (3 * noise, 0.0)
     is_tilted = spread > min(_MOST_NOISE, max(_MOST_TILT, 2 * noise))
     is_shifted = landscape.path.has_prior and abs(offset) > _MOST_OFFSET
-    if note := _data(landscape, points, is_tilted):
-        notes.insert(0, note)
+    # Even a correctly rounded energy is off by this much, and a median of errors may hide it.
+    least = np.finfo(landscape.space.dtype).eps / 2 * np.median(np.abs(state.energy.min(axis=0)))
+    shift = max(abs(offset), float(least))
+    is_felt = spread > min(_MOST_TILT, max(_FELT_TILT, 2 * noise))
+    is_felt |= bool(notes) or landscape.beta * shift > _FELT_OFFSET
+    if lost := _data(landscape, points, is_tilted):
+        notes.insert(0, lost)
     elif not notes and (is_tilted or is_shifted or noise > _MOST_NOISE):
         error = max(spread, noise, abs(offset) * is_shifted)
         notes.append(
@@ -51,9 +63,7 @@ def check_precision(
             "large terms cancel, which biases the estimates. Rewrite it so that its terms are "
             f"small{_or_x64(landscape)}"
         )
-    # Even a correctly rounded energy is off by this much, and a median of errors may hide it.
-    least = np.finfo(landscape.space.dtype).eps / 2 * np.median(np.abs(state.energy.min(axis=0)))
-    return notes, max(abs(offset), float(least))
+    return Rounding(notes, shift, compared is not None and bool(is_felt))
 
 
 def _is_bottomless(landscape: Landscape, state: State) -> bool:
@@ -70,10 +80,7 @@ def _is_bottomless(landscape: Landscape, state: State) -> bool:
 def _or_x64(landscape: Landscape) -> str:
     if landscape.space.dtype == np.float64:
         return "."
-    return (
-        ', or call jax.config.update("jax_enable_x64", True) before any array is made, and start '
-        "from float64."
-    )
+    return ", or let it run in float64: leave dtype out, and declare no float32 in it."
 
 
 def _magnitudes(
@@ -105,10 +112,12 @@ def _magnitudes(
 def _data(landscape: Landscape, points: np.ndarray, is_tilted: bool) -> str | None:
     """The array whose rounding matters, if one does."""
     arrays = data.named_arrays(landscape.path.target)
-    remedy = f"Subtract a typical value from it while it is still in 64 bits{_or_x64(landscape)}"
+    remedy = (
+        "Subtract a typical value from it while it is still in 64 bits, or keep it a NumPy array."
+    )
     shares = {name: data.rounding_share(array) for name, array in arrays.items()}
     ranked = sorted(shares, key=shares.__getitem__, reverse=True)
-    # JAX may keep using a NumPy array's 32-bit copy under x64, where no comparison shows the loss.
+    # Of an array that is in float32 already, no comparison with float64 shows the loss.
     suspects = [n for n in ranked if shares[n] > _SUSPECT_SHARE or data.is_coarse(arrays[n])]
     for name in suspects[:3]:
         if rounding.under_jitter(landscape, points, arrays[name]) > _MOST_TILT:

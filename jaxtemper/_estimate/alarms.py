@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
-from jaxtemper._checks.convergence import Convergence, Limits
+from jaxtemper._checks.convergence import Convergence, Limits, RungEnergies
 from jaxtemper._estimate import bias
 from jaxtemper._estimate.estimator import Estimator
-from jaxtemper._estimate.remedies import MOST_WEIGHTS_ERROR, advice, longer, more_warmup
+from jaxtemper._estimate.remedies import MOST_WEIGHTS_ERROR, advice, for_unsettled
 from jaxtemper._modes import lasting_alarms, passing_alarms
 from jaxtemper._record import Counts, ProbeMeans
 from jaxtemper._record.record import Record
-from jaxtemper._statistics.error_bars import as_normal, has_drifted
+from jaxtemper._statistics.error_bars import as_normal
 
 _LONG_WARM_UP = 3  # In lengths of the run. One that the user set so long has lost the start.
 # Moves that diffuse meet a region at a rate of about its mass / √τ, and an error bar is about
@@ -20,18 +21,28 @@ _LONG_WARM_UP = 3  # In lengths of the run. One that the user set so long has lo
 _HARMLESS_INVALID = 0.05
 _UNACCEPTED = ("Propose smaller changes.", "Give warm-up more steps, or start elsewhere.")
 _MOST_HEAT = 5.5  # As a normal deviate.
+_COARSE = ["The energies left the range of their table. So the estimates rest on coarse bins."]
 
 
-def convergence(record: Record) -> Convergence:
-    is_short = record.num_warmup < _LONG_WARM_UP * record.num_samples * record.thin
+def convergence(record: Record, pool: Estimator) -> Convergence:
+    is_short = record.num_warmup < _LONG_WARM_UP * record.num_steps
     limits = Limits.of_draws(record.num_chains, is_short and "num_warmup" in (record.given or ()))
-    return Convergence(record[ProbeMeans].batches, record[Counts].round_trips, limits)
+    return Convergence(
+        record[ProbeMeans].batches,
+        record[Counts].round_trips,
+        limits,
+        record.num_chains,
+        record.num_warmup / record.thin,
+        record.num_samples,
+        RungEnergies(*pool.energy_mixing(), pool.cells),
+    )
 
 
 def lasting(record: Record, pool: Estimator) -> list[str]:
     """The warnings that a longer run is unlikely to end."""
     return [
         *_faults(record),
+        *_heat(record),
         *_ladder(record, pool),
         *bias.alarms(record, pool),
         *lasting_alarms(record),
@@ -39,13 +50,15 @@ def lasting(record: Record, pool: Estimator) -> list[str]:
 
 
 def passing(record: Record, pool: Estimator, test: Convergence) -> list[str]:
-    """Those that it may."""
-    return [
-        *_round_trips(record, test),
-        *_mixing(record, pool, test),
+    """Those that it may. The first sentence of each is short enough for a progress bar."""
+    found = [
+        *_start(record, test),
+        *_mixing(record, test),
         *pool.imbalances(),
         *passing_alarms(record, pool.evidence, pool.rung_energies[0]),
     ]
+    found += _COARSE * pool.is_coarse()
+    return [*found[:-1], *(f"{last} {for_unsettled(record)}" for last in found[-1:])]
 
 
 def _probe(record: Record, index: int | np.integer) -> str:
@@ -126,11 +139,6 @@ def _faults(record: Record) -> Iterator[str]:
 
 def _ladder(record: Record, pool: Estimator) -> Iterator[str]:
     size = len(record.betas)
-    if pool.is_coarse():
-        yield (
-            "The energies moved far from where warm-up left them, so the table behind the "
-            "estimates is too coarse. Raise num_warmup."
-        )
     if size == 1:
         return
     yield from pool.gaps()
@@ -142,61 +150,45 @@ def _ladder(record: Record, pool: Estimator) -> Iterator[str]:
                 record,
                 "log_weights",
                 "Leave out log_weights, so that warm-up learns them.",
-                f"Let warm-up learn the weights for longer, with {more_warmup(record)}.",
+                "Let warm-up learn the weights for longer, with a larger num_warmup.",
             )
         )
 
 
-def _round_trips(record: Record, test: Convergence) -> Iterator[str]:
-    if not test.has_circulated:
-        factor = min(10, 3 * test.limits.round_trips / max(test.round_trips, 1e-9))
-        yield (
-            f"The replicas made {test.round_trips:.0f} round trips between the hottest and the "
-            f"coldest rung in {record.num_chains} chains, too few to weigh the modes. "
-            f"{longer(record, factor)}"
-        )
-
-
-def _mixing(record: Record, pool: Estimator, test: Convergence) -> Iterator[str]:
-    # The probes watch only the coldest replica, but the pooled estimator rests on all.
-    (drift, sizes), r_hat = pool.energy_mixing(), test.r_hat.max()
-    is_hot = record.betas[-1] == 0 or record.ladder is not None  # Or it has no temperature to name.
+def _start(record: Record, test: Convergence) -> Iterator[str]:
     if not test.is_stationary:
         yield (
-            f"The averages drift, most of all {_probe(record, test.drift[1])}: early and late "
-            f"draws differ by {test.drift[0]:.1f} standard errors, so the run had not settled and "
-            f"its error bars are too small. Use about {more_warmup(record)}."
+            f"The averages drift, most of all {_probe(record, test.drift[1])}. Early and late "
+            f"draws differ by {test.drift[0]:.1f} standard errors."
         )
-    elif has_drifted(drift):
-        rung = int(np.argmax(drift))
+    elif (probe := test.lingering_probe) is not None:
+        yield f"The chains still remember their start in {_probe(record, probe)}."
+    elif (rung := test.unsettled_rung) is not None:
+        yield f"The energies at {record.rung_name(rung)} have not settled."
+
+
+def _mixing(record: Record, test: Convergence) -> Iterator[str]:
+    if not test.has_circulated:
         yield (
-            f"The energies at {record.rung_name(rung)} drift by "
-            f"{drift[rung]:.1f} standard errors, so the run had not settled. Use about "
-            f"{more_warmup(record)}{'' if is_hot else ', or a hottest rung that is less hot'}."
+            f"The replicas made only {test.round_trips:.0f} round trips in {record.num_chains} "
+            "chains. That is too few to weigh the modes."
         )
-    else:
-        yield from _heat(record)
-    if not (test.chains_agree or math.isnan(r_hat)):
+    r_hat, sizes = test.r_hat.max(), cast(RungEnergies, test.rungs).effective_size
+    if math.isnan(r_hat):
+        yield "Fewer than 4 draws in a chain cannot show whether it has mixed."
+    elif not test.chains_agree:
         yield (
-            f"The chains disagree on {_probe(record, test.r_hat.argmax())} (R-hat = "
-            f"{r_hat:.3g}). {longer(record, min(100, 20 * (min(r_hat, 9) ** 2 - 1)))}"
-            + ("" if is_hot else " If that does not help, make the hottest rung hotter.")
-            + " If that quantity does not matter, name those that do in watch=."
+            f"The chains disagree on {_probe(record, test.r_hat.argmax())} (R-hat = {r_hat:.3g})."
         )
-    elif math.isnan(r_hat):
-        yield "Fewer than 4 draws in a chain cannot show whether it has mixed. Raise num_samples."
     elif not test.is_long_enough:
         yield (
             f"The effective sample size is only {test.effective_size.min():.0f}, for "
-            f"{_probe(record, test.effective_size.argmin())}, too few for the error bars to "
-            f"be trusted. {longer(record, 10)}"
+            f"{_probe(record, test.effective_size.argmin())}."
         )
     elif sizes.min() < max(20, 3 * record.num_chains):
-        rung = int(np.argmin(sizes))
         yield (
-            f"The energy at {record.rung_name(rung)} changes too slowly to show "
-            f"that it has settled: its effective sample size is {sizes[rung]:.0f} in "
-            f"{record.num_chains} chains. {longer(record, 10)}"
+            f"The energy at {record.rung_name(int(sizes.argmin()))} changes too slowly. Its "
+            f"effective sample size is {sizes.min():.0f} in {record.num_chains} chains."
         )
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxtemper._backend import Function, PyTree, fingerprint, light_jit, num_bytes, off_mesh
+from jaxtemper._backend import Function, PyTree, detached, fingerprint, light_jit, num_bytes
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._estimate import stored
 from jaxtemper._estimate.estimator import Estimator
@@ -102,7 +102,7 @@ def _terms(sites: Any, draws: PyTree, energy: np.ndarray, is_asked: bool) -> PyT
 
 def _at_each(function: Function, draws: PyTree) -> PyTree:
     """A function of one draw, on arrays `(chain, draw, ...)`."""
-    function, chains = off_mesh(function), jax.tree.leaves(draws)[0].shape[:2]
+    function, chains = detached(function), jax.tree.leaves(draws)[0].shape[:2]
     flat = jax.tree.map(lambda x: x.reshape(np.prod(chains), *x.shape[2:]), draws)
     example, total = jax.tree.map(lambda x: x[0], flat), int(np.prod(chains))
     with stored.precision_of(example):

@@ -3,20 +3,14 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxtemper._backend import PyTree
-from jaxtemper._errors.faults import warn
-from jaxtemper._estimate import judgement
 from jaxtemper._estimate.estimator import Estimator, Extent, Reweighted
-from jaxtemper._estimate.settling import arranged
 from jaxtemper._record import Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.cells import MANY_CHAINS
 from jaxtemper._statistics.error_bars import Measured, joined, spread
-from jaxtemper._statistics.estimate import Estimate
-from jaxtemper._targets import entry_name
 from jaxtemper._targets.observables import column_numbers, columns_in
 
 
@@ -66,23 +60,3 @@ def by_eta(
             extents.append(Extent.of_values(values))
         by_rung.append(found)
     return Averages(numbers, [joined(list(x)) for x in zip(*by_rung, strict=True)], extents)
-
-
-def judged(
-    record: Record, pool: Estimator, view: Reweighted, name: str | None, averages: Averages
-) -> Estimate:
-    """The estimate, with a warning if an entry has not mixed."""
-    numbers, found, extents = averages
-    verdict = judgement.doubt(record, found, extents, pool.cells)
-    # Outside the ladder, and for a NaN, another warning has the better remedy.
-    if verdict is not None and view.is_inside and not np.isnan([x.value for x in found]).any():
-        warn(f"The average of {_column_name(name, numbers, verdict[0])} {verdict[1]}")
-    return arranged(record, pool.cells, found, numbers, view.shape)
-
-
-def _column_name(name: str | None, numbers: np.ndarray, column: int) -> str:
-    """The entry of a function's result that went into this column."""
-    for path, leaf in jax.tree.leaves_with_path(numbers):
-        if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
-            entry = entry_name("", path, np.shape(leaf), int(places[0]))
-    return f"{name!r}{entry}" if name else f"entry {entry}" if entry else "this function"

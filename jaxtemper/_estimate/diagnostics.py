@@ -62,7 +62,7 @@ class Diagnostics:
         return not self.warnings
 
 
-def diagnose(record: Record, pool: Estimator, test: Convergence) -> Diagnostics:
+def diagnose(record: Record, pool: Estimator, test: Convergence, passing: list[str]) -> Diagnostics:
     totals, size = record[Counts].totals, len(record.betas)
     steps, visits = record[Counts].num_steps * record.num_chains, record[Occupancy].counts
     shares = visits / visits.sum(axis=-1, keepdims=True)
@@ -81,9 +81,5 @@ def diagnose(record: Record, pool: Estimator, test: Convergence) -> Diagnostics:
         num_capped=int(totals["is_capped"].sum()),
         weights_error=float(totals["weights_error"].sum() / steps / size),
         step_bias=bias.step_bias(record, pool),
-        warnings=(
-            *record.notes,
-            *alarms.lasting(record, pool),
-            *alarms.passing(record, pool, test),
-        ),
+        warnings=(*record.notes, *alarms.lasting(record, pool), *passing),
     )

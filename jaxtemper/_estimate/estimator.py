@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxtemper._modes import Evidence
 from jaxtemper._statistics.error_bars import Measured
-from jaxtemper._statistics.estimate import Estimate
 from jaxtemper._targets import Rung, UserTarget
 
 
@@ -33,10 +32,6 @@ class Reweighted(Protocol):
     shape: tuple[int, ...]  # That in which they were given.
     betas: np.ndarray
 
-    @property
-    def is_inside(self) -> bool:
-        """Whether they lie about within the ladder."""
-
     def rungs(self) -> list[int]: ...
 
     def mean(self, values: np.ndarray) -> Measured:
@@ -51,7 +46,7 @@ class Reweighted(Protocol):
 
     def histogram(self, place: np.ndarray, size: int) -> Measured: ...
 
-    def log_normalizer(self) -> Estimate: ...
+    def log_normalizer(self) -> Measured: ...
 
 
 class Estimator(Protocol):
@@ -80,8 +75,8 @@ class Estimator(Protocol):
 
     def at(self, beta: ArrayLike | None, at: Rung, target: UserTarget | None) -> Reweighted: ...
 
-    def energy_mixing(self) -> tuple[np.ndarray, np.ndarray]:
-        """The drift and the effective sample size of each rung's energies."""
+    def energy_mixing(self) -> tuple[Measured, np.ndarray]:
+        """An average of each rung's energies, and its effective sample size."""
 
     def is_coarse(self) -> bool:
         """Whether the energies have moved too far from where the table was set up."""

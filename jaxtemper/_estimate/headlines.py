@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from jaxtemper._errors.faults import collected
-from jaxtemper._estimate import judgement, settling
+from jaxtemper._estimate.bars import Bars
 from jaxtemper._estimate.estimator import Extent, Reweighted
 from jaxtemper._estimate.histogram.view import AtBetas
 from jaxtemper._record import Draws, Pairs, Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.error_bars import Measured
-from jaxtemper._statistics.estimate import Estimate
 from jaxtemper._targets import entry_name
 
 _MOST_ROWS, _MOST_NUMBERS = 10, 2**25  # The second is of the stored ones that are averaged.
@@ -23,30 +22,28 @@ _DOUBTED = "in doubt"
 
 
 def table(
-    record: Record,
-    cells: tuple[int, ...],
+    bars: Bars,
     view_at: Callable[[float | None], Reweighted],
     pairs: Reweighted | None,
 ) -> list[list[str]]:
     """Rows of a name, an estimate at the coldest rung, and a remark."""
+    record = bars.record
+
+    def row(name: str, measure: Callable[[], tuple[Measured, Extent | None]]) -> list[str]:
+        with collected() as doubts:
+            found, extent = measure()
+            estimate = bars.estimate([found], 0, (), extent and [extent])
+        return [name, repr(estimate), _DOUBTED * bool(doubts)]
+
     rows = [["quantity", "estimate", ""]]
     if record.has_evidence:
-        with collected() as doubts:
-            evidence = cast(AtBetas, view_at(0.0)).log_ratio(1.0, -1)
-        rows.append(["log evidence", repr(evidence), _DOUBTED * bool(doubts)])
-    with collected():
-        view, name = view_at(None), "−log likelihood" if record.has_prior else "energy"
-        energy = view.energy_moments()[0]
-        rows.append([name, repr(Estimate(energy.value[0], energy.stderr[0])), ""])
-        most = _MOST_NUMBERS // draws.energy.size if (draws := record.get(Draws)) else _MOST_ROWS
-        entries = [*itertools.islice(_entries(record, view, pairs), min(most, _MOST_ROWS) + 1)]
-        for name, measure in entries[: min(most, _MOST_ROWS)]:
-            found, extent = measure()
-            doubt = settling.doubt(record, cells, found.drift, found.persistence)
-            is_sound = np.isfinite(found.value[0]) and doubt is None
-            is_sound = is_sound and judgement.doubt(record, [found], [extent], cells) is None
-            estimate = Estimate(found.value[0], found.stderr[0] * (extent.low != extent.high))
-            rows.append([name, repr(estimate), _DOUBTED * (not is_sound)])
+        at_prior = cast(AtBetas, view_at(0.0))
+        rows.append(row("log evidence", lambda: (at_prior.log_ratio(1.0, -1), None)))
+    view, name = view_at(None), "−log likelihood" if record.has_prior else "energy"
+    rows.append(row(name, lambda: (view.energy_moments()[0], None)))
+    most = _MOST_NUMBERS // draws.energy.size if (draws := record.get(Draws)) else _MOST_ROWS
+    entries = [*itertools.islice(_entries(record, view, pairs), min(most, _MOST_ROWS) + 1)]
+    rows += itertools.starmap(row, entries[: min(most, _MOST_ROWS)])
     return rows + [["...", "", ""]] * (len(entries) > min(most, _MOST_ROWS))
 
 

@@ -7,11 +7,8 @@ import numpy as np
 
 from jaxtemper._backend import PyTree
 from jaxtemper._errors import checks
-from jaxtemper._errors.faults import warn
-from jaxtemper._estimate import judgement
+from jaxtemper._estimate.bars import FEWEST_EVENTS, Bars
 from jaxtemper._estimate.estimator import Reweighted
-from jaxtemper._estimate.remedies import longer
-from jaxtemper._estimate.settling import arranged
 from jaxtemper._record import Sample, Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.error_bars import Measured, joined
@@ -32,9 +29,7 @@ class _Count(int):
 USUAL_BINS = _Count(40)
 
 
-def profile(
-    record: Record, view: Reweighted, cells: tuple[int, ...], columns: list[np.ndarray], bins: Bins
-) -> Profile:
+def profile(bars: Bars, view: Reweighted, columns: list[np.ndarray], bins: Bins) -> Profile:
     """`columns` holds each coordinate on every stored draw, and `view` is the run at one rung."""
     if any(np.isnan(view.mean(values).value[0]) for values in columns):
         raise ValueError(NOT_FINITE)
@@ -47,7 +42,7 @@ def profile(
         place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])
         is_inside &= (values >= marks[0]) & (values <= marks[-1])
     found = view.histogram(np.where(is_inside, place, -1), num_places(edges))
-    return _of_masses(record, found, cells, edges, view.betas[0])
+    return _of_masses(bars, found, edges, view.betas[0])
 
 
 def is_summed(record: Record, name: str, bins: Bins, size: int) -> bool:
@@ -70,13 +65,14 @@ def sampled_columns(record: Record, name: str) -> list[np.ndarray]:
     return columns
 
 
-def summed_profile(record: Record, view: Reweighted, cells: tuple[int, ...], name: str) -> Profile:
+def summed_profile(bars: Bars, view: Reweighted, name: str) -> Profile:
     """That of an observable whose bins the run has summed."""
+    record = bars.record
     if any(np.isnan(view.streamed(x)[0].value[0]) for x in columns_in(record[Sums].columns[name])):
         raise ValueError(NOT_FINITE)
     first, edges = record[Sums].profiles[name]
     found = joined([view.streamed(first + place)[0] for place in range(num_places(edges))])
-    return _of_masses(record, found, cells, edges, view.betas[0])
+    return _of_masses(bars, found, edges, view.betas[0])
 
 
 def num_places(edges: list[np.ndarray]) -> int:
@@ -89,21 +85,14 @@ def given_edges(bins: Bins, count: int) -> list[np.ndarray] | None:
     return [_edges(x, np.zeros(0)) for x in each] if all(map(np.iterable, each)) else None
 
 
-def _of_masses(
-    record: Record, found: Measured, cells: tuple[int, ...], edges: list[np.ndarray], beta: float
-) -> Profile:
+def _of_masses(bars: Bars, found: Measured, edges: list[np.ndarray], beta: float) -> Profile:
     volumes = functools.reduce(np.multiply.outer, map(np.diff, edges))
-    if found.persistence.max() > judgement.most_persistence(cells, volumes.size):
-        warn(
-            "The coordinate mixes too slowly: the chains disagree on its profile. "
-            + longer(record, 10)
-        )
     # A bin that one chain lingered in looks persistent, and its own error bar says as much.
-    is_filled = found.value**2 > judgement.FEWEST_EVENTS * found.stderr**2
+    is_filled = found.value**2 > FEWEST_EVENTS * found.stderr**2
     found = found._replace(persistence=found.persistence * is_filled)
     each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
     places = np.arange(volumes.size).reshape(volumes.shape)
-    mass, stderr = arranged(record, cells, each, places, ())
+    mass, stderr = bars.estimate(each, places, (), name="The profile")
     is_seen = mass > 1e-200
     safe = np.where(is_seen, mass, 1)
     centres = tuple((marks[1:] + marks[:-1]) / 2 for marks in edges)

@@ -13,8 +13,8 @@ from jaxtemper._backend import PyTree, host_driven
 from jaxtemper._checks.convergence import Convergence
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
-from jaxtemper._estimate import arviz, averages, headlines, periods, stored, summary
-from jaxtemper._estimate.alarms import convergence
+from jaxtemper._estimate import alarms, arviz, averages, headlines, periods, stored, summary
+from jaxtemper._estimate.bars import Bars
 from jaxtemper._estimate.diagnostics import Diagnostics, diagnose
 from jaxtemper._estimate.estimator import Estimator, Reweighted
 from jaxtemper._estimate.histogram.estimator import HistogramEstimator
@@ -28,9 +28,8 @@ from jaxtemper._estimate.profile import (
     sampled_columns,
     summed_profile,
 )
-from jaxtemper._estimate.settling import arranged
 from jaxtemper._ladders.betas import spans_evidence
-from jaxtemper._modes import listed
+from jaxtemper._modes import lasting_alarms, listed
 from jaxtemper._modes.listing import Modes
 from jaxtemper._record import Draws, Pairs, Sums
 from jaxtemper._record.record import Record
@@ -85,8 +84,14 @@ class Result:
 
     @property
     def num_warmup(self) -> int:
-        """The steps that warm-up took."""
-        return self._record.num_warmup
+        """The steps before the first draw, with any that were dropped; or else those given."""
+        record = self._record
+        return record.num_warmup - record.num_dropped * ("num_warmup" in (record.given or ()))
+
+    @property
+    def thin(self) -> int:
+        """The steps between draws. A run that had to go on has more than it was given."""
+        return self._record.thin
 
     @property
     def num_evaluations(self) -> int | None:
@@ -100,12 +105,12 @@ class Result:
     @functools.cached_property
     def diagnostics(self) -> Diagnostics:
         """How well the run mixed."""
-        return diagnose(self._record, self._pool, self._convergence)
+        return diagnose(self._record, self._pool, self._convergence, self._passing_alarms)
 
     @property
     def modes(self) -> Modes:
         """The modes that warm-up found, heaviest first; none if it did not search."""
-        return listed(self._record)
+        return listed(self._record, self._bars.is_unsettled)
 
     @host_driven
     def expectation(
@@ -116,7 +121,7 @@ class Result:
         estimator: str = "pooled",
         at: Rung = None,
     ) -> Estimate:
-        """The average of an observable at `beta`, with a warning if it has not mixed.
+        """The average of an observable at `beta`.
 
         Args:
             function_or_name: A JAX function from one configuration to a number, an array or a
@@ -141,10 +146,11 @@ class Result:
         elif name in self._columns_of(Sums):
             found = averages.of_sums(record, view, str(name))
         elif name == "energy":
-            return arranged(record, self._pool.cells, [view.energy_moments()[0]], 0, view.shape)
+            return self._bars.estimate([view.energy_moments()[0]], 0, view.shape)
         else:
             found = averages.of_draws(record, view, *self._columns(function_or_name))
-        return averages.judged(record, self._pool, view, name, found)
+        label = f"The average of {repr(name) if name else 'this function'}"
+        return self._bars.estimate(found.found, found.numbers, view.shape, found.extents, label)
 
     @host_driven
     def heat_capacity(self, beta: ArrayLike | None = None, *, at: Rung = None) -> Estimate:
@@ -152,12 +158,13 @@ class Result:
         view = self._view(beta, at)
         found, factor = view.energy_moments()[1], view.betas**2
         found = found._replace(value=factor * found.value, stderr=factor * found.stderr)
-        return arranged(self._record, self._pool.cells, [found], 0, view.shape)
+        return self._bars.estimate([found], 0, view.shape)
 
     @host_driven
     def log_normalizer(self, beta: ArrayLike | None = None, *, at: Rung = None) -> Estimate:
         """log Z(β) - log Z(coldest rung), or log Z(at) - log Z(first rung)."""
-        return self._view(beta, at).log_normalizer()
+        view = self._view(beta, at)
+        return self._bars.estimate([view.log_normalizer()], 0, view.shape)
 
     @host_driven
     def log_evidence(self) -> Estimate:
@@ -176,7 +183,7 @@ class Result:
                 f"The evidence needs a ladder from β = 1 down to 0, but this one runs from "
                 f"{record.betas[0]:.4g} to {record.betas[-1]:.4g}. Run again with the default ends."
             )
-        return cast(AtBetas, self._view(0.0)).log_ratio(1.0, -1)
+        return self._bars.estimate([cast(AtBetas, self._view(0.0)).log_ratio(1.0, -1)], 0, ())
 
     @host_driven
     def free_energy_profile(
@@ -211,17 +218,12 @@ class Result:
                 "number or two."
             )
         if columns is not None:
-            return profile(record, view, self._pool.cells, list(columns), bins)
+            return profile(self._bars, view, list(columns), bins)
         if is_summed(record, str(name), bins, size):
-            return summed_profile(record, view, self._pool.cells, str(name))
+            return summed_profile(self._bars, view, str(name))
         columns, pool = sampled_columns(record, str(name)), self._pool.on_sample
-        return profile(
-            record,
-            view if pool is self._pool else pool.at(beta, at, None),
-            pool.cells,
-            columns,
-            bins,
-        )
+        view = view if pool is self._pool else pool.at(beta, at, None)
+        return profile(self._bars._replace(cells=pool.cells), view, columns, bins)
 
     @host_driven
     def draws(self, beta: ArrayLike | None = None, *, at: Rung = None) -> PyTree:
@@ -277,16 +279,16 @@ class Result:
         self._write(self._record, path)
 
     def __repr__(self) -> str:
-        return summary.text(self._record, self._pool, self.diagnostics, self._headlines)
+        return summary.text(self._bars, self._pool, self.diagnostics, self._headlines)
 
     def _repr_html_(self) -> str:
-        return summary.html(self._record, self._pool, self.diagnostics, self._headlines)
+        return summary.html(self._bars, self._pool, self.diagnostics, self._headlines)
 
     @functools.cached_property
     @host_driven
     def _headlines(self) -> list[list[str]]:
         pairs = self._pairs._view(None) if self._record.get(Pairs) else None
-        return headlines.table(self._record, self._pool.cells, self._view, pairs)
+        return headlines.table(self._bars, self._view, pairs)
 
     @functools.cached_property
     def _pool(self) -> Estimator:
@@ -296,11 +298,25 @@ class Result:
 
     @functools.cached_property
     def _convergence(self) -> Convergence:
-        return convergence(self._record)
+        return alarms.convergence(self._record, self._pool)
+
+    @functools.cached_property
+    def _passing_alarms(self) -> list[str]:
+        return alarms.passing(self._record, self._pool, self._convergence)
+
+    @functools.cached_property
+    def _bars(self) -> Bars:
+        record, cells = self._record, self._pool.cells
+        if record.is_unsettled is None:
+            return Bars(record, cells, False, False)
+        is_unsettled = record.is_unsettled or bool(self._passing_alarms)
+        return Bars(record, cells, is_unsettled, any(lasting_alarms(record)))
 
     @functools.cached_property
     def _pairs(self) -> "Result":
-        return Result(self._record[Pairs].doubled(self._record), None, self._write, self._target)
+        pairs = Result(self._record[Pairs].doubled(self._record), None, self._write, self._target)
+        pairs._bars = self._bars._replace(record=pairs._record, cells=pairs._pool.cells)
+        return pairs
 
     def _columns_of(self, kind: type[Sums]) -> dict[str, PyTree]:
         return sums.columns if (sums := self._record.get(kind)) else {}

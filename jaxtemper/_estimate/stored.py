@@ -14,14 +14,15 @@ from jax.tree_util import Partial
 from jaxtemper._backend import (
     Function,
     PyTree,
+    detached,
     digest_of,
     lanes,
     lanes_agree,
     light_jit,
-    off_mesh,
     plain_map,
     stray_indices,
     traced,
+    widened,
 )
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.estimator import Estimator
@@ -36,17 +37,16 @@ _FEWEST_EFFECTIVE = 10
 
 def precision_of(arrays: PyTree) -> contextlib.AbstractContextManager[object]:
     """Draws in 64 bits are worked on in 64 bits, wherever they were loaded."""
-    is_wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays))
-    return jax.enable_x64(True) if is_wide else contextlib.nullcontext()
+    return widened(any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(arrays)))
 
 
 def columns(
     position: Position, fn: Callable[[Position], PyTree]
 ) -> tuple[np.ndarray, Iterator[np.ndarray]]:
     """The column numbers of `fn`'s result, and each column as `(draw, replica, chain)`."""
-    function = off_mesh(Function.of(fn))
     example = jax.tree.map(lambda leaf: leaf[0, ..., 0, 0], position)
     with precision_of(example):
+        function = detached(Function.of(fn))
         program, shapes = traced(functools.partial(observe, "An observable"), function, example)
         digest = digest_of(program)
         some = jax.tree.map(lambda leaf: leaf[-1, ..., :2, :4], position)

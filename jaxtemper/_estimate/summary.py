@@ -7,7 +7,7 @@ from html import escape
 import jax
 import numpy as np
 
-from jaxtemper._estimate.alarms import convergence
+from jaxtemper._estimate.bars import Bars
 from jaxtemper._estimate.diagnostics import Diagnostics
 from jaxtemper._estimate.estimator import Estimator
 from jaxtemper._modes import Modes, Weighing, listed
@@ -20,13 +20,14 @@ _MOST_ROWS = 16
 Table = list[list[str]]
 
 
-def text(record: Record, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
+def text(bars: Bars, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
+    record = bars.record
     lines = [textwrap.fill(_verdict(record, found), 96)]
     lines += [textwrap.fill(f"- {w}", 96, subsequent_indent="  ") for w in found.warnings]
     parts = ["\n".join(lines)]
-    if len(modes := listed(record)) > 1:
+    if len(modes := listed(record, bars.is_unsettled)) > 1:
         parts.append(repr(Modes(modes[:_MOST_ROWS])))
-    parts += [_aligned(estimates, str.ljust), _aligned(_rungs(record, pool, found), str.rjust)]
+    parts += [_aligned(estimates, str.ljust), _aligned(_rungs(bars, pool, found), str.rjust)]
     return "\n\n".join([*parts, _aligned(list(map(list, _facts(record, found))), str.ljust)])
 
 
@@ -35,14 +36,15 @@ def _aligned(table: Table, justify: Callable[[str, int], str]) -> str:
     return "\n".join("  ".join(map(justify, row, widths)).rstrip() for row in table)
 
 
-def html(record: Record, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
+def html(bars: Bars, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
     """It sets no colour of text or ground, so that it suits a dark theme too."""
-    colour, modes = "#2e8540" if found.is_trustworthy else "#d9822b", listed(record)
+    record, colour = bars.record, "#2e8540" if found.is_trustworthy else "#d9822b"
+    modes = listed(record, bars.is_unsettled)
     reasons = "".join(f"<li>{escape(w)}</li>" for w in found.warnings)
     sections = {
         "Modes": len(modes) > 1 and _html(Modes(modes[:_MOST_ROWS])._table(), "left"),
         f"Estimates at {record.rung_name(0)}": _html(estimates, "left"),
-        "Ladder": _html(_rungs(record, pool, found), "right"),
+        "Ladder": _html(_rungs(bars, pool, found), "right"),
         "Run": _html(list(map(list, _facts(record, found))), "left", has_head=False),
     }
     return (
@@ -75,15 +77,16 @@ def _facts(record: Record, found: Diagnostics) -> Iterable[tuple[str, str]]:
     return {
         "method": record.description,
         "run": f"{record.num_chains:,} chains × {record.num_samples:,} draws{thinned} "
-        f"after {record.num_warmup:,} warm-up steps",
+        f"after {record.num_warmup - record.num_dropped:,} warm-up steps"
+        + f" and {record.num_dropped:,} that had not settled"
+        * bool(record.num_dropped),
         "draws" if kept else "sums": ", ".join(kept or (sums and sums.columns) or ["energy"]),
         "ladder": f"{len(betas)} rungs from {_short(record.rung_label(0))} to {_rung(record, -1)}",
         "modes": _modes(record),
         "exchange": f"barrier {found.barrier:.2f}, {found.round_trips:,} round trips, "
         f"evenness {found.evenness:.2f}",
         "mixing": f"effective sample size {found.effective_sample_size:,.0f}, "
-        f"R-hat {found.r_hat:.3f} (limit {convergence(record).limits.r_hat}), "
-        f"drift {found.drift:.1f}",
+        f"R-hat {found.r_hat:.3f}, drift {found.drift:.1f}",
         "rejected": f"{found.num_invalid.sum():,} invalid moves, {found.num_divergent.sum():,} "
         f"divergent ({found.num_divergent[0]:,} at the coldest rung)",
         **_bias(found),
@@ -114,14 +117,14 @@ def _modes(record: Record) -> str:
     return count + ", with jumps between them" * weighing.has_jumps
 
 
-def _rungs(record: Record, pool: Estimator, found: Diagnostics) -> list[list[str]]:
-    size, rates = len(record.betas), found.acceptance_rate
+def _rungs(bars: Bars, pool: Estimator, found: Diagnostics) -> list[list[str]]:
+    record, size, rates = bars.record, len(bars.record.betas), found.acceptance_rate
     energy, name = pool.rung_energies[0], "β" if record.ladder is None else "parameters"
     table = [
         ["rung", name, "mean energy", "overlap with next", "" if rates is None else "accepted"]
     ]
     for k in np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).round().astype(int)):
-        mean = repr(Estimate(energy.value[k], energy.stderr[k]))
+        mean = repr(Estimate(energy.value[k], bars.stderr(energy)[k]))
         overlap = f"{found.overlap[k]:.2f}" if k < size - 1 else ""
         accepted = "" if rates is None else f"{rates[k]:.2f}"
         table.append([str(k), _rung(record, k), mean, overlap, accepted])

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxtemper._backend import Function
+from jaxtemper._backend import LIBRARIES, Function
 from jaxtemper._targets import UserTarget, call_with, functions_of, named_arguments
 
 _DEEPEST, _MOST_OBJECTS = 10, 2000
-_LIBRARIES = ("jax", "jaxtemper", "numpy", "numpyro", "scipy")  # Their globals are not the user's.
 
 
 def named_arrays(target: UserTarget) -> dict[str, np.ndarray]:
@@ -54,7 +53,7 @@ def _members(name: str, value: object) -> Iterator[tuple[str, object]]:
     elif hasattr(value, "__wrapped__") and callable(value):
         yield name, value.__wrapped__
     elif isinstance(value, types.FunctionType):
-        if (value.__module__ or "").split(".")[0] not in _LIBRARIES:
+        if (value.__module__ or "").split(".")[0] not in LIBRARIES:
             with contextlib.suppress(ValueError):
                 scope = inspect.getclosurevars(value)
                 yield from {**scope.globals, **scope.nonlocals}.items()

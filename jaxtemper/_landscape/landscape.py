@@ -76,6 +76,9 @@ class Landscape(NamedTuple):
     def eps(self) -> float:
         return float(np.finfo(self.space.dtype).eps)
 
+    def add_count(self, evaluations: int) -> None:
+        self.evaluator.counts[self.run] += evaluations
+
     def take_count(self) -> int:
         """The evaluations since this was last asked, in the process that makes the choices."""
         counts = self.evaluator.counts

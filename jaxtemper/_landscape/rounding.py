@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.typing import DTypeLike
 
-from jaxtemper._backend import calls_python, inner_programs, on_host
+from jaxtemper._backend import calls_python, inner_programs, on_host, widened
 from jaxtemper._landscape.evaluator import energies, evaluate
 from jaxtemper._landscape.landscape import Landscape, reduced_of
 from jaxtemper._targets import State
@@ -43,34 +43,38 @@ def noise(landscape: Landscape, points: np.ndarray, width: np.ndarray) -> float:
 
 def against_float64(landscape: Landscape, points: np.ndarray) -> Discrepancy | None:
     """The error of a float32 target; `None` if it cannot be evaluated as it is in float64."""
+    points = points.astype(landscape.space.dtype)
+    fine = in_float64(landscape, points)
+    return fine and _discrepancy(landscape.state(points), fine, landscape.beta)
+
+
+def in_float64(landscape: Landscape, points: np.ndarray) -> State | None:
     if landscape.space.dtype == np.float64 or calls_python(landscape.evaluator.digest):
         return None
-    points = points.astype(landscape.space.dtype)
-    rough, space = landscape.state(points), landscape.space
+    space = landscape.space
     dtypes = tuple(np.dtype(float) if _is_float(dtype) else dtype for dtype in space.dtypes)
     space = dataclasses.replace(space, dtype=np.dtype(float), dtypes=dtypes)
 
-    def widened(leaf: np.ndarray | float) -> np.ndarray | float:
+    def wider(leaf: np.ndarray | float) -> np.ndarray | float:
         # A copy, since JAX remembers the 32-bit form of an array that it has seen.
         return np.array(leaf, float) if _is_float(getattr(leaf, "dtype", int)) else leaf
 
     path = dataclasses.replace(
-        jax.tree.map(widened, landscape.path),
+        jax.tree.map(wider, landscape.path),
         space=space,
         has_gradient=False,
         lanes_at_once=points.shape[1],
     )
     try:
-        with warnings.catch_warnings(), jax.enable_x64(True), on_host():
+        with warnings.catch_warnings(), widened(), on_host():
             warnings.simplefilter("ignore")
             arguments = (path, space.from_rows(points[:, None]), landscape.evaluator.digest)
             # Random numbers from a fixed key are other ones in float64.
             if _draws(evaluate.trace(*arguments).jaxpr):
                 return None
-            fine = jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
+            return jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
     except Exception:  # Such as a loop whose carry is declared float32.
         return None
-    return _discrepancy(rough, fine, landscape.beta)
 
 
 def under_jitter(landscape: Landscape, points: np.ndarray, array: np.ndarray) -> float:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxtemper._adapt import Adapter, Guess, Metric, Outcome, StepSize, Tuning, WarmUpRound
+from jaxtemper._adapt.pilot import has_pilot, holds_rungs
 from jaxtemper._chains import Pick, Request
 from jaxtemper._landscape.landscape import gradient_of
 from jaxtemper._modes import bridge, jumps, learning
@@ -31,7 +32,8 @@ ENDS = Pick("modes", ("ends",), MOST_CHAINS)
 
 def is_weighed(method: Method) -> bool:
     """Whether the coldest and the hottest replica are exact draws of their rungs."""
-    return method._is_ordered and method._kernel._is_exact
+    is_held = holds_rungs(method) and not method._is_single
+    return is_held or (method._is_ordered and method._kernel._is_exact)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +67,8 @@ class ModeFit(Adapter):
         )
 
     def requests(self, tuning: Tuning, round_: WarmUpRound) -> dict[str, Request]:
+        if has_pilot(round_.problem.plan) and not round_.schedule.is_pilot:
+            return {}
         is_due = self.mixture is not None and round_.number >= _FIRST_FIT and round_.number % 2 == 1
         if not (
             is_weighed(round_.problem.plan.method)
@@ -102,9 +106,9 @@ def _searches(round_: WarmUpRound) -> bool:
 
 def _form(problem: Problem, tuning: Tuning, reference: Reference) -> jumps.Form | None:
     method, metric = problem.plan.method, tuning.get(Metric)
-    if not (isinstance(method, ReplicaExchange) and is_weighed(method)):
+    if not (hasattr(method, "_mixture") and is_weighed(method)):
         return None
-    can_suit = isinstance(method.kernel, Hmc | Mala) and tuning.get(StepSize) is not None
+    can_suit = isinstance(method._kernel, Hmc | Mala) and tuning.get(StepSize) is not None
     can_suit &= metric is not None and metric.scale is not None
     return jumps.chosen_form(reference, len(tuning.betas), problem.work, can_suit)
 

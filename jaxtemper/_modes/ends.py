@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtemper._backend import PyTree, part, plain_map, quick_jit
+from jaxtemper._backend import PyTree, part, plain_map, quick_jit, take
 from jaxtemper._chains import View
 from jaxtemper._problem import Problem
 from jaxtemper._targets import Path, Position
@@ -19,6 +19,9 @@ class Ends:
 
     def observe(self, view: View) -> PyTree:
         state = view.state
+        if not view.method._is_ordered:
+            holders = view.method._holders(view.stream, state, view.betas)
+            state = take(state, jnp.stack([holders[0], holders[-1]]))
         prior = 0 * state.rung if state.prior_energy is None else state.prior_energy
         rows = (state.position, state.energy[None], prior.astype(state.energy.dtype)[None])
         return {"ends": jnp.concatenate([jnp.concatenate([x[:, :1], x[:, -1:]], 1) for x in rows])}

@@ -101,7 +101,7 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
     noise = np.maximum(excess.stderr, np.sqrt(np.abs(excess.value) / weighing.num_pairs))
     is_off = np.abs(excess.value) > np.maximum((_MOST_APART + 1) * noise, _LEAST_WEIGHT)
     rate = np.minimum(*(x.sum((0, 1)) for x in weighing.flows[:2])) / weighing.num_pairs
-    steps = max(record.num_warmup, record.num_samples * record.thin / 10)
+    steps = max(record.num_warmup, record.num_steps / 10)
     if weighing.has_jumps:
         is_lost &= rate * steps < _RELAXATIONS * expected * (1 - expected)
     # Without jumps, or without a forecast, the chains must show whether the ladder gets there.
@@ -122,10 +122,13 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
     return _Balance(value, stderr, weight.value - excess.value, is_off, is_lost)
 
 
-def listed(record: Record) -> Modes:
+def listed(record: Record, is_unsettled: bool) -> Modes:
+    """The weights of an unsettled run get the scatter of a single chain as their error."""
     if (weighing := record.get(Weighing)) is None:
         return Modes()
     found, is_reached = _balance(record, weighing), weighing.is_reached
+    if is_unsettled and not found.is_cut_off.any():
+        found = found._replace(stderr=np.minimum(found.stderr * record.num_chains**0.5, 0.5))
     if len(is_reached) == 1:
         found = found._replace(weight=np.ones(1), stderr=np.zeros(1))
     elif weighing.is_measured and not weighing.has_jumps:
@@ -201,7 +204,6 @@ def passing_alarms(record: Record, both: Evidence | None, pooled: Measured) -> I
     if (weighing := record.get(Weighing)) is None or not weighing.is_measured:
         return
     found = _balance(record, weighing)
-    warm_up = f"Use about num_warmup={2 * (record.num_warmup + record.num_samples * record.thin)}"
     if found.is_cut_off.any():
         return
     if found.is_off.any():
@@ -209,13 +211,13 @@ def passing_alarms(record: Record, both: Evidence | None, pooled: Measured) -> I
         yield (
             f"The mode at {_brief(weighing.positions[index])} has {found.share[index]:.2g} of the "
             f"coldest draws, but a weight of about {found.weight[index]:.2g}, so the chains have "
-            f"not weighed the modes. {warm_up}."
+            "not weighed the modes."
         )
     elif both is not None and both.gap < 0:
         yield (
             f"The ladder gives a log evidence of {both.ladder}, and the bridge to the modes "
             f"{both.bridge}. Either the chains are still entering a mode that the search missed, "
-            f"or the hotter rungs have not settled. {warm_up}, and pass any known modes as modes=."
+            "or the hotter rungs have not settled. Pass any known modes as modes=."
         )
     else:
         own = weighing.cold_energy()
@@ -225,7 +227,7 @@ def passing_alarms(record: Record, both: Evidence | None, pooled: Measured) -> I
         ):
             yield (
                 "The hotter rungs are out of balance with the coldest: pooling them moves its mean "
-                f"energy by {gap / noise:.0f} standard errors. {warm_up}."
+                f"energy by {gap / noise:.0f} standard errors."
             )
 
 
@@ -235,6 +237,5 @@ def hotter_doubt(both: Evidence | None) -> str | None:
         return None
     return (
         f"The hotter rungs have not equilibrated: they give a log evidence of {both.ladder}, "
-        f"and the bridge to the modes {both.bridge}. So estimates at this β may be wrong. Raise "
-        "num_warmup."
+        f"and the bridge to the modes {both.bridge}. So estimates at this β have no error bar."
     )

@@ -97,6 +97,27 @@ class Mixture:
             here = _shares(self.terms(state.position))[1]
         else:
             state, info, here = _suited_move(self, kernel, stream, path, state, betas, *more)
+        state, jumped = self._jumped(stream, path, state, betas, here, which, test)
+        return state, merge(info, jumped)
+
+    def jump(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
+        self.check(path, betas)
+        own, here = stream.branch(_BRANCH), _shares(self.terms(state.position))[1]
+        which, test = own.uniform(Purpose.PROPOSE, indices(2, len(betas)), state.energy.dtype)
+        return self._jumped(stream, path, state, betas, here, which, test)
+
+    def _jumped(
+        self,
+        stream: Stream,
+        path: Path,
+        state: State,
+        betas: Array,
+        here: Array,
+        which: Array,
+        test: Array,
+    ) -> tuple[State, Info]:
+        """`here` is the mixture's log density, and the last two are uniform numbers."""
+        own = stream.branch(_BRANCH)
         position = materialize(self.draw(which, own.normal(Purpose.NOISE, state.position)))
         correction = here - _shares(self.terms(position))[1]
         is_prior = (betas == 0) & (indices(len(betas), 1) == len(betas) - 1) & path.can_draw
@@ -106,7 +127,7 @@ class Mixture:
             correction = jnp.where(is_prior, jnp.inf, correction)
         state, jumped = accept(own, path.evaluate(state, position), state, betas, correction, test)
         # A Gaussian's tail reaches where no chain would go, so a NaN there says nothing of the run.
-        return state, merge(info, Info(is_invalid=is_prior & (jumped.acceptance_rate == 0)))
+        return state, Info(is_invalid=is_prior & (jumped.acceptance_rate == 0))
 
     def check(self, path: Path, betas: Array) -> None:
         if jnp.shape(self.mean)[1:] != (len(betas), path.space.size):

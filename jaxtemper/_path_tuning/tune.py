@@ -28,6 +28,7 @@ from jaxtemper._statistics.shares import by_rung
 from jaxtemper._targets import Family, Ladder, Position
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.replica_exchange import ReplicaExchange
+from jaxtemper.integrators._langevin import Integrator
 
 _WARM_UP, _FINAL_LOOKS = 200, 4  # Steps before the first move, and rounds after the last.
 
@@ -136,7 +137,7 @@ def _descended(descent: Descent, num_steps: int) -> list[Any]:
 
 
 def _check_start(ladder: Ladder, method: Method) -> None:
-    if not (isinstance(method, ReplicaExchange) and method._kernel._is_exact):
+    if not (isinstance(method, ReplicaExchange) and not isinstance(method._kernel, Integrator)):
         raise TypeError(
             f"The tuner needs jt.replica_exchange with an exact kernel, not {method!r}. The ladder "
             "that it finds serves any method."

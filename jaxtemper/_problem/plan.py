@@ -11,6 +11,7 @@ from jaxtemper._tempering.method import Method
 
 Quantity = str | Callable[[Position], PyTree]  # By its name, or a function of a configuration.
 FEWEST_STEPS = 20  # A shorter warm-up is taken as a wish to start where the user said.
+LEAST_HEAT = 2.0  # The factor in temperature that a ladder spans, if no barrier asks for more.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +55,8 @@ class Plan:
     chooses_chains: bool = False  # Whether `num_chains` is left to the library.
     max_seconds: float | None = None  # For the whole call.
     num_runs: int = 1  # The points of its sweep, which fill the devices together.
+    dtype: np.dtype | None = None  # Of the reals, if it is pinned or has been found.
+    finds_heat: bool = False  # The second of the `ends` is only a guess, for warm-up to replace.
 
     @property
     def given(self) -> list[str]:
@@ -62,7 +65,14 @@ class Plan:
         parts += [getattr(self.method, name, None) for name in ("swaps", "weights")]
         names = ["betas", "num_temperatures", "num_warmup"]
         names += ["step_size", "log_weights", "width", "max_events"]
-        return [n for n in names if any(getattr(part, n, None) is not None for part in parts)]
+        found = [n for n in names if any(getattr(part, n, None) is not None for part in parts)]
+        has_heat = self.ends is not None and self.ends[1] > 0 and not self.finds_heat
+        return found + ["num_samples"] * self.has_given_length + ["beta_min"] * has_heat
+
+    @property
+    def doubles(self) -> bool:
+        """Whether its length is left to the test of convergence."""
+        return not self.has_given_length and self.goals is None
 
     @property
     def moves_rungs(self) -> bool:

@@ -58,11 +58,16 @@ class Coordinates:
         if factors.any():
             fields |= {"pivots": pivots.astype(np.int32), "factors": factors[row]}
         if atoms is not None:
-            first = np.arange(len(atoms))
-            seconds = [(first + offset) % len(atoms) for offset in (1, len(atoms) // 2)]
-            pairs = np.unique(np.sort([np.tile(first, 2), np.concatenate(seconds)], 0).T, axis=0)
-            fields["pairs"] = atoms[pairs[spaced(len(pairs))]].astype(np.int32)
+            fields["pairs"] = cls.pairs_of(atoms)
         return cls(index[row].astype(np.int32), **fields)
+
+    @staticmethod
+    def pairs_of(atoms: np.ndarray) -> np.ndarray:
+        """Some that are next to each other in the list, and some that are far apart."""
+        first = np.arange(len(atoms))
+        seconds = [(first + offset) % len(atoms) for offset in (1, len(atoms) // 2)]
+        pairs = np.unique(np.sort([np.tile(first, 2), np.concatenate(seconds)], 0).T, axis=0)
+        return atoms[pairs[spaced(len(pairs))]].astype(np.int32)
 
     def are_plain(self, size: int) -> bool:
         """Whether nothing was taken out of so many coordinates."""

@@ -15,12 +15,12 @@ class Bias(Gauge, Recorder):
 
     @classmethod
     def init(cls, run: Recording) -> Self | None:
-        record = run.record
-        return (
-            None if record.is_adjusted else cls.empty(run.method, record.betas, record.num_chains)
-        )
+        record, is_exact = run.record, run.method._kernel._is_exact
+        return None if is_exact else cls.empty(run.method, record.betas, record.num_chains)
 
     def merge(self, run: Recording, blocks: Blocks, answer: None) -> Self:
+        if blocks.readings is None:  # An earlier release began the run, with no accept step.
+            return self
         firsts = run.done + np.cumsum(blocks.num_draws) - blocks.num_draws
         for readings, first in zip(blocks.readings, firsts, strict=True):
             self = self.added(readings, int(first))

@@ -28,7 +28,8 @@ class Record:
     description: str  # The method, as the call that builds it.
     num_chains: int
     num_samples: int
-    num_warmup: int
+    num_warmup: int  # The steps before the first draw,
+    num_dropped: int  # and those of them whose draws had not settled.
     thin: int
     num_evaluations: int | None  # Format 1 did not count them.
     has_prior: bool
@@ -40,6 +41,8 @@ class Record:
     notes: list[str]  # Warnings from the checks and the warm-up.
     given: list[str] | None  # Settings that the user passed, for the remedies to name.
     periods: dict[str, np.ndarray] | None  # The `index` and `period` of coordinates that repeat.
+    # It ended at a limit before it had settled. Formats 1 and 8 have `None`, and keep their numbers.
+    is_unsettled: bool | None
     energy_offset: float  # The error that rounding puts into every energy alike.
     recorders: dict[str, "Recorder"]
 
@@ -48,6 +51,10 @@ class Record:
 
     def __getitem__(self, kind: type[_Recorder]) -> _Recorder:
         return cast(_Recorder, self.recorders[kind.name])
+
+    @property
+    def num_steps(self) -> int:
+        return self.num_samples * self.thin
 
     @property
     def has_evidence(self) -> bool:
@@ -61,7 +68,9 @@ class Record:
     def rung_name(self, rung: int) -> str:
         return f"rung {rung} ({self.rung_label(rung)})"
 
-    def closed(self, notes: list[str], energy_offset: float, goal: int) -> "Record":
+    def closed(
+        self, notes: list[str], energy_offset: float, goal: int, is_unsettled: bool | None
+    ) -> "Record":
         """With what the checks of the last state found, for a run of `goal` draws."""
         notes = self.notes + notes
         if self.num_samples < goal:
@@ -69,7 +78,9 @@ class Record:
                 f"The run was interrupted after {self.num_samples:,} of {goal:,} draws. The result "
                 "holds those."
             )
-        return dataclasses.replace(self, notes=notes, energy_offset=energy_offset)
+        return dataclasses.replace(
+            self, notes=notes, energy_offset=energy_offset, is_unsettled=is_unsettled
+        )
 
 
 class Recording(NamedTuple):

@@ -55,3 +55,9 @@ class Clock:
         if jax.process_count() == 1:
             return seconds
         return processes.gathered(round(max(-1e9, min(100 * seconds, 1e9))))[0] / 100
+
+
+def duration(seconds: float) -> str:
+    units = (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"

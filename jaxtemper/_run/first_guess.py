@@ -15,13 +15,16 @@ from jaxtemper._checks import priors
 from jaxtemper._ladders.placing import prior_offset
 from jaxtemper._landscape.data import named_arrays
 from jaxtemper._landscape.landscape import Landscape, reduced_of
+from jaxtemper._landscape.rounding import in_float64
 from jaxtemper._landscape.symmetries import invariant_coordinates
 from jaxtemper._landscape.widths import Widths, first_scales, widths
 from jaxtemper._problem import Coordinates, Problem
 from jaxtemper._run.memory import check_memory
+from jaxtemper._run.precision import widen
 from jaxtemper._targets import Position, Space, State, is_invalid
 
 _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
+_LARGEST = 1e30  # A larger energy is a wall.
 
 
 def first_guess(problem: Problem, landscape: Landscape) -> Guess:
@@ -93,7 +96,7 @@ def _positions(
         if state.energy[0] < np.inf and not is_invalid(state)[0]:
             return position, point
         if is_invalid(state)[0] or not problem.path.can_draw:
-            raise _refusal(landscape, point, state)
+            raise _refusal(problem, landscape, point, state)
         problem = dataclasses.replace(problem, initial_position=problem.path.sample_prior)
         position = problem.starts(*shape)
     is_bad, reduced = np.ones(shape, bool), np.full(shape, np.inf)
@@ -108,7 +111,7 @@ def _positions(
         position = jax.tree.map(choose, problem.starts(*shape, attempt), position)
     good, source = np.flatnonzero(~is_bad), np.arange(is_bad.size)
     if not good.size:
-        raise _refusal(landscape, rows[:, 0], state)
+        raise _refusal(problem, landscape, rows[:, 0], state)
     # Where few draws are possible, the others start from copies of them.
     source[is_bad.ravel()] = np.resize(good, is_bad.sum())
     position = jax.tree.map(
@@ -118,7 +121,10 @@ def _positions(
     return position, space.rows(jax.tree.map(lambda x: x[(..., *best)], position), 0).astype(float)
 
 
-def _refusal(landscape: Landscape, point: np.ndarray, state: State) -> ValueError:
+def _refusal(problem: Problem, landscape: Landscape, point: np.ndarray, state: State) -> ValueError:
+    fine = in_float64(landscape, point[:, None])
+    if fine and abs(reduced_of(fine, landscape.beta)[0]) < _LARGEST:  # It has only overflowed.
+        widen(problem)
     arrays = named_arrays(landscape.path.target)
     if gaps := [name for name, array in arrays.items() if np.isnan(array).any()]:
         return ValueError(
@@ -134,7 +140,7 @@ def _refusal(landscape: Landscape, point: np.ndarray, state: State) -> ValueErro
     if landscape.space.is_flat and landscape.space.is_rounded(point):
         return ValueError(
             f"A cycle holds whole numbers as {landscape.space.dtype}, and the initial position has "
-            "one that is too large for that. Subtract an offset from it, or turn on jax_enable_x64."
+            "one that is too large for that. Subtract an offset from it, or leave dtype out."
         )
     broken = _broken_gradients(landscape.state(point[:, None], with_gradient=True)).any(-1)
     culprit = f" Look at {landscape.space.names(np.flatnonzero(broken))}." if broken.any() else ""

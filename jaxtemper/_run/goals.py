@@ -4,6 +4,7 @@ The run is looked at a few times, at lengths that grow at least geometrically, a
 well past the goal. So a stop seldom rests on an error bar that is small by chance.
 """
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -15,12 +16,11 @@ import numpy as np
 from jaxtemper._backend import Function, PyTree, processes
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import collected
-from jaxtemper._estimate import alarms
 from jaxtemper._estimate.result import Result
 from jaxtemper._ladders.betas import spans_evidence
 from jaxtemper._problem import Goals, Plan, Problem, Quantity
 from jaxtemper._record import Draws, Sums
-from jaxtemper._run.clock import Clock
+from jaxtemper._run.clock import Clock, duration
 from jaxtemper._run.run import Course
 
 _BUILT_IN = ("log_evidence", "energy")
@@ -120,6 +120,9 @@ class Standing(NamedTuple):
 
 def standing(result: Result, goals: Goals) -> Standing:
     record, found, gaps = result._record, result.diagnostics, []
+    # The goal's cost follows from the plain error bars, and not from an unsettled run's.
+    result = copy.copy(result)
+    result._bars = result._bars._replace(is_unsettled=False, is_blind=False)
     if goals.min_ess is not None:
         size = found.effective_sample_size
         words = f"the effective sample size is {size:,.0f}, under min_ess={goals.min_ess:,.0f}"
@@ -135,13 +138,7 @@ def standing(result: Result, goals: Goals) -> Standing:
             error = float(np.max([np.max(leaf) for leaf in jax.tree.leaves(estimate.stderr)]))
             words = f"the standard error of {_name(quantity)} is {error:.2g}, over {bound:.2g}"
             gaps.append((min(error / bound, 1e100) ** 2 if error < math.inf else math.inf, words))
-            pairs = zip(*map(jax.tree.leaves, estimate), strict=True)
-            if any(np.any((np.abs(x - np.round(x)) < 1e-12) & (e < 1e-12)) for x, e in pairs):
-                # An indicator, a sign or a count may change with a probability of up to 3 / ESS.
-                size = max(found.effective_sample_size, 1)
-                words = f"{_name(quantity)} never changed, in too few draws to rule that out"
-                gaps.append((1.5 / size / bound, words))
-    is_settled = not (doubts or alarms.passing(record, result._pool, result._convergence))
+    is_settled = not (doubts or result._passing_alarms)
     return Standing(*max(gaps), is_settled)
 
 
@@ -155,7 +152,9 @@ def next_leg(course: Course, goals: Goals, result: Result, clock: Clock, room: i
     patience = course.patience or max(_PATIENT_SECONDS, _PATIENCE * clock.spent)
     margin = _MARGIN if goals.max_stderr else _ESS_MARGIN
     growth = max(margin * now.factor, 1 if now.is_settled else _UNSETTLED_GROWTH)
-    most_steps = max(_UNSETTLED_STEPS, _UNSETTLED_WARM_UPS * record.num_warmup)
+    most_steps = max(
+        _UNSETTLED_STEPS, _UNSETTLED_WARM_UPS * (record.num_warmup - record.num_dropped)
+    )
     is_far = clock.max_seconds is None and now.factor * done * pace > patience
     # A first estimate of the cost is not believed while the checks fail.
     length = done * np.clip(_UNSETTLED_GROWTH if is_far else growth, *_GROWTH)
@@ -176,14 +175,20 @@ def next_leg(course: Course, goals: Goals, result: Result, clock: Clock, room: i
     elif is_far and now.is_settled:
         remedy = "That is too long to begin unasked. Allow the time with max_seconds="
     elif clock.max_seconds is None and (
-        spent > 2 * patience or (done * record.thin >= most_steps and not now.is_settled)
+        spent > 2 * patience
+        or (record.num_steps + record.num_dropped >= most_steps and not now.is_settled)
     ):
         remedy = "The run gave up. Follow its other warnings, or allow time with max_seconds="
     if remedy is not None and not now.is_met:
         course = course._replace(missed=(*course.missed, _missed(now, done, pace, remedy)))
     # Each process rounds its own error bars, so the first one decides.
     leg = processes.gathered(done if now.is_met or remedy else min(length, room))[0]
-    return course._replace(leg=leg, horizon=max(course.horizon, leg), patience=patience)
+    reason = None
+    if leg > done and result._convergence.holds_start:
+        reason = result._passing_alarms[0].partition(". ")[0]
+    return course._replace(
+        leg=leg, horizon=max(course.horizon, leg), patience=patience, reason=reason
+    )
 
 
 def _missed(now: Standing, done: int, pace: float, remedy: str) -> str:
@@ -198,9 +203,3 @@ def _missed(now: Standing, done: int, pace: float, remedy: str) -> str:
             f"{duration((draws - done) * pace)} more."
         )
     return f"The goal was not met: {now.shortfall}.{cost} {remedy}, or loosen the goal."
-
-
-def duration(seconds: float) -> str:
-    units = (("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60))
-    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
-    return f"{float(f'{seconds / size:.2g}'):,g} {name}"

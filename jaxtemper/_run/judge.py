@@ -7,13 +7,17 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxtemper._adapt import Dynamics, Metric, Schedule, WarmUpRound
-from jaxtemper._adapt.pilot import has_pilot, have_parted, holds_rungs
-from jaxtemper._adapt.schedule import LONGEST_BLOCK
+from jaxtemper._adapt.pilot import has_pilot, have_parted
+from jaxtemper._adapt.schedule import LONGEST_BLOCK, MOST_STEPS
+from jaxtemper._backend import processes
 from jaxtemper._checks import states
 from jaxtemper._checks.convergence import Convergence, Limits
 from jaxtemper._errors.faults import SamplingError
+from jaxtemper._estimate.result import Result
 from jaxtemper._record import Record
-from jaxtemper._run.goals import duration, next_leg
+from jaxtemper._run import doubling, goals
+from jaxtemper._run.clock import duration
+from jaxtemper._run.closing import PRECISION_ROUND, judge_precision, result_of
 from jaxtemper._run.memory import most_draws
 from jaxtemper._run.monitor import Monitor
 from jaxtemper._run.planning import analysis_seconds, has_fewest, next_blocks
@@ -24,10 +28,10 @@ from jaxtemper._tempering.method import Method
 from jaxtemper.integrators._langevin import Integrator
 
 _FEWEST_ROUNDS = 6  # The ladder's size is not judged before.
-_SHORT_PILOT = 7  # In rounds. They place the rungs, if the method can lower R-hat by itself.
 _LONG_RUN = 14  # In rounds. A drift just below notice still biases, so it needs one more look.
 _STEPS_PER_RUNG = 7
 _HOPELESS_STEPS = 2000  # With no round trip by then, waiting is no cure, and the run will warn.
+_FAIR_TRIAL = 4000  # In steps. Only then may warm-up find that its cap would not do.
 _FORGIVEN_ROUNDS = 3  # An integrator may blow up while it leaves a bad start.
 _PINNED_ROUND = 4  # By then a start in a corner has been left, if it ever will be.
 _MOST_FAULTS = 0.05  # Past this share of undone steps, no average is worth having.
@@ -39,6 +43,8 @@ class Verdict(NamedTuple):
     ends_stage: bool = False  # Of warm-up.
     is_late: bool = False  # Warm-up has had its share of the time.
     is_settled: bool = False  # The run has all the draws that it will get.
+    drops: bool = False  # Its draws so far hold the start.
+    result: Result | None = None
 
 
 def judge(run: Run, session: Session) -> Verdict:
@@ -72,9 +78,11 @@ def _of_warm_up(run: Run, played: Played, round_: WarmUpRound) -> Verdict:
     new = dataclasses.replace(
         old, number=old.number + 1, calm_rounds=(old.calm_rounds + 1) * played.is_calm
     )
-    is_fixed = isinstance(round_.method._kernel, Integrator) and run.tuning.get(Dynamics) is None
+    is_fixed = not round_.method._kernel._is_exact and run.tuning.get(Dynamics) is None
     if is_fixed and new.number > _FORGIVEN_ROUNDS:
         _refuse_if_unstable(played.blocks.num_faults / np.mean(round_.lengths), round_.method)
+    if new.number == PRECISION_ROUND and old.began == 0:
+        judge_precision(run)
     if (
         new.number == _PINNED_ROUND
         and (metric := run.tuning.get(Metric))
@@ -85,33 +93,49 @@ def _of_warm_up(run: Run, played: Played, round_: WarmUpRound) -> Verdict:
     if round_.is_last:
         is_capped = old.is_capped or (old.limit(plan) is None and not old.is_closing)
         return Verdict(dataclasses.replace(new, is_capped=is_capped), run.course, ends_stage=True)
+    course = run.course
     if old.limit(plan) is None or old.is_pilot:
-        count = old.settled_rounds + 1 if _has_settled(run, new) else 0
-        needed = 2 + (new.number > _LONG_RUN) - run.tuning.is_one_well
-        new = dataclasses.replace(new, settled_rounds=count, is_closing=count >= needed)
-    return Verdict(new, run.course)
+        limits, step = Limits.of_warm_up(chains.num_chains), chains.step
+        # The draws' own length must not matter, or a longer run would not extend a shorter one.
+        test = Convergence(new.history, new.round_trips, limits, plan.num_chains, step, step)
+        reason = _reason_to_go_on(run, new, test)
+        count = 0 if reason else old.settled_rounds + 1
+        is_settled = count >= 2 + (new.number > _LONG_RUN) - run.tuning.is_one_well
+        is_hopeless = bool(reason) and step > _FAIR_TRIAL and test.would_linger(MOST_STEPS)
+        new = dataclasses.replace(
+            new,
+            settled_rounds=count,
+            is_closing=is_settled or is_hopeless,
+            is_capped=old.is_capped or is_hopeless,
+        )
+        course = course._replace(reason=reason)
+    return Verdict(new, course)
 
 
-def _has_settled(run: Run, schedule: Schedule) -> bool:
+def _reason_to_go_on(run: Run, schedule: Schedule, test: Convergence) -> str | None:
     if schedule.number < _FEWEST_ROUNDS or not schedule.calm_rounds:
-        return False
+        return "The settings still move"
     plan, chains, size = run.problem.plan, run.chains, len(run.tuning.betas)
-    test = Convergence(schedule.history, schedule.round_trips, Limits.of_warm_up(chains.num_chains))
-    is_nimble = holds_rungs(plan.method)  # It then mixes about as fast as its pilot.
-    if has_pilot(plan) and not (schedule.is_pilot or is_nimble):
-        return test.is_stationary  # The pilot has already weighed the modes.
-    has_mixed = size == 1 or test.has_circulated
-    # With no modes to weigh, the rungs need only settle.
-    has_mixed |= run.tuning.is_one_well and chains.step >= _STEPS_PER_RUNG * size
-    has_mixed |= chains.step > _HOPELESS_STEPS and schedule.round_trips == 0
-    # A drift is never handed over: the next stage's history is too short to show a slow one.
-    is_handed_over = schedule.is_pilot and is_nimble and schedule.number >= _SHORT_PILOT
-    return has_mixed and (is_handed_over or test.chains_agree) and test.is_stationary
+    if schedule.is_pilot or not has_pilot(plan):  # After a pilot the modes are weighed already.
+        has_mixed = size == 1 or test.has_circulated
+        # With no modes to weigh, the rungs need only settle.
+        has_mixed |= run.tuning.is_one_well and chains.step >= _STEPS_PER_RUNG * size
+        if not (has_mixed or (chains.step > _HOPELESS_STEPS and schedule.round_trips == 0)):
+            return "The replicas have made too few round trips"
+    if (
+        schedule.is_pilot or not has_pilot(plan) or run.method._kernel._is_exact
+    ) and not test.chains_agree:
+        return "The chains disagree"
+    if not test.is_stationary:
+        return f"The averages drift, most of all {run.problem.probe_names[test.drift[1]]}"
+    if (probe := test.lingering_probe) is not None:
+        return f"The chains still remember their start in {run.problem.probe_names[probe]}"
+    return None
 
 
 def _of_draws(run: Run, record: Record, monitor: Monitor) -> Verdict:
     course, plan, clock, done = run.course, run.problem.plan, monitor.clock, record.num_samples
-    if run.played is not None and not record.is_adjusted:
+    if run.played is not None and not run.method._kernel._is_exact:
         blocks = run.played.blocks
         _refuse_if_unstable(blocks.num_faults / max(blocks.num_steps.mean(), 20), run.method)
     is_short = done < course.leg
@@ -128,10 +152,17 @@ def _of_draws(run: Run, record: Record, monitor: Monitor) -> Verdict:
     if plan.goals is not None:
         room = most_draws(run.problem, len(record.betas))
         result = archive.result_of(record, None, run.problem.path.target)
-        course = next_leg(course, plan.goals, result, clock, room)
-        return Verdict(
-            run.schedule, course, is_settled=course.leg == done or monitor.is_interrupted
-        )
+        course = goals.next_leg(course, plan.goals, result, clock, room)
+        is_settled = course.leg == done or monitor.is_interrupted
+        drops = not is_settled and _may_drop(record, course)
+        return Verdict(run.schedule, course, is_settled=is_settled, drops=drops)
+    if plan.doubles and not is_short and record.is_unsettled is not None:
+        result = result_of(run.but(course=course))
+        course = doubling.next_leg(run, course, result, clock)
+        if _may_drop(record, course) and not monitor.is_interrupted:
+            return Verdict(run.schedule, course, drops=True)
+        own = None if course.is_unsettled else result
+        return Verdict(run.schedule, course, is_settled=True, result=own)
     if is_short:
         note = (
             f"max_seconds={clock.max_seconds:g} ended the run after {done:,} of "
@@ -144,6 +175,12 @@ def _of_draws(run: Run, record: Record, monitor: Monitor) -> Verdict:
             else course._replace(leg=done, explanations=(note,))
         )
     return Verdict(run.schedule, course, is_settled=True)
+
+
+def _may_drop(record: Record, course: Course) -> bool:
+    """Draws that an earlier release stored stay. Of several processes, the first decides."""
+    is_wanted = course.reason is not None and record.is_unsettled is not None
+    return bool(processes.gathered(is_wanted)[0])
 
 
 def _refuse_if_unstable(share: float, method: Method) -> None:

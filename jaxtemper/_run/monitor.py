@@ -38,6 +38,7 @@ class Monitor:
             signal.signal(signal.SIGINT, self._previous)
         if self._bar is not None:
             self._bar.close()
+        self._bar, self._phase = None, ("", "")
 
     def _interrupt(self, *_: object) -> None:
         if self.is_interrupted:
@@ -57,6 +58,11 @@ class Monitor:
         if self._is_shown:
             name = self.prefix + name
             self._bar = tqdm(desc=name, initial=done, total=total, unit=" steps", leave=False)
+
+    def explain(self, reason: str | None) -> None:
+        """Say why the phase goes on."""
+        if self._bar is not None and (reason or "") != (self._bar.postfix or ""):
+            self._bar.set_postfix_str(reason or "")
 
     def should_stop(self, steps: int) -> bool:
         if self._bar is not None:

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxtemper._adapt.pilot import tunes_integrator
 from jaxtemper._backend import (
-    off_mesh,
+    detached,
 )
 from jaxtemper._errors import checks
 from jaxtemper._ladders.betas import check_ends, checked_betas, warn_if_temperatures
 from jaxtemper._ladders.parameters import num_rungs
-from jaxtemper._problem import FEWEST_STEPS, Goals, Plan
+from jaxtemper._problem import FEWEST_STEPS, LEAST_HEAT, Goals, Plan
 from jaxtemper._targets import UserTarget, path_type
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.replica_exchange import replica_exchange
@@ -47,7 +47,7 @@ def check_plan(target: UserTarget, given: Mapping[str, Any], goals: Goals | None
         num_temperatures = checks.count("num_temperatures", num_temperatures)
     others = [n for n in _LADDER_KEYWORDS[:4] if given[n] is not None]
     others = [n for n in others if n != "beta_max" or np.any(beta_max != 1.0)]
-    if (ladder := path_type(target).checked_ladder(off_mesh(given["ladder"]), others)) is not None:
+    if (ladder := path_type(target).checked_ladder(detached(given["ladder"]), others)) is not None:
         method, betas = method._for_matrix(num_rungs(ladder)), np.ones(num_rungs(ladder))
     elif betas is None:
         ends = _ends(beta_max, beta_min, num_temperatures, has_prior)
@@ -87,7 +87,7 @@ def check_plan(target: UserTarget, given: Mapping[str, Any], goals: Goals | None
         raise ValueError(f'reference must be "auto" or None, not {reference!r}.')
     sizes = (num_temperatures, num_chains, num_warmup, num_samples, thin)
     return Plan(
-        off_mesh(method),
+        detached(method),
         betas,
         ends,
         *sizes,
@@ -98,6 +98,8 @@ def check_plan(target: UserTarget, given: Mapping[str, Any], goals: Goals | None
         ladder,
         chooses_chains=given["num_chains"] is None,
         max_seconds=checked_seconds(given.get("max_seconds")),
+        dtype=given.get("dtype"),
+        finds_heat=beta_min is None and ends is not None and ends[0] > ends[1] > 0,
     )
 
 
@@ -108,13 +110,7 @@ def _ends(
     if beta_min is None:
         if size == 1:
             return beta_max, beta_max
-        if not has_prior:
-            raise ValueError(
-                "A potential needs a ladder. Pass beta_min, an inverse temperature hot enough to "
-                "cross its barriers (about 1/height), or the whole ladder as betas. A Bayesian "
-                "model needs none: pass a jt.Posterior, or jt.from_numpyro(model, *data)."
-            )
-        return beta_max, 0.0
+        return beta_max, 0.0 if has_prior else beta_max / LEAST_HEAT
     if np.ndim(beta_min) == 0 and beta_min == 0:
         checked_betas([beta_max, 0], allow_zero=has_prior)
     else:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxtemper._adapt import Schedule, Tuning, WarmUpRound
-from jaxtemper._adapt.pilot import copied, handed_over
-from jaxtemper._adapt.schedule import MOST_STEPS
+from jaxtemper._adapt.pilot import copied, handed_over, holds_rungs
 from jaxtemper._backend import processes
 from jaxtemper._chains import Chains, in_order
 from jaxtemper._checks import islands, priors, states
 from jaxtemper._parts import ADAPTERS, RECORDERS
 from jaxtemper._record import Record
+from jaxtemper._run.closing import PRECISION_ROUND, judge_precision
 from jaxtemper._run.judge import Verdict
 from jaxtemper._run.memory import check_memory
 from jaxtemper._run.run import Run
@@ -28,8 +28,13 @@ def reshape(run: Run, verdict: Verdict) -> Run:
         course=verdict.course,
         played=None,
         is_finished=verdict.is_settled,
+        result=verdict.result,
     )
     if run.record is not None:
+        if verdict.drops:
+            return _with_next_leg(run, run.record)
+        if run.dropped is not None and run.record.num_steps >= run.dropped.num_steps:
+            run = run.but(dropped=None)
         return run if run.is_finished or run.course.leg == old.leg else aimed(run)
     if played is not None and played.rungs is not None:
         state = jax.tree.map(lambda x: x[..., played.rungs, :], run.chains.state)
@@ -39,6 +44,19 @@ def reshape(run: Run, verdict: Verdict) -> Run:
     if verdict.is_late and not run.schedule.is_done:
         run = _cut_short(run)
     return _with_record(run) if run.schedule.is_done else run
+
+
+def _with_next_leg(run: Run, old: Record) -> Run:
+    """With its draws dropped. Those of a run that doubles will lie twice as far apart."""
+    record = dataclasses.replace(
+        old,
+        num_samples=0,
+        num_warmup=run.chains.step,
+        num_dropped=old.num_dropped + run.chains.step - old.num_warmup,
+        thin=old.thin * (1 + run.problem.plan.doubles),
+        recorders={},
+    )
+    return aimed(run.but(record=record, dropped=old))
 
 
 def _with_chains(run: Run, state: State) -> Run:
@@ -54,7 +72,11 @@ def _next_stage(run: Run) -> Run:
             lambda: [kind.after_pilot(run.tuning, last) for kind in ADAPTERS]
         )
         tuning = Tuning(run.tuning.betas, {x.name: x for x in found if x is not None})
-        run = run.but(tuning=tuning, schedule=Schedule(False, chains.step, is_capped=old.is_capped))
+        # An exact method goes on from where the pilot is, unless copies of its chains must part.
+        is_ready = holds_rungs(plan.method) and plan.num_chains <= chains.num_chains
+        is_closing = is_ready and plan.num_warmup is None
+        schedule = Schedule(False, chains.step, is_closing=is_closing, is_capped=old.is_capped)
+        run = run.but(tuning=tuning, schedule=schedule)
         return _with_chains(run, handed_over(plan, chains)).charged()
     if chains.num_chains < plan.num_chains:
         schedule = dataclasses.replace(old, copied_at=chains.step, history=Batches.empty())
@@ -72,10 +94,13 @@ def _cut_short(run: Run) -> Run:
         "steps, before it had settled, so the estimates may be biased. Raise max_seconds."
     )
     schedule = dataclasses.replace(run.schedule, is_done=True)
-    return run.but(schedule=schedule, course=run.course._replace(missed=(note,)), uncut=uncut)
+    course = run.course._replace(missed=(note,), is_unsettled=True)
+    return run.but(schedule=schedule, course=course, uncut=uncut)
 
 
 def _with_record(run: Run) -> Run:
+    if not run.schedule.is_annealed or run.schedule.number < PRECISION_ROUND:
+        judge_precision(run)
     problem, method, (notes, is_proper) = run.problem, run.method, _closing_warm_up(run)
     weights, coordinates = getattr(method, "log_weights", None), problem.coordinates
     record = Record(
@@ -85,6 +110,7 @@ def _with_record(run: Run) -> Run:
         num_chains=run.chains.num_chains,
         num_samples=0,
         num_warmup=run.chains.step,
+        num_dropped=0,
         thin=problem.plan.thin,
         num_evaluations=None,
         has_prior=problem.path.has_prior,
@@ -97,11 +123,12 @@ def _with_record(run: Run) -> Run:
         given=problem.plan.given,
         # A transform's draws are in other coordinates.
         periods=coordinates.periods if coordinates and problem.path.transform is None else None,
+        is_unsettled=False,
         energy_offset=0.0,
         recorders={},
     )
     run.landscape.take_count()  # A resumed run may repeat those checks, so they are not counted.
-    return aimed(run.but(record=record))
+    return aimed(run.but(record=record, course=run.course._replace(reason=None)))
 
 
 def aimed(run: Run) -> Run:
@@ -132,11 +159,5 @@ def _closing_warm_up(run: Run) -> tuple[list[str], bool]:
             "The prior does not fall off in some direction, so it cannot be normalised and the "
             "rung at β = 0 has no distribution. Make it proper (log_prior must be -inf outside any "
             "bounds), or pass a beta_min above 0."
-        )
-    if run.schedule.is_capped:
-        notes.append(
-            f"Warm-up had not settled at its cap of {MOST_STEPS:,} steps. Set num_warmup to "
-            f"{4 * MOST_STEPS:,} or more. Or, if some coordinate is free to wander, name the "
-            "quantities that matter in watch=."
         )
     return notes, is_proper

@@ -81,14 +81,16 @@ def _scan(
 def _announce(run: Run, round_: Round, monitor: Monitor) -> None:
     if (record := run.record) is None:
         monitor.begin("warm-up", run.chains.step, run.problem.plan.num_warmup, has_draws=False)
+        monitor.explain(run.course.reason)
         monitor.reserve = 0.0
         return
     monitor.begin(
-        "sampling",
+        f"sampling anew from step {record.num_warmup:,}" if record.num_dropped else "sampling",
         run.chains.step - record.num_warmup,
         run.course.leg * record.thin,
         has_draws=True,
     )
+    monitor.explain(run.course.reason)
     more = sum(count for count, _ in round_.blocks)
     monitor.reserve = analysis_seconds(record, more // 2) if has_fewest(record) else None
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtemper._adapt import Schedule, Tuning, WarmUpRound
 from jaxtemper._adapt.pilot import first_shape, untuned_method
 from jaxtemper._chains import Blocks, Chains, Member, Workspace
+from jaxtemper._estimate.result import Result
 from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._parts import RECORDERS
 from jaxtemper._problem import Problem
@@ -33,6 +34,8 @@ class Course(NamedTuple):
     patience: float | None = None  # The seconds that it may take unasked.
     missed: tuple[str, ...] = ()  # What this call was asked for and did not reach.
     explanations: tuple[str, ...] = ()  # Why it is short, which matters only if a check fails.
+    reason: str | None = None  # Why the last leg was dropped, or why warm-up goes on.
+    is_unsettled: bool = False  # A limit ended it, or its warm-up, too early.
 
 
 class Played(NamedTuple):
@@ -64,6 +67,9 @@ class Run:
     is_finished: bool = False
     # If the clock cut warm-up short: the run before that. It is saved, and a later call ends it.
     uncut: "Run | None" = None
+    # The leg that was dropped last, until this one is as long. It is the better result till then.
+    dropped: Record | None = None
+    result: Result | None = None  # Once it is finished, if the judge has made it.
 
     def but(self, **changes: object) -> "Run":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]

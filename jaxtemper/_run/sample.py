@@ -4,9 +4,9 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxtemper._backend import Key, PyTree, host_driven, one_blas_thread, repeatable
+from jaxtemper._backend import Key, PyTree, host_driven, one_blas_thread, repeatable, widened
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.profile import Bins
 from jaxtemper._estimate.result import Result
@@ -15,6 +15,7 @@ from jaxtemper._run.closing import result_of, store
 from jaxtemper._run.goals import checked_goals
 from jaxtemper._run.judge import judge
 from jaxtemper._run.monitor import Monitor
+from jaxtemper._run.precision import TooRough, precisions
 from jaxtemper._run.request import check_plan, checked_seconds
 from jaxtemper._run.reshape import reshape
 from jaxtemper._run.rounds import play_round
@@ -55,8 +56,9 @@ def sample(
     ladder: Ladder = None,
     pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
     profiles: Mapping[str, Bins] | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
-    """Warm up, sample, and warn of every reason to doubt the run.
+    """Warm up, sample until the run has settled, and warn of any reason left to doubt it.
 
     An interrupt during sampling returns the draws so far.
 
@@ -67,17 +69,19 @@ def sample(
         initial_position: One configuration, or a function from a key to one.
         betas: A ladder, used as given.
         beta_max: Without `betas`: the coldest rung.
-        beta_min: Without `betas`: the hottest rung. For a posterior it defaults to 0.
+        beta_min: Without `betas`: the hottest rung. For a posterior it defaults to 0, and
+            for a potential warm-up finds it.
         num_temperatures: Without `betas`: the number of rungs. By default warm-up chooses it.
         method: By default `replica_exchange(kernels.hmc(), swaps=swaps.gibbs())`, or
             `kernels.random_walk()` in it if JAX cannot differentiate the target.
         num_chains: The independent sets of replicas. On a CPU 64 by default, and with `max_stderr`
             or `min_ess` as many as suit the target's cost. An accelerator gets as many as fill it.
-        num_warmup: Steps of warm-up. By default it lasts until the run has settled, up to 10,000
-            steps, and as many again for the pilot that tunes an integrator's ladder.
-        num_samples: The draws kept in each chain. By default 2,000. With `max_stderr` or `min_ess`
-            it is the most to draw, and there is no default.
-        thin: The steps between draws.
+        num_warmup: Steps of warm-up. By default it lasts until the chains have lost their start,
+            up to 32,000 steps, and as many again for the pilot that tunes an integrator's ladder.
+        num_samples: The draws kept in each chain. By default 2,000, and a run that has not settled
+            drops them and draws again twice as far apart, up to six times. With `max_stderr` or
+            `min_ess` it is the most to draw, and there is no default.
+        thin: The steps between draws, before any such doubling.
         observables: `{name: function}`. Their sums are kept in place of the positions, so memory
             does not grow with the run.
         checkpoint: A folder to save to. The same call again resumes, and a larger `num_samples`
@@ -104,6 +108,8 @@ def sample(
             one rung, as a spin glass's overlap is, and `expectation` takes its name.
         profiles: `{name: edges}`, for an observable that is one number or two. Its histogram in
             these bins is summed too, for `free_energy_profile(name)`.
+        dtype: `jnp.float32` or `jnp.float64`, for the reals. By default they have the start's type,
+            or float64 where rounding would shift an answer. JAX's own settings stay as they are.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)
@@ -111,18 +117,28 @@ def sample(
     True
     """
     given, monitor = dict(locals()), Monitor(progress, checked_seconds(max_seconds))
-    problem = check(given)
-    with opened(problem, monitor, checkpoint, checkpoint_every) as (session, saves):
-        (run,) = start([problem], [saves], session)
+    for found in precisions(dtype):
+        with widened(found == "float64"), contextlib.suppress(TooRough):
+            result = _sampled(
+                check(given | {"dtype": found}), monitor, checkpoint, checkpoint_every
+            )
+            break
+    for message in result.diagnostics.warnings:
+        warn(message)
+    return result
+
+
+def _sampled(
+    problem: Problem, monitor: Monitor, location: Location | None, every: int | None
+) -> Result:
+    with opened(problem, monitor, location, every) as (session, checkpoint):
+        (run,) = start([problem], [checkpoint], session)
         while not run.is_finished:
             (run,) = play_round([run], session)
             verdict = judge(run, session)
             run = reshape(run, verdict)
             store(run)
-        result = result_of(run)
-    for message in result.diagnostics.warnings:
-        warn(message)
-    return result
+        return result_of(run)
 
 
 def check(given: Mapping[str, PyTree]) -> Problem:

@@ -11,7 +11,8 @@ from jaxtemper._backend import chosen_devices, filling_chains, is_accelerated
 from jaxtemper._problem import Problem
 from jaxtemper._run import memory
 from jaxtemper._run.goals import with_first_leg
-from jaxtemper._storage.checkpoint import Location, saved_chains
+from jaxtemper._run.precision import widen_if_known
+from jaxtemper._storage.checkpoint import Location, saved_argument
 
 # With a goal, by the operations in an evaluation. Warm-up costs the same for every chain, so a
 # costly target gets few.
@@ -26,8 +27,9 @@ def likely_rungs(problem: Problem) -> int:
 def sized(problem: Problem, checkpoint: Location | None = None) -> Problem:
     """With its number of chains, and its first length. A run that was saved keeps its chains."""
     plan = problem.plan
+    widen_if_known(problem, checkpoint)
     if plan.chooses_chains:
-        saved = None if checkpoint is None else saved_chains(checkpoint)
+        saved = None if checkpoint is None else saved_argument(checkpoint, "num_chains")
         plan = dataclasses.replace(plan, num_chains=saved or chosen_chains(problem))
     return dataclasses.replace(problem, plan=with_first_leg(plan, problem))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 from jaxtemper._adapt import Guess, Schedule, Tuning
 from jaxtemper._adapt.annealing import annealed, num_walkers
@@ -15,6 +16,7 @@ from jaxtemper._modes import searched
 from jaxtemper._parts import ADAPTERS
 from jaxtemper._problem import Coordinates, Problem
 from jaxtemper._run.first_guess import first_guess
+from jaxtemper._run.heating import heated
 from jaxtemper._run.memory import check_memory
 from jaxtemper._run.reshape import aimed
 from jaxtemper._run.run import Course, Run, Session
@@ -58,7 +60,9 @@ def start(
         for kind in groups_of(run.member.kind for run in runs).values():
             Ensemble([runs[kind[0]].member], session.workspace)
     clock.take_share()
-    return runs
+    due = [x for x in guesses if started.get(x) and not num_walkers(x, landscapes[x])]
+    started |= zip(due, heated([cast(Run, started[x]) for x in due], session), strict=True)
+    return [run for run in started.values() if run is not None]
 
 
 def _surveyed(

@@ -15,11 +15,11 @@ from jaxtemper._backend import (
     NoGradientError,
     PyTree,
     cost_of,
+    detached,
     digest_of,
     is_accelerated,
     lanes_at_once,
     narrow_sums,
-    off_mesh,
     one_key,
     peak_bytes,
     shapes_of,
@@ -67,7 +67,7 @@ def _checked_functions(argument: str, kind: str, functions: PyTree) -> dict[str,
     takes = "of two configurations" if kind == _KINDS[-1] else "of one configuration"
     for name, fn in functions.items():
         checks.function(f"{kind} {name!r}", fn, takes)
-    return {name: off_mesh(Function.of(functions[name])) for name in sorted(functions)}
+    return {name: detached(Function.of(functions[name])) for name in sorted(functions)}
 
 
 def check_problem(
@@ -93,9 +93,17 @@ def check_problem(
         )
     if callable(start) and (form := shapes_of(Function.of(start))) not in known:
         known[form] = example_of(start, raw)
-    example = known[form] if callable(start) else off_mesh(as_position(start))
-    path = off_mesh(plan.method._path(target, example, 0, plan.ladder))
+    example = known[form] if callable(start) else detached(as_position(start))
+    if plan.dtype is not None:
+        example = jax.tree.map(
+            lambda x: x.astype(plan.dtype) if x.dtype.kind in "fV" else x, example
+        )
+    path = detached(plan.method._path(target, example, 0, plan.ladder, plan.dtype))
+    if isinstance(target, Target):  # What it knows besides its functions is no part of the pytree.
+        path.target.__dict__ = vars(target) | vars(path.target)
     measures = checked_measures(measures)
+    if plan.dtype is not None:
+        plan = dataclasses.replace(plan, method=detached(plan.method))
     _check_settings(plan, path.space)
     if (form := shapes_of((path, plan.method, measures, example))) not in known:
         try:
@@ -116,7 +124,7 @@ def check_problem(
         raw,
         plan,
         path,
-        off_mesh(start) if callable(start) else example,
+        detached(start) if callable(start) else example,
         measures,
         found,
         profiles=_checked_profiles(profiles, shapes),
@@ -229,7 +237,7 @@ def _checked_modes(modes: PyTree, space: Space, plan: Plan) -> np.ndarray | None
         raise ValueError("modes= needs the search that reference=None turns off. Leave one out.")
     columns = []
     remedy = " modes is a list of configurations, in the coordinates that the target takes."
-    for index, place in enumerate(off_mesh(modes)):
+    for index, place in enumerate(detached(modes)):
         leaves = space.leaves_of(place, f"modes[{index}] must be shaped as", remedy)
         columns.append(space.rows(jax.tree.map(np.asarray, leaves), 0))
     return np.stack(columns, axis=1).astype(np.float64) if columns else None

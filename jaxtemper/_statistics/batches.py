@@ -28,6 +28,10 @@ class Batches:
     def __getitem__(self, batches: slice) -> "Batches":
         return Batches(self.size[batches], self.mean[batches], self.squares[batches])
 
+    @property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.squares
+
     def joined(self) -> "Batches":
         """All batches as one."""
         size = self.size[:, None, None]
@@ -71,7 +75,7 @@ class Batches:
         halves = _chain([self[:cut].joined(), self[cut:].joined()])
         within = halves.squares.sum(0).mean(-1) / (self.size.sum() - 2)
         between = halves.mean.var(axis=(0, 2), ddof=1)
-        floor = self._resolution() ** 2
+        floor = self.resolution**2
         return np.sqrt(within + between + floor) / np.sqrt(within + floor)
 
     def effective_size(self) -> np.ndarray:
@@ -79,7 +83,7 @@ class Batches:
         whole, chains = self.joined(), self.mean.shape[-1]
         draws, cells = self.size.sum() * chains, len(self) * chains
         variance = whole.squares[0].sum(-1) / draws + whole.mean[0].var(-1)
-        moves = variance > self._resolution() ** 2
+        moves = variance > self.resolution**2
         if not moves.any() or (chains < 16 and len(self) < 2):
             return np.zeros(1)
         if chains >= 16:
@@ -118,19 +122,20 @@ class Batches:
             freedom = (len(late) - 1) * chains
             scatter = np.tensordot(late.size, (late.mean - after) ** 2, 1).sum(-1) / freedom
             noise = np.sqrt(scatter * (1 + ratio) / late.size.sum() / chains)
-            return as_normal(change.mean(-1) / (noise + self._resolution()), freedom) / 1.25
+            return as_normal(change.mean(-1) / (noise + self.resolution), freedom) / 1.25
         # A rare excursion may miss the early draws altogether, so the late ones set a floor.
         spread = change.std(-1, ddof=1)
         if ratio > 1.5:
             spread = np.maximum(spread, np.sqrt(ratio) * np.minimum(after.std(-1, ddof=1), spread))
-        scaled = change / (spread + self._resolution())[:, None]
+        scaled = change / (spread + self.resolution)[:, None]
         single = scaled.mean(-1) * np.sqrt(chains)
         # One half of the chains picks the direction, and the other half tests it.
         along = scaled[:, 0::2].mean(-1) @ scaled[:, 1::2]
         joint = along.mean() * np.sqrt(len(along)) / (along.std(ddof=1) + 1e-300)
         return np.append(as_normal(single, chains - 1), as_normal(max(joint, 0), len(along) - 1))
 
-    def _resolution(self) -> np.ndarray:
+    @property
+    def resolution(self) -> np.ndarray:
         """Changes below this are rounding."""
         return 1e-14 * np.abs(self.mean[-1]).max(-1) + 1e-150
 

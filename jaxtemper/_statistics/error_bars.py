@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxtemper._statistics.cells import MANY_CHAINS
 
-_MOST_DRIFT = 4.2
+_MOST_DRIFT, _CLEAR_DRIFT = 4.2, 3.0
 _TRIPS_IN_A_SPAN = 3
 
 
@@ -19,6 +19,9 @@ class Measured(NamedTuple):
     stderr: np.ndarray
     drift: np.ndarray  # Early draws against late ones, as a normal deviate.
     persistence: np.ndarray  # The variance between chains over that within them; 1 if they mix.
+    # The factor on `stderr` with which the interval covers every group of chains and every span of
+    # time. It is infinite for a drift that has not ended.
+    reach: np.ndarray
 
 
 def joined(parts: list[Measured]) -> Measured:
@@ -90,15 +93,36 @@ def spread(
                 standard_error(influence.sum(axis=0)),
                 stderr,
             )
-        return Measured(value, stderr, np.zeros_like(value), persistence)
-    stderr, drift = standard_error(influence.sum(axis=0)), np.zeros_like(value)
-    if spans > 1:
-        early = sizes[0].sum() / sizes.sum()
-        change = influence[0] / early - influence[1:].sum(axis=0) / (1 - early)
-        # A rare event may miss the early draws altogether, so the whole run sets a floor.
-        noise = np.maximum(standard_error(change), stderr / np.sqrt(early * (1 - early)))
-        drift = as_normal(change.sum(axis=0) / (noise + 1e-9 * np.abs(value) + 1e-300), groups - 1)
-    return Measured(value, stderr, drift, persistence)
+        reach = _reach(influence.reshape(spans * groups, -1), sizes.ravel(), stderr)
+        return Measured(value, stderr, np.zeros_like(value), persistence, reach)
+    stderr = standard_error(influence.sum(axis=0))
+    reach = np.maximum(*(_reach(influence.sum(x), sizes.sum(x), stderr) for x in (0, 1)))
+    drift = _drift(value, influence, sizes, stderr)
+    if np.any(drift > _CLEAR_DRIFT):
+        late = _drift(value, influence[1:], sizes[1:], 0 * stderr)
+        reach = np.where(np.minimum(drift, late) > _CLEAR_DRIFT, np.inf, reach)
+    return Measured(value, stderr, drift, persistence, reach)
+
+
+@np.errstate(invalid="ignore")
+def _reach(influence: np.ndarray, sizes: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    """The farthest of the parts' own estimates, in half-widths of the 95% interval."""
+    own = influence * (sizes.sum() / np.maximum(sizes, sizes.mean() / 2))[:, None]
+    return np.abs(own).max(axis=0) / (special.ndtri(0.975) * stderr + 1e-300)
+
+
+def _drift(
+    value: np.ndarray, influence: np.ndarray, sizes: np.ndarray, stderr: np.ndarray
+) -> np.ndarray:
+    """The first span against the others, as a normal deviate."""
+    if len(sizes) < 2:
+        return np.zeros_like(value)
+    early = sizes[0].sum() / sizes.sum()
+    change = influence[0] / early - influence[1:].sum(axis=0) / (1 - early)
+    # A rare event may miss the early draws altogether, so the whole run sets a floor.
+    noise = np.maximum(standard_error(change), stderr / np.sqrt(early * (1 - early)))
+    deviate = change.sum(axis=0) / (noise + 1e-9 * np.abs(value) + 1e-300)
+    return as_normal(deviate, sizes.shape[1] - 1)
 
 
 def _persistence(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> np.ndarray:

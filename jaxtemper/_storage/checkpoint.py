@@ -50,7 +50,7 @@ class Saved(NamedTuple):
     horizon: int
     leg: int | None
     pace: float
-    closing: tuple[list[str], float, int] | None  # The arguments of `Record.closed`.
+    closing: tuple[list[str], float, int, bool | None] | None  # The arguments of `Record.closed`.
 
 
 def checked_interval(checkpoint: Location | None, every: int | None) -> int | None:
@@ -61,12 +61,10 @@ def checked_interval(checkpoint: Location | None, every: int | None) -> int | No
     return checks.count("checkpoint_every", every)
 
 
-def saved_chains(location: Location) -> int | None:
-    """The number of chains of the run in this folder, if it holds one."""
+def saved_argument(location: Location, name: str) -> PyTree:
+    """That of the run in this folder, if it holds one."""
     try:
-        return int(
-            Folder(location, FORMAT, VERSIONS, ENTRIES, {}).header()["arguments"]["num_chains"]
-        )
+        return Folder(location, FORMAT, VERSIONS, ENTRIES, {}).header()["arguments"][name]
     except (ValueError, OSError, KeyError):  # Entering the folder will say what is wrong with it.
         return None
 
@@ -79,6 +77,7 @@ class Checkpoint:
         self.witness, self._problem, self._every = identity.Witness(problem), problem, every
         self._patience = max(_PATIENCE, _PATIENCE_IN_A_BATCH * (problem.batch or (1,))[0])
         self._segments: list[PyTree] = []  # The entries that hold the draws.
+        self._num_dropped = 0  # Their names count from it, so none takes a dropped one's.
         self._step = -1  # Of the last save.
         self._due = time.monotonic() + _LEAST_SECONDS
 
@@ -106,6 +105,8 @@ class Checkpoint:
         folder, chains, record = self.folder, saved.chains, saved.record
         # A killed save may have left draws under the name that this one needs.
         folder.keep_only([*(x["entry"] for x in self._segments), _state_name(self._step)])
+        if record and record.num_dropped != self._num_dropped:
+            self._segments, self._num_dropped = [], record.num_dropped
         if record and (draws := record.get(Draws)):
             self._write_draws(jax.tree.leaves(draws.arrays), saved.horizon)
             numbers = itertools.count()  # Each stands in place of that array of an entry.
@@ -139,7 +140,7 @@ class Checkpoint:
         while start < len(arrays[0]):
             fewest = -(-_LEAST_ENTRY_BYTES // sum(array[0].nbytes for array in arrays))
             stop = min(len(arrays[0]), start + max(fewest, horizon // _ENTRIES_IN_A_RUN))
-            entry = f"draws-{start:010d}-{stop:010d}"
+            entry = f"draws-{self._num_dropped + start:010d}-{self._num_dropped + stop:010d}"
             checksum = self.folder.write(entry, [array[start:stop] for array in arrays])
             self._segments += [{"entry": entry, "start": start, "stop": stop, "sha256": checksum}]
             start = stop
@@ -180,6 +181,7 @@ class Checkpoint:
             recorders = {name: x.resumed(problem) for name, x in record.recorders.items()}
             record = dataclasses.replace(record, ladder=plan.ladder, recorders=recorders)
         self._step, self._segments = chains.step, data["draws"]
+        self._num_dropped = record.num_dropped if record else 0
         tuning = released.without_idle_adapters(tuning, schedule, problem)
         return Saved(
             chains, tuning, schedule, record, coordinates, *(data[name] for name in _PLAIN)

@@ -131,6 +131,11 @@ class Folder:
             else:
                 path.unlink()
 
+    def clear(self) -> None:
+        """Make it as new, for a run that begins again."""
+        self.keep_only([])
+        (self.path / IDENTITY).unlink(missing_ok=True)
+
     def _names(self) -> list[str]:
         names = os.listdir(self.path) if self.path.is_dir() else []
         return sorted(

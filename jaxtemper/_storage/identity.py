@@ -38,7 +38,7 @@ def arguments(problem: Problem) -> dict[str, PyTree]:
         "precision": np.dtype(space.dtype).name,
         "position": _shapes(space.structure.unflatten([np.empty(s) for s in space.shapes])),
         "betas": plain(plan.betas),
-        "beta_max and beta_min": plain(plan.ends),
+        "beta_max and beta_min": plain(plan.ends and plan.ends[: 2 - plan.finds_heat]),
         "num_temperatures": plan.num_temperatures,
         "method": plain(plan.method),
         "num_chains": plan.num_chains,

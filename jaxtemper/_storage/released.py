@@ -29,6 +29,7 @@ def record(old: PyTree) -> PyTree:
     new = {name: old[name] for name in _FACTS.split()}
     new |= {name: old.get(name) for name in ("ladder", "num_evaluations", "given", "periods")}
     new |= {"method": old["description"], "has_prior": old["is_posterior"]}
+    new |= {"num_dropped": 0, "is_unsettled": None}
     steps, table = old["num_samples"] * old["thin"], old.get("sums") or _first_table(old)
     draws = {name: old.get(name) for name in ("energy", "label", "position", "reduced", "stats")}
     recorders = {
@@ -97,14 +98,15 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
         | {
             "state": old["chains"],
             "is_returning": old["carried"][0],
-            "is_prepared": True,
+            "is_prepared": _mobility(stage.get("gait"), old["betas"]) is None,
             "tuning": {
                 "betas": old["betas"],
                 "is_one_well": stage.get("is_one_well", False),
-                "adapters": _adapters(stage),
+                "adapters": _adapters(stage, old["betas"]),
             },
             "schedule": {"copied_at": None} | stage | schedule,
             "num_evaluations": (old["record"] or stage).get("num_evaluations"),
+            "closing": old.get("closing") and (*old["closing"], None),
             "leg": old.get("leg"),
             "pace": old.get("pace", 1e-3),
             "record": old["record"] and _unfinished(old, arguments, is_first),
@@ -112,7 +114,7 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
     )
 
 
-def _adapters(stage: PyTree) -> PyTree:
+def _adapters(stage: PyTree, betas: np.ndarray) -> PyTree:
     settings = stage["settings"]
     slow = stage.get("slow_leaps", 0)
     reference = stage.get("reference")
@@ -121,6 +123,7 @@ def _adapters(stage: PyTree) -> PyTree:
     frame = frame and frame | {"form": "dense" if "factor" in frame else "low_rank"}
     metric = {"scale": scale, "frame": frame, "most_scale": stage.get("most_scale", 1e15)}
     reference = reference and reference | {"has_prior": reference["is_posterior"]}
+    mobility = _mobility(stage.get("gait"), betas)
     return _present(
         {
             "step_size": None if step is None else {"values": step, "is_longest": slow > 0},
@@ -128,11 +131,22 @@ def _adapters(stage: PyTree) -> PyTree:
             "trajectory": leaps and {"num_leapfrog_steps": leaps, "slow_leaps": slow},
             "modes": reference and {"reference": reference, "mixture": settings["mixture"]},
             "ladder": {"resizes": stage["resizes"]},
-            "dynamics": stage.get("gait"),
+            "dynamics": None if mobility else stage.get("gait"),
+            "mobility": mobility,
             "band": {"width": stage["band"]},
             "log_weights": {"values": stage["log_weights"]},
         }
     )
+
+
+def _mobility(gait: PyTree, betas: np.ndarray) -> PyTree:
+    """On a ladder of temperatures only the hottest masses were kept. They were linear in β."""
+    if gait is None or (hot_mass := gait["hot_mass"]) is None:
+        return None
+    if hot_mass.ndim == 1:
+        share = (betas - betas[-1]) / np.ptp(betas) if np.ptp(betas) else np.ones(len(betas))
+        hot_mass = hot_mass[:, None] + (1 - hot_mass[:, None]) * share
+    return gait | {"hot_mass": hot_mass, "num_forces": gait["num_moves"], "frame": None}
 
 
 def _unfinished(old: PyTree, arguments: PyTree, is_first: bool) -> PyTree:

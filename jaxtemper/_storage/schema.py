@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from jaxtemper._adapt import (
     Band,
     Dynamics,
+    HeldDynamics,
     LogWeights,
     Metric,
     Schedule,
@@ -121,7 +122,7 @@ RECORD = Group(
     Record,
     "betas ladder method=description num_chains num_samples num_warmup thin num_evaluations "
     "has_prior has_proper_prior is_ordered has_labels is_adjusted log_weights notes given periods "
-    "energy_offset",
+    "energy_offset num_dropped is_unsettled",
     recorders=Named(
         RECORDERS,
         Group(Counts, "num_steps totals heat"),
@@ -168,9 +169,10 @@ TUNING = Group(
         Group(Spacing, "resizes"),
         Group(
             Dynamics,
-            "leap memory mass hot_mass num_moves slack precision",
+            "leap memory mass slack precision",
             gauge=Group(Gauge, _GAUGE),
         ),
+        Group(HeldDynamics, "leap memory mass hot_mass num_forces", frame=_FRAME),
         Group(Band, "width"),
         Group(LogWeights, "values"),
     ),

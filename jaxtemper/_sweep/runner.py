@@ -10,6 +10,7 @@ from jaxtemper._estimate.result import Result
 from jaxtemper._run.closing import result_of, store
 from jaxtemper._run.judge import judge
 from jaxtemper._run.monitor import Monitor
+from jaxtemper._run.precision import TooRough
 from jaxtemper._run.reshape import reshape
 from jaxtemper._run.rounds import play_round
 from jaxtemper._run.run import Run, Session
@@ -27,6 +28,7 @@ class Runner:
     Attributes:
         summaries: Those of the points that have ended.
         first_error: That of the first point that failed.
+        too_rough: The points that must be run again in float64.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Runner:
         self._monitor, self._every, self._measure = monitor, every, measure
         self.summaries: dict[tuple[int, ...], PointSummary] = {}
         self.first_error: Exception | None = None
+        self.too_rough: set[tuple[int, ...]] = set()
 
     @contextlib.contextmanager
     def failing_alone(self, place: tuple[int, ...]) -> Iterator[None]:
@@ -43,6 +46,8 @@ class Runner:
             yield
         except (StorageError, OSError):
             raise
+        except TooRough:
+            self.too_rough.add(place)
         except Exception as error:
             self.summaries[place] = PointSummary({}, [f"{type(error).__name__}: {error}"])
             self.first_error = self.first_error or error
@@ -66,7 +71,8 @@ class Runner:
                 except (StorageError, OSError):
                     raise
                 except Exception:  # Alone, each of the others either runs or shows its own error.
-                    again = [x.in_batch(None) for x in batch if x.place not in self.summaries]
+                    over = self.summaries.keys() | self.too_rough
+                    again = [x.in_batch(None) for x in batch if x.place not in over]
                     queue.extendleft([point] for point in reversed(again))
             done += sum(point.place in self.summaries for point in batch)
 
@@ -88,7 +94,7 @@ class Runner:
         def concluded(run: Run) -> Run:
             run = reshape(run, judge(run, session))
             store(run)
-            if run.is_finished and run.record and run.record.num_samples:
+            if run.is_finished and run.record and (run.record.num_samples or run.dropped):
                 self._summarise(points[run.problem.plan], run)
             return run
 

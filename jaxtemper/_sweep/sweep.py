@@ -4,19 +4,20 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxtemper._backend import Key, PyTree, host_driven, repeatable
+from jaxtemper._backend import Key, PyTree, host_driven, repeatable, widened
 from jaxtemper._errors.faults import collected, require, warn
 from jaxtemper._estimate.profile import Bins
 from jaxtemper._ladders.parameters import checked_at
 from jaxtemper._problem import Quantity
 from jaxtemper._run.goals import checked_goals
 from jaxtemper._run.monitor import Monitor
+from jaxtemper._run.precision import precisions
 from jaxtemper._run.request import PLAN_KEYWORDS, check_plan, checked_seconds
 from jaxtemper._run.tracing import check_problem, checked_measures
 from jaxtemper._storage.checkpoint import checked_interval
@@ -65,6 +66,7 @@ def sweep(
     at: Rung = None,
     pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
     profiles: Mapping[str, Bins] | None = None,
+    dtype: DTypeLike | None = None,
 ) -> "Dataset":
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -130,20 +132,26 @@ def sweep(
         places[index] = {axis.name: [axis.labels[i], axis.values[i]] for axis, i in pairs}
         calls[index] = given["key"], bound, plan
     runner = Runner(monitor, every, functools.partial(dataset.measure, beta=beta, at=at))
-    disorder, known, points = [axis.name for axis in axes if axis.is_disorder], dict[Any, Any](), []
-    with point_folders(checkpoint, places) as folders, monitor, repeatable(checkpoint is not None):
+    disorder, dtypes = [axis.name for axis in axes if axis.is_disorder], precisions(dtype)
+
+    def points_of(folders: dict[_Index, Any], dtype: np.dtype | None) -> Iterator[Point]:
+        known = dict[Any, Any]()
         for index, folder in folders.items():
-            key, bound, plan = calls.pop(index)
+            key, bound, plan = calls[index]
+            plan = dataclasses.replace(plan, dtype=dtype)
             with runner.failing_alone(index), collected() as messages:
                 problem = check_problem(
                     key, *bound[:2], plan, bound.measures, modes, profiles, known
                 )
                 own = stream_id([places[index][name][1] for name in disorder])
-                points.append(
-                    Point(index, dataclasses.replace(problem, stream_id=own), folder, messages)
-                )
+                yield Point(index, dataclasses.replace(problem, stream_id=own), folder, messages)
+
+    with point_folders(checkpoint, places) as folders, monitor, repeatable(checkpoint is not None):
         try:
-            runner.run(points)
+            for found in dtypes:
+                with widened(found == "float64"):
+                    runner.run(list(points_of(folders, found)))
+                folders = {index: folders[index] for index in sorted(runner.too_rough)}
         except KeyboardInterrupt:
             if not runner.summaries:
                 raise

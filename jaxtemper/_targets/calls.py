@@ -23,8 +23,8 @@ _BINDING = (
 )
 _CALLBACK = (
     "To keep a function f that is written in NumPy, pass `lambda x: jax.pure_callback(lambda x: "
-    "np.float32(f(x)), jax.ShapeDtypeStruct((), np.float32), x)`, with np.float64 under "
-    "jax_enable_x64. It has no gradient, so jt.sample then moves by jt.kernels.random_walk()."
+    "np.float32(f(x)), jax.ShapeDtypeStruct((), np.float32), x)`, or with np.float64 and "
+    "dtype=jnp.float64. It has no gradient, so jt.sample then moves by jt.kernels.random_walk()."
 )
 
 

@@ -14,8 +14,8 @@ from jaxtemper._backend import (
     Function,
     PyTree,
     cost_of,
+    detached,
     digest_of,
-    off_mesh,
     plain_map,
     quick_jit,
     traced,
@@ -31,7 +31,7 @@ def example_of(fn: Callable[[Position], PyTree], key: np.ndarray) -> PyTree:
     try:
         shapes = traced(lambda key: as_position(fn(wrap_key(key))), key)[1]
     except jax.errors.JAXTypeError:  # It needs the values of its own constants.
-        return off_mesh(as_position(fn(wrap_key(key))))
+        return detached(as_position(fn(wrap_key(key))))
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
 
@@ -43,7 +43,7 @@ def draws_of(
     def draw(function: Callable[..., PyTree], key: Array) -> Position:
         return space.adopt(function(wrap_key(key)), name)
 
-    function = off_mesh(Function.of(fn))
+    function = detached(Function.of(fn))
     try:
         closed, shapes = traced(draw, function, keys[:, 0])
     except Exception:  # It needs the values of its data. Any other fault is raised again here.

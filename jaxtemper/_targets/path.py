@@ -45,6 +45,7 @@ class Target:
     _recipe: tuple[Callable[..., "Target"], Callable[..., object], tuple, dict] | None = None
     _sites: PyTree = None  # What ArviZ needs of that model.
     _is_normalised = False  # Whether that library vouches for the prior's constant.
+    _rounding: str | None = None  # A warning of what float32 does to it, and float64 does not.
 
     @property
     def _path_type(self) -> type["Path"]:

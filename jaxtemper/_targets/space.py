@@ -51,14 +51,20 @@ class Space:
 
     @classmethod
     def of(
-        cls, position: Position, is_flat: bool, leading: int = 0, is_typed: bool = False
+        cls,
+        position: Position,
+        is_flat: bool,
+        leading: int = 0,
+        is_typed: bool = False,
+        dtype: Any = None,
     ) -> "Space":
         """A flat layout takes whole numbers for reals, unless it `is_typed`."""
         leaves, structure = jax.tree.flatten(position)
         if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
             raise TypeError("A position must be real. Hold real and imaginary parts separately.")
         floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+        if dtype is None:
+            dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
         is_cast = [is_flat and (x.dtype in floats or not is_typed) for x in leaves]
         dtypes = tuple(dtype if cast else x.dtype for x, cast in zip(leaves, is_cast, strict=True))
         shapes = tuple(x.shape[leading:] for x in leaves)

@@ -28,10 +28,12 @@ class State(NamedTuple):
         gradient: The gradient of `energy`. Under a family's averaged dynamics, Σ_k η_jk ∇u_k.
         prior_energy: Minus the log prior.
         prior_gradient: The gradient of `prior_energy`.
-        momentum: The momentum over √mass, or the noise that Leimkuhler-Matthews carries over.
+        momentum: The momentum over √mass, or the noise that Leimkuhler-Matthews carries over. Under
+            a tuned integrator it has unit variance.
         drift_scale: R_j at this position.
         hottest_share: The probability that each holds the hottest rung.
         features: Those of a `Family`.
+        threshold: The number in (-1, 1) with which a tuned integrator's moves are tested.
     """
 
     position: Position
@@ -45,6 +47,7 @@ class State(NamedTuple):
     drift_scale: Any = None
     hottest_share: Any = None
     features: PyTree = None
+    threshold: Any = None
 
     def _weighed(self, rung: Array, drift_scale: Array, hottest_share: Array) -> "State":
         share = None if self.prior_energy is None else hottest_share.astype(drift_scale.dtype)

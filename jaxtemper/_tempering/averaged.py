@@ -27,36 +27,36 @@ class Averaged(Method):
     def _felt(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
         """The state with new weights, and the force that goes with them."""
         state, info = self._weigh(stream, state, path.rungs(betas))
-        return path.renewed(state, info.eta if self.integrator._mobility is None else None), info
+        return path.renewed(state, info.eta), info
 
     def _settle(self, stream: Stream, path: Path, state: State, betas: Array) -> State:
+        if self.integrator._mobility is not None:
+            return path.renewed(holding(state, state.rung, betas))
         return self._felt(Stream(stream.key, 2**31 - 1), path, state, betas)[0]
 
     def _step(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
-        info, mobility = Info(), self.integrator._mobility
+        if self.integrator._mobility is not None:
+            state, info = self._held_step(stream, path, state, betas)
+            return state, info._replace(eta=held_eta(state.rung, betas))
+        info = Info()
         if path.can_draw:
             state, info = path.redraw(stream, state, self._at_prior(stream.again(), state, betas))
             state, _ = self._felt(stream.again(), path, state, betas)
+        free = self._at_prior(stream, state, betas) if path.has_prior else None
+        beta, once = betas[0] * state.drift_scale, path.for_one_move()
+        state, moved = self.integrator._advance(stream, once, state, beta, betas, free)
+        state, weighed = self._conclude(stream, once, state, betas)
+        return state, merge(info, merge(moved, weighed))
 
-        def move(stream: Stream, state: State) -> tuple[State, Info]:
-            free = self._at_prior(stream, state, betas) if path.has_prior else None
-            beta, once = betas[0] * state.drift_scale, path.for_one_move()
-            state, moved = self.integrator._advance(stream, once, state, beta, betas, free)
-            state, weighed = self._conclude(stream, once, state, betas)
-            return state, merge(moved, weighed)
-
-        if mobility is None:
-            state, moved = move(stream, state)
-            return state, merge(info, moved)
-        state, moved = mobility.repeated(move, stream, state)
-        return state, merge(info, moved._replace(eta=held_eta(state.rung, betas)))
+    def _held_step(
+        self, stream: Stream, path: Path, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        """Under a mobility: each replica holds a rung for a move, and the rungs change between."""
+        raise NotImplementedError
 
     def _conclude(
         self, stream: Stream, path: Path, state: State, betas: Array
     ) -> tuple[State, Info]:
-        # A rung that is held gives both of a move's kicks, which is exact in a harmonic well.
-        if self.integrator._mobility is not None:
-            return self._felt(stream, path, self._finished(path, state, betas), betas)
         state, info = self._felt(stream, path, state, betas)
         return self._finished(path, state, betas), info
 
@@ -73,8 +73,6 @@ class Averaged(Method):
         the mixture potential jumps and no force could say how often that should happen.
         """
         share = state.hottest_share
-        if self.integrator._mobility is not None:
-            return (share > 0) & (betas[-1] == 0)
         uniform = stream.uniform(Purpose.HOTTEST, 0, share.dtype)
         chosen = uniform < share if self._is_single else row_indices(share) == pick(share, uniform)
         return chosen & (betas[-1] == 0)

@@ -5,19 +5,21 @@ from typing import Any
 
 from jax import Array
 
-from jaxtemper._backend import Purpose, Stream, indices, materialize, part, place, take
+from jaxtemper._backend import Purpose, Stream, indices, materialize, part, place, row_indices, take
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Rungs, State
+from jaxtemper._targets import Info, Path, Rungs, State, merge, permute
 from jaxtemper._tempering.averaged import Averaged, holding
 from jaxtemper._tempering.method import Method
+from jaxtemper._tempering.replica_exchange import GlobalMove, renew_hottest
 from jaxtemper.integrators._langevin import Integrator, baoab
 from jaxtemper.swaps._jumps import pick
-from jaxtemper.swaps._schemes import EvenOdd
+from jaxtemper.swaps._schemes import Gibbs
 from jaxtemper.weights._choices import Banded, Exact, Weights, default_weights
 from jaxtemper.weights._hmm import Hmm
 from jaxtemper.weights._matrix import ExactOnMatrix
 
 _MOST_ON_MATRIX = 6  # With more rungs, a family's exact weights cost more than HMM.
+_SWAPS = Gibbs()
 
 
 @part
@@ -25,6 +27,8 @@ class InfiniteSwap(Averaged):
     _name = "infinite_swap"
     integrator: Integrator
     weights: Any = None
+    _mixture: GlobalMove | None = None
+    _swaps: Gibbs = _SWAPS  # Under a mobility.
 
     @property
     def _has_labels(self) -> bool:
@@ -57,12 +61,41 @@ class InfiniteSwap(Averaged):
         return dataclasses.replace(self, weights=weights)._reordered(range(size))
 
     def _weigh(self, stream: Stream, state: State, rungs: Rungs) -> tuple[State, Info]:
-        betas = rungs.betas
-        if self.integrator._mobility is None:
-            return self._summed(betas)._weigh(stream, state, rungs, self.integrator.step_size)
-        # A round of swaps is its own inverse, so its order also says where each replica goes.
-        order, _ = EvenOdd()._order(stream, place(rungs.load(state), state.rung), rungs, 1.0)
-        return holding(state, materialize(take(order, state.rung)), betas), Info()
+        return self._summed(rungs.betas)._weigh(stream, state, rungs, self.integrator.step_size)
+
+    def _held_step(
+        self, stream: Stream, path: Path, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        """The work is done in rung order, where a rung's metric and mixture serve a whole row."""
+        path, integrator, names = path.in_order(), self.integrator, state.replica
+        assert integrator._mobility is not None
+        metric, rungs, rows = integrator._metric(path, betas), path.rungs(betas), row_indices(names)
+
+        def move(stream: Stream, state: State) -> tuple[State, Info]:
+            state, info = integrator._tested(stream, path, state, betas, metric)
+            if len(betas) == 1:
+                return state, info
+            order = self._swaps._order(stream, rungs.load(state), rungs, 1.0)[0]
+            return path.renewed(permute(state, order, self._swaps._reach(len(betas)))), info
+
+        before = state.rung
+        state = state._replace(rung=rows, replica=rows, drift_scale=None, hottest_share=None)
+        state = permute(state, place(rows, before))
+        if self._mixture is None:
+            state, info = renew_hottest(stream, path, state, betas, Info())
+        else:
+            state, info = self._mixture.jump(stream, path, state, betas)
+        state, moved = integrator._mobility.repeated(move, stream, state)
+        rung = materialize(place(rows, state.replica))
+        state = holding(permute(state, rung)._replace(replica=names), rung, betas)
+        return state, take(merge(info, moved), before)
+
+    def _evaluations(self, path: Path, replicas: int) -> int:
+        more = 0 if self._mixture is None else replicas - path.can_draw
+        more += (
+            replicas * path.renewal_cost * int(getattr(self.integrator._mobility, "num_moves", 0))
+        )
+        return super()._evaluations(path, replicas) + more
 
     def _labels(self, stream: Stream, state: State, betas: Array) -> Array:
         if self._has_labels:
@@ -81,12 +114,12 @@ class InfiniteSwap(Averaged):
 def infinite_swap(integrator: Integrator | None = None, weights: Weights | None = None) -> Method:
     """The paper's averaged dynamics, dx_j = -R_j(X) ∇V(x_j) dt + √(2/β) dW_j.
 
-    It has no accept step, so it has a time-step bias, which `jt.sample` measures.
+    With neither a step size nor weights it is exact. Warm-up gives each rung a mobility of its
+    own, and the average over the permutations is taken in time, as in the paper's HMM: every few
+    forces get an accept step, and then rounds of swaps. Such a run also jumps between modes.
 
-    With neither a step size nor weights, warm-up gives each rung a mobility of its own. The
-    average over the permutations is then taken in time, as in the paper's HMM: a round of swaps
-    follows every force, and a step is several forces. With weights that are summed, `jax.grad`
-    passes through the dynamics.
+    With a step size or weights there is no accept step, so `jax.grad` passes through weights that
+    are summed. That has a time-step bias, which `jt.sample` measures.
 
     Args:
         integrator: From `jt.integrators`; by default `baoab()`, which `jt.sample` tunes.

@@ -142,9 +142,14 @@ class Method:
         return replicas * int(self._kernel._evaluations) + path.can_draw
 
     def _path(
-        self, target: UserTarget, position: Position, leading: int = 0, ladder: Ladder = None
+        self,
+        target: UserTarget,
+        position: Position,
+        leading: int = 0,
+        ladder: Ladder = None,
+        dtype: np.dtype | None = None,
     ) -> Path:
-        space = Space.of(position, self._kernel._is_flat, leading, self._kernel._is_users)
+        space = Space.of(position, self._kernel._is_flat, leading, self._kernel._is_users, dtype)
         return path_type(target)(
             as_target(target), space, self._kernel._has_gradient, ladder=ladder
         )

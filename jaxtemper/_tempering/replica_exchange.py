@@ -22,6 +22,9 @@ class GlobalMove(Protocol):
         self, kernel: Kernel, stream: Stream, path: Path, state: State, betas: Array
     ) -> tuple[State, Info]: ...
 
+    def jump(self, stream: Stream, path: Path, state: State, betas: Array) -> tuple[State, Info]:
+        """Its own part of that alone."""
+
 
 @part
 class ReplicaExchange(Method):

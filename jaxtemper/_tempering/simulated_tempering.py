@@ -22,10 +22,11 @@ from jaxtemper._backend import (
     take,
 )
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Path, Rungs, State
+from jaxtemper._targets import Info, Path, Rungs, State, merge
 from jaxtemper._tempering.averaged import Averaged, held_eta, holding
 from jaxtemper._tempering.method import Method
 from jaxtemper.integrators._langevin import Integrator, baoab
+from jaxtemper.integrators._mobility import OnRung
 from jaxtemper.swaps import _jumps
 
 
@@ -74,10 +75,31 @@ class SimulatedTempering(Averaged, Looping):
         if self.switch_rate is None:
             shares = jax.nn.softmax(self._log_shares(state, rungs), axis=0)
             rung = _jumps.pick(shares, stream.uniform(Purpose.LABEL, 0, shares.dtype))[None]
-            if self.integrator._mobility is None:
-                felt = reduce_axis(shares * betas)[None] / betas[0]
-                return state._weighed(rung, felt, shares[-1:]), Info(eta=shares[None])
+            felt = reduce_axis(shares * betas)[None] / betas[0]
+            return state._weighed(rung, felt, shares[-1:]), Info(eta=shares[None])
         return holding(state, rung, betas), Info(eta=held_eta(rung, betas))
+
+    def _held_step(
+        self, stream: Stream, path: Path, state: State, betas: Array
+    ) -> tuple[State, Info]:
+        integrator, info = self.integrator, Info()
+        assert integrator._mobility is not None
+        metric = integrator._metric(path, betas)
+        if path.can_draw:
+            state, info = path.redraw(stream, state, (state.hottest_share > 0) & (betas[-1] == 0))
+
+        def move(stream: Stream, state: State) -> tuple[State, Info]:
+            beta, own = betas[0] * state.drift_scale, OnRung(metric, state.rung)
+            state, moved = integrator._tested(stream, path, state, beta, own)
+            rung = self._weigh(stream, state, path.rungs(betas))[0].rung
+            return path.renewed(holding(state, rung, betas)), moved
+
+        state, moved = integrator._mobility.repeated(move, stream, state)
+        return state, merge(info, moved)
+
+    def _evaluations(self, path: Path, replicas: int) -> int:
+        moves = getattr(self.integrator._mobility, "num_moves", 0)
+        return super()._evaluations(path, replicas) + int(moves) * path.renewal_cost
 
     def _conclude(
         self, stream: Stream, path: Path, state: State, betas: Array
@@ -122,7 +144,7 @@ def simulated_tempering(
         integrator: From `jt.integrators`; by default `baoab()`, which `jt.sample` tunes.
         switch_rate: ν, for jumps between rungs. At infinity the force is scaled by the mean of
             β_i given x, and `jax.grad` passes through the dynamics. Under a tuned integrator the
-            rung is drawn anew before every force, as in `infinite_swap`.
+            rung is drawn anew after every few forces, which have an accept step.
         log_weights: log n_i for each entry of `betas`. By default `jt.sample` learns
             n_i = 1/Z_i in warm-up, and the pure layer takes n_i = 1. Poor weights cost variance
             and add no bias.

@@ -100,7 +100,7 @@ def cycle(*kernels: Kernel) -> Kernel:
         )
     for kernel in kernels:
         checks.instance("Each argument of cycle", kernel, Kernel, "jt.kernels.hmc()")
-        if not kernel._is_exact:
+        if not kernel._is_exact or hasattr(kernel, "_mobility"):
             raise TypeError(
                 f"{kernel!r} is an integrator, whose momentum and time-step bias a cycle cannot "
                 "carry. Use jt.kernels.hmc() or mala() in its place."

@@ -23,14 +23,13 @@ from jaxtemper._backend import (
     static,
 )
 from jaxtemper._errors import checks
-from jaxtemper._targets import Info, Path, State, finite_force, rise
+from jaxtemper._targets import Info, Path, State, finite_force, rise, select
 from jaxtemper.kernels._frames import METRICS, Dense, LowRank
 from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
-from jaxtemper.kernels._leapfrog import leap
+from jaxtemper.kernels._leapfrog import Preconditioner, leap
 
 _UNTUNED_COUNT = 5  # Of leapfrog steps.
 _DIVERGENCE = 1000.0
-_PENALTY = 1e6  # A rise of this size that no force announced is a wall, written as a large number.
 
 
 @part
@@ -88,8 +87,40 @@ def _trajectory(
     metric = own if metric is None else metric
     # In one call, since each is compiled by itself.
     uniform, test = stream.uniform(Purpose.PROPOSE, indices(2, len(betas)), step.dtype)
-    # A random step breaks resonances. Its small values free a replica from a stiff region.
-    step = materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
+    step, drawn = jittered(step, uniform), stream.normal(Purpose.NOISE, state.position)
+    new, momentum, _, info = proposed(
+        stream, path, state, betas, step, count, metric, drawn, test, bound
+    )
+    moved = select(materialize(test < info.acceptance_rate), new, state)
+    jump, rate = metric.measure(new.position - state.position), info.acceptance_rate
+    growth = rate * (2 * count) * step * reduce_axis(jump * momentum)
+    return moved, info._replace(
+        squared_jump=jnp.where(rate > 0, rate * reduce_axis(jump * jump), 0),
+        jump_growth=jnp.where(rate > 0, growth, 0),
+    )
+
+
+def jittered(step: ArrayLike, uniform: Array) -> Array:
+    """A random step breaks resonances. Its small values free a replica from a stiff region."""
+    return materialize(step * jnp.minimum(0.7 + 0.6 * uniform, 300 * uniform**2))
+
+
+def proposed(
+    stream: Stream,
+    path: Path,
+    state: State,
+    betas: Array,
+    step: Array,
+    count: ArrayLike,
+    metric: Preconditioner,
+    drawn: Array,
+    test: Array,
+    bound: Bound | None,
+) -> tuple[State, Array, Array, Info]:
+    """Where a trajectory ends, its momentum there and its gain in log density.
+
+    It begins with the momentum `drawn`, and is to be taken if `test` is under the acceptance rate.
+    """
 
     def evaluate(position: Array, stored: bool = True) -> tuple[State, Array]:
         at = path.evaluate(state, position if stored else materialize(position), stored=stored)
@@ -103,7 +134,6 @@ def _trajectory(
         at, momentum = leap(*carry, time, time, metric, in_passing)
         return at.position, momentum
 
-    drawn = stream.normal(Purpose.NOISE, state.position)
     carry = state.position, drawn + (0.5 * step) * metric.pull(finite_force(state, betas))
     if bound is not None:
         carry = lax.fori_loop(1, bound.rounds, inner, carry, unroll=bound.unroll)
@@ -112,18 +142,18 @@ def _trajectory(
     new, momentum = leap(*carry, step, 0.5 * step, metric, evaluate)
     momentum = materialize(momentum)
     heating = reduce_axis((momentum - drawn) * (momentum + drawn)) / 2
-    moved, info = accept(stream, new, state, betas, -heating, test)
-    error = heating + rise(new, state, betas)
-    divergent = ~(heating < _DIVERGENCE + len(drawn)) | ((error > _DIVERGENCE) & (error < _PENALTY))
-    jump = metric.measure(new.position - state.position)
-    rate = info.acceptance_rate
-    growth = rate * (2 * count) * step * reduce_axis(jump * momentum)
-    return moved, info._replace(
-        is_divergent=divergent,
-        is_invalid=info.is_invalid & ~divergent,
-        hit_wall=(error >= _PENALTY) & ~divergent,
-        squared_jump=jnp.where(rate > 0, rate * reduce_axis(jump * jump), 0),
-        jump_growth=jnp.where(rate > 0, growth, 0),
+    info = accept(stream, new, state, betas, -heating, test)[1]
+    error, divergent = heating + rise(new, state, betas), ~(heating < _DIVERGENCE + len(drawn))
+    return (
+        new,
+        momentum,
+        -error,
+        info._replace(
+            is_divergent=divergent,
+            is_invalid=info.is_invalid & ~divergent,
+            # A rise that no force announced is a wall, though it be written as a large number.
+            hit_wall=(error > _DIVERGENCE) & ~divergent,
+        ),
     )
 
 

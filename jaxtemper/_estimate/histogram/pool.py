@@ -132,15 +132,12 @@ class Pool:
         colder = np.cumsum(self.shares, axis=1)[:, :-1]
         return self.counts @ (colder * (1 - colder))
 
-    def energy_mixing(self) -> tuple[np.ndarray, np.ndarray]:
-        """The drift and the effective sample size of each rung's energies.
-
-        They are those of the energies' ranks, which have no long tail.
-        """
+    def energy_mixing(self) -> tuple[Measured, np.ndarray]:
+        """Of the energies' ranks on each rung, which have no long tail."""
         rank = np.cumsum(self.histograms, axis=0) - self.histograms / 2
         found = self._linear(rank, self.histograms / self.counts[:, None])
         variance = np.sum(self.histograms * (rank - 0.5) ** 2, axis=0)
-        return found.drift, np.where(variance > 1e-3, variance / (found.stderr**2 + 1e-30), np.inf)
+        return found, np.where(variance > 1e-3, variance / (found.stderr**2 + 1e-30), np.inf)
 
     def is_coarse(self) -> bool:
         """Whether giving all draws in a bin one weight makes a relative error that matters."""

@@ -8,17 +8,15 @@ from jax.typing import ArrayLike
 from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.estimator import Extent
 from jaxtemper._estimate.histogram.pool import Pool
-from jaxtemper._estimate.settling import FEWEST_BRIDGES, UNBRIDGED, arranged
+from jaxtemper._estimate.remedies import FEWEST_BRIDGES, UNBRIDGED
 from jaxtemper._modes import hotter_doubt
 from jaxtemper._modes.listing import Evidence
 from jaxtemper._record import Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.cells import MOMENTS
 from jaxtemper._statistics.error_bars import Measured
-from jaxtemper._statistics.estimate import Estimate
 from jaxtemper._targets import Rung
 
-_LEAST_SHIFT = 0.01  # In log Z.
 _HOST_ROUNDING = 1e-14
 
 
@@ -42,13 +40,8 @@ class AtBetas:
         betas = self._checked(beta)
         self.shape, self.betas = betas.shape, betas.ravel()
 
-    @property
-    def is_inside(self) -> bool:
-        ladder = self._record.betas
-        return bool(np.all((self.betas >= ladder[-1] / 2) & (self.betas <= 2 * ladder[0])))
-
     def mean(self, values: np.ndarray) -> Measured:
-        return self.pool.mean(self.pool.tally.sums(values), self._weights)
+        return self._trusted(self.pool.mean(self.pool.tally.sums(values), self._weights))
 
     def streamed(self, column: int) -> tuple[Measured, Extent]:
         tally, sums, (weights, masses) = self.pool.tally, self._record[Sums].table, self._on_nodes
@@ -61,9 +54,7 @@ class AtBetas:
             exact = np.where(np.isfinite(total), total, 0) @ self._weights * masses.sum(axis=(0, 1))
             rough = cells.sum(axis=(0, 1))
             cells = cells * np.divide(exact, rough, out=np.ones(len(exact)), where=rough != 0)
-        found = self.pool.mean_of(total, self._weights, cells, masses)
-        # A value that never changed has no scatter but that of rounding.
-        return found._replace(stderr=found.stderr * (extent.low < extent.high)), extent
+        return self._trusted(self.pool.mean_of(total, self._weights, cells, masses)), extent
 
     @functools.cached_property
     def _on_nodes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,18 +69,19 @@ class AtBetas:
             self.pool.moments = {
                 key: (self.pool.mean_energy(weights), self.pool.energy_variance(weights))
             }
-        return self.pool.moments[key]
+        mean, variance = self.pool.moments[key]
+        return self._trusted(mean), self._trusted(variance)
 
     def per_draw(self) -> np.ndarray:
         return self.pool.tally.per_draw(self._weights[:, 0])
 
     def histogram(self, place: np.ndarray, size: int) -> Measured:
-        return self.pool.histogram(place, size, self._weights[:, 0])
+        return self._trusted(self.pool.histogram(place, size, self._weights[:, 0]))
 
     def rungs(self) -> list[int]:
         return [self._rung(beta) for beta in self.betas]
 
-    def log_normalizer(self) -> Estimate:
+    def log_normalizer(self) -> Measured:
         return self.log_ratio(self._record.betas[0], 1)
 
     def _checked(self, beta: ArrayLike | None) -> np.ndarray:
@@ -121,19 +113,24 @@ class AtBetas:
             )
         return rung
 
-    @functools.cached_property
+    @property
     def _weights(self) -> np.ndarray:
-        return self._checked_weights()
+        return self._checked_weights[0]
 
-    def _checked_weights(self) -> np.ndarray:
-        """The weights `(bin, β)`, with a warning where few draws carry them."""
+    def _trusted(self, found: Measured) -> Measured:
+        return found._replace(stderr=np.where(self._checked_weights[1], np.inf, found.stderr))
+
+    @functools.cached_property
+    def _checked_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights `(bin, β)`, with any warning; and where their scatter is no error bar."""
         record, flat = self._record, self.betas
         weights = self.pool.weights(flat)[0]
         size = self.pool.effective_size(weights)
         per_rung = self.pool.counts.sum() / len(record.betas)
         outside = (flat > record.betas[0]) | (flat < record.betas[-1])
         # Below half the hottest β the weights may have no variance, and their spread says little.
-        thin = (size < np.where(outside, 0.2, 0.01) * per_rung) | (flat < record.betas[-1] / 2)
+        is_void = (size < 0.01 * per_rung) | (flat < record.betas[-1] / 2)
+        thin = is_void | (outside & (size < 0.2 * per_rung))
         if thin.any():
             worst = np.flatnonzero(thin)[np.argmin(size[thin])]
             place = "far outside the ladder" if outside[worst] else "where the run has few draws"
@@ -145,12 +142,12 @@ class AtBetas:
         is_hotter = (flat < record.betas[0]) & (flat > 0)
         if is_hotter.any() and (doubt := hotter_doubt(self._evidence)):
             warn(doubt)
-        return weights
+            is_void |= is_hotter
+        return weights, is_void
 
-    def log_ratio(self, reference: float, sign: int) -> Estimate:
-        self._checked_weights()
-        betas = self.betas
-        found, ladder = self.pool.log_normalizer(betas, reference), self._record.betas
+    def log_ratio(self, reference: float, sign: int) -> Measured:
+        betas, ladder = self.betas, self._record.betas
+        found = self._trusted(self.pool.log_normalizer(betas, reference))
         bridges = self.pool.bridging_draws()
         crossed = ladder[:-1, None] > np.maximum(betas, 0)
         missing = np.where(bridges < FEWEST_BRIDGES, 1 / np.maximum(bridges, 1e-6), 0) @ crossed
@@ -159,17 +156,13 @@ class AtBetas:
             best, is_prior = self._evidence.best, betas == 0
             is_prior &= best is not self._evidence.ladder
             value = np.where(is_prior, -best.value, found.value)
-            found = Measured(value, stderr, found.drift * ~is_prior, found.persistence * ~is_prior)
+            # The bridge rests on the coldest rung, whatever the hotter ones have done.
+            reach = np.where(is_prior, self.pool.cells[1] ** 0.5, found.reach)
+            mixing = (x * ~is_prior for x in (found.drift, found.persistence))
+            found = Measured(value, stderr, next(mixing), next(mixing), reach)
             stderr, missing = np.where(is_prior, best.stderr, stderr), missing * ~is_prior
         if missing.any():
             warn(UNBRIDGED)
         shift = np.abs(self._record.energy_offset * (betas - reference))
-        if np.any(shift > np.maximum(stderr, _LEAST_SHIFT)):
-            warn(
-                f"Rounding in float32 shifts this log Z by about {shift.max():.1g}, which is now "
-                'its error bar. Call jax.config.update("jax_enable_x64", True) before any array is '
-                "made, and start from float64."
-            )
         stderr = np.maximum(stderr, np.maximum(shift, _HOST_ROUNDING * np.abs(found.value)))
-        found = found._replace(value=sign * found.value, stderr=stderr)
-        return arranged(self._record, self.pool.cells, [found], 0, self.shape)
+        return found._replace(value=sign * found.value, stderr=stderr)

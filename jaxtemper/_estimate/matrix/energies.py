@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtemper._backend import PyTree, fingerprint, is_same, light_jit, off_mesh, plain_map
+from jaxtemper._backend import PyTree, detached, fingerprint, is_same, light_jit, plain_map
 from jaxtemper._estimate import stored
 from jaxtemper._ladders.parameters import described, rows_of
 from jaxtemper._targets import Ladder, Rung, Target
@@ -28,7 +28,8 @@ class Energies:
     def __init__(self, target: Target | None, features: PyTree, matrix: np.ndarray, ladder: Ladder):
         if target is None:
             raise ValueError(_NO_FAMILY)
-        self._target, self._features, self._dtype = off_mesh(target), features, matrix.dtype
+        with stored.precision_of(features):
+            self._target, self._features, self._dtype = detached(target), features, matrix.dtype
         for rung in {0, matrix.shape[1] // 2, matrix.shape[1] - 1}:
             try:
                 found = self._on(rows_of(ladder, rung), 1)

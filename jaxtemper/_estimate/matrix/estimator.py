@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxtemper._estimate.matrix.pooled import Pooled, moments, swap_rates
 from jaxtemper._estimate.matrix.view import AtRungs
-from jaxtemper._estimate.remedies import LEAST_OVERLAP, more_warmup
+from jaxtemper._estimate.remedies import LEAST_OVERLAP
 from jaxtemper._estimate.stored import in_blocks
 from jaxtemper._record import Draws, Sums
 from jaxtemper._statistics.error_bars import Measured, among, joined
@@ -64,10 +64,10 @@ class MatrixEstimator(Pooled):
         ]
         return joined([pair[0] for pair in found]), joined([pair[1] for pair in found])
 
-    def energy_mixing(self) -> tuple[np.ndarray, np.ndarray]:
+    def energy_mixing(self) -> tuple[Measured, np.ndarray]:
         mean, variance = self.rung_energies
         size = variance.value / (mean.stderr**2 + 1e-30)
-        return mean.drift, np.where(variance.value > 1e-6, size, np.inf)
+        return mean, np.where(variance.value > 1e-6, size, np.inf)
 
     def is_coarse(self) -> bool:
         """Whether a streaming run's log weights are so far off that they waste most draws."""
@@ -94,8 +94,8 @@ class MatrixEstimator(Pooled):
             yield (
                 f"The draws of {record.rung_name(int(source))} show a region that "
                 f"{record.rung_name(int(rung))} should visit more than it does, which biases every "
-                "estimate. Its neighbours do not bring replicas there. Change or drop that rung "
-                f"(at= reaches its parameters without it), or use about {more_warmup(record)}."
+                "estimate. Its neighbours do not bring replicas there, so change or drop that rung: "
+                "at= reaches its parameters without it."
             )
 
     def energy_on(self, rung: int) -> np.ndarray:

@@ -10,13 +10,12 @@ from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.estimator import Extent
 from jaxtemper._estimate.matrix.energies import Energies
 from jaxtemper._estimate.matrix.pooled import Pooled, PooledSums, moments
-from jaxtemper._estimate.settling import FEWEST_BRIDGES, UNBRIDGED, arranged
+from jaxtemper._estimate.remedies import FEWEST_BRIDGES, UNBRIDGED
 from jaxtemper._ladders.parameters import checked_at, described, matching_rung, num_rungs, rows_of
 from jaxtemper._record import Draws, Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.cells import MOMENTS
 from jaxtemper._statistics.error_bars import Measured, joined
-from jaxtemper._statistics.estimate import Estimate
 from jaxtemper._targets import Rung, Target
 
 _ROUNDING, _AS_PRINTED = 1e-5, 5e-3  # Of the gap to the next rung.
@@ -78,8 +77,6 @@ class _Weights:
 
 class AtRungs:
     """A run at some parameters."""
-
-    is_inside = True
 
     def __init__(
         self, record: Record, pool: Pooled, target: Target | None, beta: ArrayLike | None, at: Rung
@@ -188,7 +185,7 @@ class AtRungs:
         draws, weights = self._pool.draws, self._weights[0].weights()
         return draws.table.balance.means(draws.by_place(place, size, weights), draws.sums(weights))
 
-    def log_normalizer(self) -> Estimate:
+    def log_normalizer(self) -> Measured:
         found, missing = [], []
         for own in self._weights:
             table = own.table
@@ -199,7 +196,7 @@ class AtRungs:
             found.append(ratio._replace(value=ratio.value + scale, stderr=stderr))
         if any(missing):
             warn(UNBRIDGED)
-        return arranged(self._record, self._pool.cells, [joined(found)], 0, self.shape)
+        return joined(found)
 
 
 def _is_heavy(weights: np.ndarray) -> bool:

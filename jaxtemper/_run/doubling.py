@@ -1,0 +1,49 @@
+"""A run whose length is left to the library: it goes on until it has settled.
+
+While the strict test of convergence fails, the draws so far are dropped, and as many are made again
+twice as far apart. So what is stored keeps its shape, and half of all steps are in it.
+"""
+
+import math
+
+from jaxtemper._estimate import alarms
+from jaxtemper._estimate.result import Result
+from jaxtemper._run.clock import Clock, duration
+from jaxtemper._run.run import Course, Run
+
+MOST_DOUBLINGS = 6
+_LEAST_DOUBLINGS = 2  # Before the run believes that the limit would not do either.
+_MOST_STEPS = 2e9  # They are counted in 32 bits.
+
+
+def next_leg(run: Run, course: Course, result: Result, clock: Clock) -> Course:
+    """After a leg with this result. The course has a `reason` if the run is to go on."""
+    record, plan = result._record, run.problem.plan
+    test = result._convergence.under(result._convergence.limits.strict)
+    if not (faults := alarms.passing(record, result._pool, test)):
+        return course._replace(reason=None)
+    done, steps = round(math.log2(record.thin / plan.thin)), record.num_steps
+    left = min(MOST_DOUBLINGS - done, int(math.log2((_MOST_STEPS - run.chains.step) / steps)) - 1)
+    # The doublings that may do, at the least.
+    needed = next(
+        (n for n in range(1, left + 1) if not test.would_linger(2**n * record.num_samples)), None
+    )
+    seconds = course.pace * record.num_samples
+    if left <= 0:
+        limit = f"at its limit of {2**done * plan.thin:,} steps for each draw"
+    elif needed is None and done >= _LEAST_DOUBLINGS:
+        limit = f"and would not within its limit of {2**MOST_DOUBLINGS * plan.thin:,} steps a draw"
+    elif clock.left < 2.2 * seconds:
+        if not done:  # It may have failed by chance, so the warnings' limits decide.
+            return course._replace(reason=None)
+        limit = f"and max_seconds={clock.max_seconds:g} leaves no time to double it again"
+    else:
+        time = duration((2 ** ((needed or left) + 1) - 2) * seconds)
+        return course._replace(reason=f"{faults[0].partition('. ')[0]}. {time} or more to go")
+    note = (
+        f"The run had not settled after {run.chains.step:,} steps, {limit}. Its error bars cover "
+        "the chains' disagreement."
+    )
+    warned = alarms.passing(record, result._pool, result._convergence)
+    missed = (*course.missed, note if warned else f"{note} {faults[0]}")
+    return course._replace(reason=None, missed=missed, is_unsettled=True)
