@@ -20,8 +20,8 @@ STUDIES = {
     "nautilus": "against a sampler for costly likelihoods",
     "sweeps": "a sweep against one run of as many chains",
     "coverage": "how often an interval holds the truth",
-    "alarms": "how often a warning is right",
-    "bias": "the tuned integrator's time-step bias",
+    "alarms": "slow basins and rare events at the defaults, and false alarms",
+    "bias": "the bias of `infinite_swap()`, against quadrature",
     "ladders": "what tuning a ladder by gradient gains",
     "references": "posteriordb's answers, at the defaults; it needs --data",
 }

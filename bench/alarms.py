@@ -1,7 +1,6 @@
-"""Do the warnings come when they should, and only then? Nothing is timed.
+"""Is a run right at its defaults, and silent when it is sound? Nothing is timed.
 
-The first table asks for a rare indicator from runs that are too short for it, or barely long
-enough. The second counts the warnings of runs that are sound.
+The first table counts every run, warned or not. The second counts the warnings of sound runs.
 """
 
 import jax
@@ -40,56 +39,54 @@ def right_share(height=8, tilt=2):
     return integrate.quad(weight, 0, 4)[0] / integrate.quad(weight, -4, 4, points=[-1, 1])[0]
 
 
-def filling_case(height):
-    """The hottest rung seldom crosses the barrier, so the upper well outlasts warm-up unfilled."""
+def filling_case(height, **settings):
+    """The hottest rung seldom crosses the barrier, and the upper well is empty at the start."""
     potential = Partial(tilted_well, height=jnp.float32(height), tilt=1.0)
-    settings = {"beta_min": 0.25, "reference": None, "num_chains": 64, "num_samples": 2000}
+    settings = {"beta_min": 0.25, "reference": None} | settings
     return potential, -np.eye(8)[0], on_the_right, right_share(height, 1), settings
 
 
-def rare_cases():
+def cool_case(**settings):
+    """A well of P = 0.02 behind 7 kT on the hottest rung. Jumps would make it easy."""
+    method = jt.replica_exchange(jt.kernels.mala())
+    settings = {"betas": [1.0, 0.7], "reference": None, "method": method} | settings
+    return tilted_well, np.array([-1.0, 0.0]), on_the_right, right_share(), settings
+
+
+def hard_cases():
     """Each is a potential, a start, the indicator, its probability, and settings of `jt.sample`."""
-    well = (tilted_well, np.array([-1.0, 0.0]), on_the_right, right_share())
-    tail = (gaussian, np.zeros(2), in_the_tail, stats.norm.sf(2.05))
-    cool = {
-        "betas": [1.0, 0.7],
-        "num_warmup": 4000,
-        "reference": None,  # Jumps would make the run long enough.
-        "method": jt.replica_exchange(jt.kernels.mala()),
-    }
-    walk = {"betas": [1.0], "num_warmup": 2000}
-    walk["method"] = jt.replica_exchange(jt.kernels.random_walk(0.15))
-    dynamics = {"betas": [1.0, 0.7, 0.5], "num_warmup": 20_000, "thin": 8}
-    dynamics["method"] = jt.infinite_swap(jt.integrators.baoab(0.04))
-    for chains, draws in ((16, 2000), (16, 10_000), (64, 2000), (64, 10_000), (4, 20_000)):
-        yield "Well, MALA", *well, cool | {"num_chains": chains, "num_samples": draws}
-    for chains, draws in ((16, 2000), (16, 8000), (64, 2000), (1, 50_000)):
-        yield "Tail, short steps", *tail, walk | {"num_chains": chains, "num_samples": draws}
-    sizes = {"num_chains": 32, "num_samples": 2000}
-    yield "Tail, streamed", *tail, walk | sizes | {"observables": {"rare": in_the_tail}}
-    yield "Well, infinite swapping", *well, dynamics | {"num_chains": 16, "num_samples": 2000}
     for height in (16, 20, 24, 28):
-        yield f"Filling, {height // 4} kT", *filling_case(height)
+        yield f"A slow basin, {height // 4} kT", *filling_case(height)
+    yield "P = 0.02 on a cool ladder", *cool_case()
+    walk = {"betas": [1.0], "method": jt.replica_exchange(jt.kernels.random_walk(0.15))}
+    yield "P = 0.02 in a tail", gaussian, np.zeros(2), in_the_tail, stats.norm.sf(2.05), walk
+    yield "No `beta_min`, 28 kT", *filling_case(28, beta_min=None)
+    yield "The same, with the search", *filling_case(28, beta_min=None, reference="auto")
+    yield "7 kT, with `num_samples=2000`", *filling_case(28, num_samples=2000)
+    yield "The same, with `num_warmup=300`", *filling_case(28, num_samples=2000, num_warmup=300)
+    yield "15 kT, which is past the limit", *filling_case(60)
 
 
 def attempt(key, target, start, quantity, settings):
-    """The estimate of a quantity, and every warning on the way to it and to the energy's."""
+    """A quantity's estimate and the run's steps, and every warning on the way."""
 
     def run():
         result = jt.sample(key, target, start, progress=False, **settings)
         result.expectation("energy")
         if isinstance(target, jt.Posterior):
             result.log_evidence()
-        return result.expectation("rare" if "observables" in settings else quantity)
+        return result.expectation(quantity), result.num_warmup + result.num_samples * result.thin
 
     return heard(run)
 
 
-def rare_outcomes(num_keys, potential, start, indicator, truth, settings):
-    """For each key: whether the 95% interval held the truth, and whether anything warned."""
-    found = [attempt(key, potential, start, indicator, settings) for key in range(num_keys)]
-    is_covered = [abs(value - truth) <= 1.96 * stderr for (value, stderr), _ in found]
-    return np.array(is_covered), np.array([bool(said) for _, said in found])
+def outcomes(num_keys, potential, start, indicator, truth, settings):
+    found, said = zip(
+        *(attempt(k, potential, start, indicator, settings) for k in range(num_keys)), strict=True
+    )
+    (value, stderr), steps = np.transpose([x for x, _ in found]), [x for _, x in found]
+    counts = np.abs(value - truth) <= 1.96 * stderr, stderr == np.inf, list(map(bool, said))
+    return [*(int(np.sum(x)) for x in counts), float(np.median(stderr)), float(np.median(steps))]
 
 
 def rotors(x):
@@ -137,19 +134,12 @@ def healthy_cases():
     yield "regression in raw units", raw, raw.sample_prior, lambda x: x, {}
 
 
-def alarms(num_keys: int = 200) -> dict[str, Table]:
-    rows = []
-    for name, *case in rare_cases():
-        covers, warns = rare_outcomes(num_keys, *case)
-        size = f"{case[-1]['num_chains']} × {case[-1]['num_samples']:,}"
-        silent = f"{covers[~warns].sum()} of {(~warns).sum()}"
-        rows.append(
-            [name, size, *(f"{x.mean():.1%}" for x in (covers, warns, covers | warns)), silent]
-        )
-    head = ("Problem", "Chains × draws", "The 95% interval covers", "Warned", "Either")
-    keys = range(max(1, num_keys // 10))
+def alarms(num_keys: int = 100) -> dict[str, Table]:
+    rows = [[name, *outcomes(num_keys, *case)] for name, *case in hard_cases()]
+    head = ("Problem", "Hold the truth", "Infinite", "Warned", "Median error bar", "Median steps")
+    keys = range(max(1, num_keys // 5))
     warned = [bool(attempt(key, *case)[1]) for _, *case in healthy_cases() for key in keys]
     return {
-        "alarms": Table((*head, "Covers when silent"), rows),
+        "alarms": Table(head, rows),
         "false_alarms": Table(("Sound runs", "Runs that warned"), [[len(warned), sum(warned)]]),
     }

@@ -78,9 +78,9 @@ class Dynamics(Adapter):
         if round_.is_last:
             # A reading is often no larger than its noise, and one that is low by chance is costly.
             likely = np.hypot(bias, noise).max() if bias.size else _STEEP
-            new = new._shortened(np.clip(np.sqrt(_AIM / max(likely, 1e-9)), _LEAST_FACTOR, 1))
+            new = new.shortened(np.clip(np.sqrt(_AIM / max(likely, 1e-9)), _LEAST_FACTOR, 1))
         elif clear > _STEEP and self.slack < _MOST_SLACK:
-            new = new._shortened(max(np.sqrt(_STEEP / 2 / clear), 0.5))
+            new = new.shortened(max(np.sqrt(_STEEP / 2 / clear), 0.5))
         return Outcome(tuning.having(new), new.gauge is not None or round_.number < _FIRST_GAUGED)
 
     def _in_error_bars(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +94,7 @@ class Dynamics(Adapter):
         bias, noise = self.gauge.tilt(self.precision[:, None] * mixes / mixes.sum(axis=0))[:2]
         return np.abs(bias[noise < np.inf]), noise[noise < np.inf]
 
-    def _shortened(self, factor: float) -> Self:
+    def shortened(self, factor: float) -> Self:
         leap, slack = float(self.leap * factor), float(self.slack / factor)
         return dataclasses.replace(self, leap=leap, slack=slack, gauge=None)
 

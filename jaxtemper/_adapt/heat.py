@@ -12,14 +12,16 @@ import numpy as np
 
 from jaxtemper._adapt.inertia import probed
 from jaxtemper._problem import LEAST_HEAT, Coordinates, Problem, spaced
+from jaxtemper._statistics.error_bars import among
 
 _LOOK = (3.0, 3)  # The factor between levels, and their number, above a hottest rung that is given.
 _SEARCH = (2.0, 14)  # And above the coldest, if none is.
 _MOVES = 12  # Over which a level's memory is measured.
 _FROZEN, _TRAPPED = 0.75, 2.0  # The rise in memory, and the contrast, that show a barrier.
+_LAG = 3.0  # The energy of walkers that have just been cooled may lag by so many widths.
 _GAP, _MOST_LEVELS = 0.7, 100  # Of a cooling with weights. The first is a thermodynamic length.
-# Atoms are heated by at least this factor, and until they do more than vibrate: till some distance
-# between them has changed by this share in most walkers.
+# A molecule is heated by this factor. Identical particles are also heated until they do more than
+# vibrate: till some distance between them has changed by this share in most walkers.
 _HEAT_OF_ATOMS, _LOOSE = 4.0, 0.3
 
 
@@ -139,6 +141,7 @@ def _is_hot_enough(crowd: Crowd, first: Crowd) -> bool:
     ends = atoms.swapaxes(0, 1)
     before, now = (np.linalg.norm(np.subtract(*x.points[ends]), axis=1) for x in (first, crowd))
     is_loose = np.any(np.abs(now - before) > _LOOSE * before, axis=0).mean() > 0.5
+    is_loose |= not (crowd.problem.coordinates and crowd.problem.coordinates.particles)
     return bool(is_loose and first.beta >= _HEAT_OF_ATOMS * crowd.beta)
 
 
@@ -184,11 +187,15 @@ def _contrast(up: Crowd, down: Crowd) -> np.ndarray:
     here, there = (np.vstack([x.energy, _probes(x.problem, x.points)]) for x in (up, down))
     count, least = here.shape[1], 1e-6 * np.abs(here).max(axis=1) + 1e-300
     width = np.sqrt((here.var(axis=1) + there.var(axis=1)) / 2) + least
-    shift = np.abs(here.mean(axis=1) - there.mean(axis=1)) / width / max(1, 6.5 / count**0.5)
+    chance = among(4, len(here)) * (2 / count) ** 0.5
+    shift = np.abs(here.mean(axis=1) - there.mean(axis=1)) / width / max(1, chance)
     # Or a few lie far outside all of the others.
     low, high = here.min(axis=1, keepdims=True), here.max(axis=1, keepdims=True)
     outside = np.sort(np.maximum(there - high, low - there))[:, -1 - count // 32]
-    return np.maximum(shift, outside / (np.ptp(here, axis=1) / 2 + least))
+    margin = np.ptp(here, axis=1) / 2 * (1 + np.log(len(here)) / 8) + least
+    found = np.maximum(shift, outside / margin)
+    found[0] /= _LAG
+    return found
 
 
 def _with_slow(problem: Problem, contrast: np.ndarray) -> Coordinates | None:
@@ -199,9 +206,9 @@ def _with_slow(problem: Problem, contrast: np.ndarray) -> Coordinates | None:
 
 
 def _atoms(problem: Problem) -> np.ndarray | None:
-    """Pairs of points `(pair, 2, axis)`, if the state is free to turn or is shaped `(atom, 3)`."""
-    if problem.coordinates is not None and problem.coordinates.pairs is not None:
-        return np.asarray(problem.coordinates.pairs)
+    """Pairs of points `(pair, 2, axis)`, if the state has such, or is shaped `(atom, 3)`."""
+    if problem.coordinates and (pairs := problem.coordinates.atom_pairs) is not None:
+        return pairs
     space = problem.space
     if (
         [shape[1:] for shape in space.shapes] != [(3,)]

@@ -50,7 +50,7 @@ def most_rank(kernel: Kernel, problem: Problem) -> int:
         return 0
     if kernel.metric == "auto":
         # What is free to turn would soon leave behind the directions that a frame had learned.
-        can_turn = coordinates is not None and coordinates.pairs is not None
+        can_turn = coordinates is not None and coordinates.atom_pairs is not None
         if size == 1 or can_turn or not _tunes_scale(kernel):
             return 0
     is_dense = kernel.metric == "dense" or (kernel.metric == "auto" and size <= _MOST_DENSE)

@@ -23,7 +23,7 @@ from jaxtemper.kernels._leapfrog import leap
 _FEWEST_DRAWS = 128
 _REACH = 30  # The most that a fit may widen the metric past the walkers' spread.
 _LONGEST_STEP, _LEAPS = 0.55, (3, 10)
-_CROWD_FITS = 3
+_CROWD_FITS = 10
 _FLIGHT = 1000  # A metric that widens so much on one level follows walkers that nothing holds.
 
 
@@ -55,6 +55,7 @@ class Walkers:
         self.step = np.full(count, _LONGEST_STEP * min(1, 2 / size**0.25))
         self.num_moves = max(2, -(-max(_FEWEST_DRAWS, fitting.draws_for(size, rank)) // count))
         self.is_one_well = True  # As far as they show, once they have come down.
+        self.is_crowd = False  # They may be spread over many wells, whose places are no metric.
         self.levels: list[Level] = []
         self.here: Evaluation
 
@@ -66,9 +67,12 @@ class Walkers:
         """Fit the metric to these draws, and return how far it moved."""
         old, scale = self.fit, fitting.scales(points, gradient, self.scale, _REACH)
         self.scale = np.clip(scale, *fitting.scale_range(self.landscape.space.dtype))
-        self.fit = fitting.framed(
-            points, gradient, self.scale, self.rank, _REACH, self.landscape.eps
-        )
+        if self.is_crowd and old.stretch.size:  # The frame keeps its shape.
+            factor = np.median(old.pull(gradient).std(axis=1))
+            self.fit = old._replace(scale=old.scale / np.clip(factor, 1 / _REACH, _REACH))
+        else:
+            rank, eps = self.rank * (not self.is_crowd), self.landscape.eps
+            self.fit = fitting.framed(points, gradient, self.scale, rank, _REACH, eps)
         self.step = np.minimum(
             self.step * fitting.step_factor(old, self.fit, gradient), _LONGEST_STEP
         )
@@ -156,10 +160,9 @@ def moved(
     """The `Mover` of crowds of walkers. It leaves those that it is given as they are."""
     group = [copy.copy(cast(Walkers, crowd.own)) for crowd in crowds]
     for walkers, crowd, beta in zip(group, crowds, betas, strict=True):
-        walkers.points, walkers.levels = crowd.points, []
+        walkers.points, walkers.levels, walkers.is_crowd = crowd.points, [], True
+        walkers.num_moves = max(2, _FEWEST_DRAWS // crowd.points.shape[1] // 2)
         walkers.landscape = walkers.landscape.at(beta)
-        # A direction that is new here would be the way from one well to the next.
-        walkers.rank = min(walkers.rank, len(walkers.fit.stretch))
         walkers.fit = walkers.fit._replace(scale=walkers.fit.scale * (crowd.beta / beta) ** 0.5)
     settle(group, _CROWD_FITS, is_late)
     trails = [list[np.ndarray]() for _ in group]

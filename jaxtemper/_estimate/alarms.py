@@ -115,7 +115,8 @@ def _faults(record: Record) -> Iterator[str]:
             f"{divergent[0] / steps:.0%} of the trajectories at the coldest rung "
             "diverged, so narrow regions may be missed. "
             + advice(record, "step_size", "Lower step_size, or reparametrise", "Reparametrise")
-            + " so that no coordinate's width depends much on another's."
+            + " so that no coordinate's width depends much on another's, and write a steep "
+            "wall as +inf."
         )
     if (rate := counts.totals.get("acceptance_rate", [np.inf])[0] / steps) < 1e-3:
         yield (

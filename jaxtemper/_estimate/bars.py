@@ -19,6 +19,7 @@ from jaxtemper._record import ProbeMeans, Record
 from jaxtemper._statistics.error_bars import Measured, has_drifted
 from jaxtemper._statistics.estimate import Estimate
 from jaxtemper._statistics.memory import left_of_start, shown_memories
+from jaxtemper._targets import entry_name
 
 # An average of n rare events is skewed. With the variance of so many more, its 95% interval reaches
 # Poisson's upper limit. From `_MANY_EVENTS` on there is no need.
@@ -44,7 +45,7 @@ class Bars(NamedTuple):
         numbers: PyTree,
         shape: tuple[int, ...],
         extents: list[Extent] | None = None,
-        name: str = "This estimate",
+        name: str = "this estimate",
     ) -> Estimate:
         """Arrange the columns as the pytree `numbers`, and warn of what is wrong with them."""
         every = Measured(*np.moveaxis(np.array(found), (1, 2), (0, 1)))
@@ -52,9 +53,11 @@ class Bars(NamedTuple):
         if np.isnan(every.value).any():
             warn("The observable is NaN or infinite on some draws, so its average is NaN. Mend it.")
         elif reason and not self.is_unsettled:
+            entry = _entry(numbers, int(is_doubted.any(axis=0).argmax()))
             warn(
-                f"{name} {reason}, so its error bar covers the chains' disagreement. To have a run "
-                "wait for it, name it in watch= and leave the sizes out."
+                f"The value of {name}{entry} {reason}, so its error bar covers the chains' "
+                "disagreement. To have a run wait for it, name it in watch= and leave the sizes "
+                "out. If it is free to wander, it has no average."
             )
         is_doubted = is_doubted | self.is_unsettled
         stderr, least = every.stderr, np.zeros(1)
@@ -110,15 +113,29 @@ class Bars(NamedTuple):
     def _with_unseen(self, found: Measured, extents: list[Extent]) -> tuple[np.ndarray, np.ndarray]:
         """The error of averages that may lie near an end of their range, or never have changed.
 
-        The second is its least where the chains have not mixed, and so cannot tell how rare that is.
+        The second is its least where the chains have not mixed, and cannot tell how rare that is.
         """
         (low, high), value = np.transpose([extent[:2] for extent in extents]), found.value
-        events = (np.minimum(value - low, high - value) / found.stderr) ** 2
+        margin = np.minimum(value - low, high - value)
+        events = np.where(
+            (low < high) & (found.stderr < np.inf), (margin / found.stderr) ** 2, np.inf
+        )
         more = _MORE_EVENTS * np.maximum(1 / np.fmax(events, 1) - 1 / _MANY_EVENTS, 0)
         is_still = (low == high) & np.isfinite(found.stderr)
         stderr = np.where(is_still, 0, found.stderr * np.sqrt(1 + more))
-        # An indicator, a sign or a count might have changed.
-        if (is_unseen := is_still & (low == np.round(low))).any():
+        # An indicator, a sign or a count that never changed might have done so by 1.
+        is_unseen = is_still & (low == np.round(low))
+        events, jump = np.where(is_unseen, 0, events), np.where(is_unseen, 1, high - low)
+        if (is_rare := events < FEWEST_EVENTS).any():
+            # The few that were seen may all have been small ones.
             size = max(self.record[ProbeMeans].batches.effective_size().min(), 1)
-            stderr = np.where(is_unseen, _UNSEEN / size, stderr)
-        return stderr, np.where((low < high) & (events < _MORE_EVENTS), high - low, is_unseen) / 2
+            stderr = np.hypot(stderr, np.where(is_rare, _UNSEEN / size * jump / np.exp(events), 0))
+        return stderr, np.where(events < _MORE_EVENTS, jump / 2, 0)
+
+
+def _entry(numbers: PyTree, column: int) -> str:
+    """That of a function's result which went into this column."""
+    for path, leaf in jax.tree.leaves_with_path(numbers):
+        if (places := np.flatnonzero(np.ravel(leaf) == column)).size:
+            entry = entry_name("", path, np.shape(leaf), int(places[0]))
+    return entry and f" in entry {entry}"

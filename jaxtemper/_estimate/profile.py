@@ -92,7 +92,7 @@ def _of_masses(bars: Bars, found: Measured, edges: list[np.ndarray], beta: float
     found = found._replace(persistence=found.persistence * is_filled)
     each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
     places = np.arange(volumes.size).reshape(volumes.shape)
-    mass, stderr = bars.estimate(each, places, (), name="The profile")
+    mass, stderr = bars.estimate(each, places, (), name="the profile")
     is_seen = mass > 1e-200
     safe = np.where(is_seen, mass, 1)
     centres = tuple((marks[1:] + marks[:-1]) / 2 for marks in edges)

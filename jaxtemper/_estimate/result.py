@@ -149,7 +149,7 @@ class Result:
             return self._bars.estimate([view.energy_moments()[0]], 0, view.shape)
         else:
             found = averages.of_draws(record, view, *self._columns(function_or_name))
-        label = f"The average of {repr(name) if name else 'this function'}"
+        label = repr(name) if name else "this function"
         return self._bars.estimate(found.found, found.numbers, view.shape, found.extents, label)
 
     @host_driven

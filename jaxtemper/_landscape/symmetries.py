@@ -2,7 +2,8 @@
 
 Chains wander along such a direction without end, and no average that is defined depends on it. So
 the checks look at coordinates that these moves leave unchanged. Discrete symmetries are left in
-view, since mirror images are modes that a user wants weighed.
+view, since mirror images are modes that a user wants weighed. The swap of identical particles is
+the exception.
 """
 
 from collections.abc import Iterator
@@ -13,13 +14,15 @@ from scipy import linalg
 from jaxtemper._landscape.evaluator import MOST_WITH_GRADIENT
 from jaxtemper._landscape.landscape import Landscape, shifted
 from jaxtemper._landscape.widths import Widths
-from jaxtemper._problem import Coordinates, spaced
+from jaxtemper._problem import Coordinates, Particles, spaced
 
 _NUM_POINTS = 16
 _TOLERANCE = 0.02  # In the log density. A weaker dependence is as good as none.
 _HIGHEST_PERIODIC = 3e4  # A coordinate that climbs above this wherever it goes is confined.
+_LANDINGS = np.geomspace(1, 2.23, 8)
 _SCAN = 2048  # Quarter reaches. A period is about 2π √(amplitude) widths.
 _MOST_FAILED_SCANS = 3
+_MOST_PARTICLES = 512  # All their pairs are probed.
 _USUAL_PERIODS = (2 * np.pi, 360.0)  # For a coordinate too weakly held to show its own.
 
 
@@ -32,13 +35,18 @@ def invariant_coordinates(landscape: Landscape, point: np.ndarray, found: Widths
     atoms = next((group for group in _atoms(landscape) if trial.can_turn(group)), None)
     if atoms is not None and np.isfinite(trial.periods(atoms[0])).any():
         atoms = None  # A cluster may turn inside a periodic box only until it meets its images.
+    groups = _atoms(landscape) if atoms is None else [atoms]
+    particles = next(filter(None, (trial.particles(x, atoms is not None) for x in groups)), None)
+    atoms = atoms if particles is None else particles.index
     rest = np.setdiff1d(np.arange(space.size), [] if atoms is None else atoms)
     pivots, drifts = _echelon(trial.drifts(rest), trial.unit)
     index = np.setdiff1d(rest, pivots)
     index = index[spaced(len(index))]
     is_held = ~space.is_real | np.isfinite(found.width)
     index = np.array([i for i in index if is_held[i] or not trial.can_drift(trial.axis(i))], int)
-    return Coordinates.of(index, pivots, drifts[:, index].T, trial.periods(index), atoms)
+    return Coordinates.of(
+        index, pivots, drifts[:, index].T, trial.periods(index), particles or atoms
+    )
 
 
 def _leaves(landscape: Landscape) -> list[np.ndarray]:
@@ -126,6 +134,28 @@ class _Trial:
             coupling = self._change(both) - self._change(first) - self._change(second)
         return not self._is_level(np.where(np.isfinite(coupling), coupling, 0), both)
 
+    def particles(self, atoms: np.ndarray, can_turn: bool) -> Particles | None:
+        """If most are identical to the next, and all turn together or drift in a periodic box."""
+        if len(atoms) > _MOST_PARTICLES or not self._landscape.space.is_real[atoms].all():
+            return None
+        firsts, alike = np.unique(np.linspace(0, len(atoms) - 2, 6).astype(int)), []
+        for pair in atoms[firsts[:, None] + np.arange(2)]:
+            swapped = self._points.copy()
+            swapped[pair] = swapped[pair[::-1]]
+            alike.append(self._keeps(swapped))
+            if alike.count(False) > len(firsts) / 3:
+                return None
+        box = np.zeros(atoms.shape[1])
+        if not can_turn:
+            if not all(self.can_drift(self.axis(axis)) for axis in atoms.T):
+                return None
+            if not np.isfinite(box := self.periods(atoms[0])).all():
+                return None
+        gaps = self._point[atoms][:, None] - self._point[atoms]
+        gaps = np.linalg.norm(gaps - box * np.round(gaps / np.where(box > 0, box, np.inf)), axis=-1)
+        spacing = max(np.median(np.sort(gaps)[:, 1]), np.median(self.unit[atoms]))
+        return Particles(atoms.astype(np.int32), box, np.array(spacing))
+
     def can_drift(self, direction: np.ndarray) -> bool:
         """Tried as far out as rounding allows, so that a long ridge is not taken for free."""
         step = (direction / np.abs(direction / self.unit).max())[:, None]
@@ -182,12 +212,13 @@ class _Trial:
         for distance in (1e3, 3e4, 1e6):
             if not places.size:
                 break
-            axes = np.repeat(index[places], 4)
-            steps = distance * self.unit[axes] * np.tile([1, 1.31, 1.73, 2.23], len(places))
-            rise = self._landscape.reduced(shifted(self._point, axes, steps))
-            places = places[
-                np.abs(rise - self.energies[0]).reshape(-1, 4).min(1) < _HIGHEST_PERIODIC
-            ]
+            axes = np.repeat(index[places], len(_LANDINGS))
+            steps = distance * self.unit[axes] * np.tile(_LANDINGS, len(places))
+            found = self._landscape.reduced(shifted(self._point, axes, steps))
+            rise = found.reshape(len(places), -1) - self.energies[0]
+            # In a dense fluid a particle may land on another each time, but not ever higher.
+            falls = np.any(rise[:, 1:] < rise[:, :-1] / 2, axis=1)
+            places = places[falls | (np.abs(rise).min(axis=1) < _HIGHEST_PERIODIC)]
         return places
 
     def _along(self, axis: int, distance: float) -> np.ndarray:
@@ -208,7 +239,9 @@ class _Trial:
                 mismatch[part] += (self._landscape.reduced(moved) - self.energies[which]) ** 2
         before, middle, after = mismatch[:-2], mismatch[1:-1], mismatch[2:]
         is_dip = (middle <= np.minimum(before, after)) & (middle < np.maximum(before, after) / 3)
-        for period in distances[1:-1][is_dip][:8]:
+        # A particle that is drawn through a fluid meets many shallow dips before its own place.
+        dips = np.flatnonzero(is_dip)
+        for period in distances[1:-1][np.union1d(dips[:4], dips[np.argsort(middle[dips])[:8]])]:
             for turns in (1, 1, 1, 8, 64):
                 low, here, high = (
                     np.minimum(self._change(self._along(axis, turns * period + d)), 1e30)

@@ -14,5 +14,6 @@ from jaxtemper._modes.listing import (
     lasting_alarms,
     listed,
     passing_alarms,
+    steps_to_weigh,
 )
 from jaxtemper._modes.weighing import Weighing

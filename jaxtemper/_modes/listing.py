@@ -84,6 +84,7 @@ class _Balance(NamedTuple):
     share: np.ndarray  # Of the cold draws.
     is_off: np.ndarray  # Its share is not its weight.
     is_cut_off: np.ndarray  # Neither the ladder nor the jumps bring chains to it.
+    wait: float = np.inf  # The steps in which the jumps would.
 
 
 def _balance(record: Record, weighing: Weighing) -> _Balance:
@@ -102,8 +103,9 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
     is_off = np.abs(excess.value) > np.maximum((_MOST_APART + 1) * noise, _LEAST_WEIGHT)
     rate = np.minimum(*(x.sum((0, 1)) for x in weighing.flows[:2])) / weighing.num_pairs
     steps = max(record.num_warmup, record.num_steps / 10)
+    waits = _RELAXATIONS * expected * (1 - expected) / (rate * weighing.has_jumps + 1e-300)
     if weighing.has_jumps:
-        is_lost &= rate * steps < _RELAXATIONS * expected * (1 - expected)
+        is_lost &= steps < waits
     # Without jumps, or without a forecast, the chains must show whether the ladder gets there.
     if not weighing.has_jumps:
         is_lost &= weight.persistence > 3
@@ -119,7 +121,14 @@ def _balance(record: Record, weighing: Weighing) -> _Balance:
         doubt = is_rare * np.hypot(full.value - expected, weighing.expected_error)
         value = np.clip(full.value, 0, 1)
         stderr = np.sqrt(full.stderr**2 + (is_off * shift.value) ** 2 + doubt**2)
-    return _Balance(value, stderr, weight.value - excess.value, is_off, is_lost)
+    return _Balance(
+        value,
+        stderr,
+        weight.value - excess.value,
+        is_off,
+        is_lost,
+        waits.max(where=is_lost, initial=0),
+    )
 
 
 def listed(record: Record, is_unsettled: bool) -> Modes:
@@ -179,6 +188,13 @@ def evidence(record: Record, ladder: Callable[[], Measured]) -> Evidence | None:
     )
 
 
+def steps_to_weigh(record: Record) -> float:
+    """Those that must come before the draws if some mode has not been weighed; or else 0."""
+    if (weighing := record.get(Weighing)) is None:
+        return 0.0
+    return found.wait if (found := _balance(record, weighing)).is_cut_off.any() else 0.0
+
+
 def lasting_alarms(record: Record) -> Iterator[str]:
     """The warnings that a longer run is unlikely to end."""
     if (weighing := record.get(Weighing)) is None:
@@ -189,7 +205,7 @@ def lasting_alarms(record: Record) -> Iterator[str]:
         cause = "this method cannot jump to it. Use the default method"
         if weighing.has_jumps or weighing.sums is not None:
             cause = (
-                "jumps to it are too rare. Raise num_warmup, reparametrise so that it is nearer a "
+                "jumps to it are too rare. Reparametrise so that it is nearer a "
                 "Gaussian, or sample each mode by itself"
             )
         yield (

@@ -1,7 +1,7 @@
 """The quantities of the coldest replica that warm-up waits for and the checks look at."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtemper._backend import part
 from jaxtemper._targets import Space, entry_name
 
 _MOST = 64  # Of the coordinates, and of the entries of each function.
+_NUM_MOMENTS = 5
 
 
 def spaced(size: int) -> np.ndarray:
@@ -22,11 +23,36 @@ def spaced(size: int) -> np.ndarray:
 
 
 @part
+class Particles:
+    """Identical ones. Their probes are moments of the distances between all pairs.
+
+    Which particle is which changes only by diffusion, and no defined average depends on it.
+    """
+
+    index: Any  # `(particle, axis)`.
+    box: Any  # The period along each axis, or 0 for none.
+    spacing: Any  # A distance between near neighbours, where the moments see most.
+
+    def values(self, rows: Any, xp: ModuleType) -> Any:
+        squares = 0
+        for axis, index in enumerate(self.index.T):
+            gaps, period = rows[index][:, None] - rows[index], self.box[axis].astype(rows.dtype)
+            gaps = gaps - period * xp.round(gaps / xp.where(period > 0, period, xp.inf))
+            squares = squares + (gaps / self.spacing.astype(rows.dtype)) ** 2
+        # Chebyshev's polynomials of the orders 1, 2, 4 and so on.
+        terms: list[Any] = [1 - 2 / (1 + squares / 2)]
+        for _ in range(_NUM_MOMENTS - 1):
+            terms.append(2 * terms[-1] ** 2 - 1)
+        return xp.stack([term.mean(axis=(0, 1)) for term in terms])
+
+
+@part
 class Coordinates:
     """Functions of the position that no free or periodic motion changes.
 
     Each of the first kind is u = x[index] - factors · x[pivots], or cos(frequency u + phase) where
-    the frequency is not zero. The others are distances between `pairs` of points.
+    the frequency is not zero. The others are distances between `pairs` of points, or those of
+    identical `particles`.
     """
 
     index: Any
@@ -35,6 +61,7 @@ class Coordinates:
     frequency: Array | np.ndarray | None = None
     phase: Any = None
     pairs: Array | np.ndarray | None = None  # `(pair, 2, axis)`.
+    particles: Particles | None = None
 
     @classmethod
     def plain(cls, size: int) -> "Coordinates":
@@ -47,9 +74,9 @@ class Coordinates:
         pivots: np.ndarray,
         factors: np.ndarray,
         periods: np.ndarray,
-        atoms: np.ndarray | None,
+        atoms: np.ndarray | Particles | None,
     ) -> "Coordinates":
-        """`atoms`, `(atom, axis)`, are free to turn together."""
+        """`atoms`, `(atom, axis)`, are free to turn together, unless they are identical."""
         fields: dict[str, Any] = {}
         row = np.repeat(np.arange(len(index)), 1 + np.isfinite(periods))
         if len(row) > len(index):
@@ -57,7 +84,9 @@ class Coordinates:
             fields |= {"frequency": 2 * np.pi / periods[row], "phase": -np.pi / 2 * is_sine}
         if factors.any():
             fields |= {"pivots": pivots.astype(np.int32), "factors": factors[row]}
-        if atoms is not None:
+        if isinstance(atoms, Particles):
+            fields["particles"] = atoms
+        elif atoms is not None:
             fields["pairs"] = cls.pairs_of(atoms)
         return cls(index[row].astype(np.int32), **fields)
 
@@ -71,16 +100,28 @@ class Coordinates:
 
     def are_plain(self, size: int) -> bool:
         """Whether nothing was taken out of so many coordinates."""
-        is_held = self.pivots is None and self.frequency is None and self.pairs is None
+        is_held = self.pivots is None and self.frequency is None and self.atom_pairs is None
         return is_held and len(self.index) == len(spaced(size))
+
+    @property
+    def atom_pairs(self) -> np.ndarray | None:
+        """Some pairs of points, if the state has any that move about each other."""
+        if self.particles is not None:
+            return self.pairs_of(self.particles.index)
+        return None if self.pairs is None else np.asarray(self.pairs)
 
     @property
     def periods(self) -> dict[str, np.ndarray] | None:
         """The coordinates that repeat, and their periods."""
-        if self.frequency is None:
-            return None
-        is_cosine = (self.frequency != 0) & (self.phase == 0)
-        return {"index": self.index[is_cosine], "period": 2 * np.pi / self.frequency[is_cosine]}
+        index, period = np.zeros(0, np.int32), cast(Any, np.zeros(0))
+        if self.frequency is not None:
+            is_cosine = (self.frequency != 0) & (self.phase == 0)
+            index, period = self.index[is_cosine], 2 * np.pi / self.frequency[is_cosine]
+        if (own := self.particles) is not None and own.box.all():
+            some = spaced(own.index.size)
+            index = np.append(index, own.index.ravel()[some])
+            period = np.append(period, own.box[some % len(own.box)])
+        return {"index": index, "period": period} if index.size else None
 
     def values(self, rows: Any, xp: ModuleType = jnp) -> Any:
         """From positions `(coordinate, chain)`."""
@@ -92,6 +133,8 @@ class Coordinates:
         if self.frequency is not None:
             frequency, phase = (x.astype(rows.dtype)[:, None] for x in (self.frequency, self.phase))
             found = xp.where(frequency == 0, found, xp.cos(frequency * found + phase))
+        if self.particles is not None:
+            return xp.concatenate([found, self.particles.values(rows, xp)])
         if self.pairs is None:
             return found
         gaps = rows[self.pairs[:, 0].T] - rows[self.pairs[:, 1].T]
@@ -113,7 +156,7 @@ class Coordinates:
         for pair in [] if self.pairs is None else self.pairs:
             first, second = (space.name(point[0]) for point in pair)
             names.append(f"the distance between the points that begin at {first} and {second}")
-        return names
+        return names + ["the distances between the particles"] * _NUM_MOMENTS * bool(self.particles)
 
 
 def entries(functions: dict[str, Any] | None) -> tuple[np.ndarray, list[str]]:

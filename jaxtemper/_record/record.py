@@ -41,7 +41,8 @@ class Record:
     notes: list[str]  # Warnings from the checks and the warm-up.
     given: list[str] | None  # Settings that the user passed, for the remedies to name.
     periods: dict[str, np.ndarray] | None  # The `index` and `period` of coordinates that repeat.
-    # It ended at a limit before it had settled. Formats 1 and 8 have `None`, and keep their numbers.
+    # It ended at a limit before it had settled. With `None` the draws are an earlier call's, and
+    # are never dropped; a result of format 1 or 8 then keeps its error bars too.
     is_unsettled: bool | None
     energy_offset: float  # The error that rounding puts into every energy alike.
     recorders: dict[str, "Recorder"]

@@ -58,7 +58,7 @@ def store(run: Run) -> None:
 def result_of(run: Run) -> Result:
     if run.result is not None:
         return run.result
-    if run.dropped is not None:
+    if run.dropped is not None and run.record and run.record.num_steps < run.dropped.num_steps:
         note = "The run was stopped before it had settled. The result holds its last whole leg."
         course = run.course._replace(leg=run.dropped.num_samples, missed=(note,), is_unsettled=True)
         run = run.but(record=run.dropped, course=course)

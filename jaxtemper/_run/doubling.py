@@ -6,21 +6,53 @@ twice as far apart. So what is stored keeps its shape, and half of all steps are
 
 import math
 
-from jaxtemper._estimate import alarms
+from jaxtemper._adapt import Dynamics
+from jaxtemper._adapt.schedule import MOST_STEPS
+from jaxtemper._estimate import alarms, bias
 from jaxtemper._estimate.result import Result
+from jaxtemper._modes import steps_to_weigh
 from jaxtemper._run.clock import Clock, duration
 from jaxtemper._run.run import Course, Run
 
 MOST_DOUBLINGS = 6
 _LEAST_DOUBLINGS = 2  # Before the run believes that the limit would not do either.
 _MOST_STEPS = 2e9  # They are counted in 32 bits.
+_LEAST_FACTOR = 0.5  # The draws of the next leg then lie as far apart in time as these.
+
+
+def step_factor(run: Run, result: Result) -> float:
+    """On a tuned step with no accept step, for the next leg."""
+    found = (
+        run.problem.plan.doubles
+        and run.tuning.get(Dynamics)
+        and bias.excess(result._record, result._pool)
+    )
+    return max(found[2], _LEAST_FACTOR) if found else 1.0
+
+
+def redrawn(run: Run, course: Course, result: Result, clock: Clock) -> Course:
+    """After all the draws that the user asked for. If they hold the start, they were warm-up."""
+    record, test = result._record, result._convergence
+    test = test.under(test.limits.strict) if record.num_dropped else test
+    most = min(MOST_STEPS, 2**MOST_DOUBLINGS * record.num_steps)
+    has_room = record.num_dropped < most and clock.left > 1.1 * course.pace * record.num_samples
+    if has_room and test.holds_start and not test.would_linger(MOST_STEPS / record.thin):
+        return course._replace(
+            reason=alarms.passing(record, result._pool, test)[0].partition(". ")[0]
+        )
+    return course._replace(reason=None)
 
 
 def next_leg(run: Run, course: Course, result: Result, clock: Clock) -> Course:
-    """After a leg with this result. The course has a `reason` if the run is to go on."""
+    """After a leg of the library's length. The course has a `reason` if the run is to go on."""
     record, plan = result._record, run.problem.plan
     test = result._convergence.under(result._convergence.limits.strict)
-    if not (faults := alarms.passing(record, result._pool, test)):
+    faults = alarms.passing(record, result._pool, test)
+    if 0 < steps_to_weigh(record) < 2**MOST_DOUBLINGS * plan.thin * record.num_samples:
+        faults.append("Jumps to a mode are still too few to weigh it.")
+    if step_factor(run, result) < 1:
+        faults.append("The tuned step still biases the averages.")
+    if not faults:
         return course._replace(reason=None)
     done, steps = round(math.log2(record.thin / plan.thin)), record.num_steps
     left = min(MOST_DOUBLINGS - done, int(math.log2((_MOST_STEPS - run.chains.step) / steps)) - 1)

@@ -44,6 +44,7 @@ class Verdict(NamedTuple):
     is_late: bool = False  # Warm-up has had its share of the time.
     is_settled: bool = False  # The run has all the draws that it will get.
     drops: bool = False  # Its draws so far hold the start.
+    step_factor: float = 1.0
     result: Result | None = None
 
 
@@ -156,11 +157,15 @@ def _of_draws(run: Run, record: Record, monitor: Monitor) -> Verdict:
         is_settled = course.leg == done or monitor.is_interrupted
         drops = not is_settled and _may_drop(record, course)
         return Verdict(run.schedule, course, is_settled=is_settled, drops=drops)
-    if plan.doubles and not is_short and record.is_unsettled is not None:
+    may_redraw = plan.num_warmup is None and not (run.schedule.is_capped or run.uncut)
+    if (plan.doubles or may_redraw) and not is_short and record.is_unsettled is not None:
         result = result_of(run.but(course=course))
-        course = doubling.next_leg(run, course, result, clock)
+        course = (doubling.next_leg if plan.doubles else doubling.redrawn)(
+            run, course, result, clock
+        )
         if _may_drop(record, course) and not monitor.is_interrupted:
-            return Verdict(run.schedule, course, drops=True)
+            factor = processes.from_first(lambda: doubling.step_factor(run, result))
+            return Verdict(run.schedule, course, drops=True, step_factor=factor)
         own = None if course.is_unsettled else result
         return Verdict(run.schedule, course, is_settled=True, result=own)
     if is_short:
@@ -178,7 +183,7 @@ def _of_draws(run: Run, record: Record, monitor: Monitor) -> Verdict:
 
 
 def _may_drop(record: Record, course: Course) -> bool:
-    """Draws that an earlier release stored stay. Of several processes, the first decides."""
+    """Of several processes, the first decides."""
     is_wanted = course.reason is not None and record.is_unsettled is not None
     return bool(processes.gathered(is_wanted)[0])
 

@@ -6,7 +6,7 @@ import time
 import jax
 import numpy as np
 
-from jaxtemper._adapt import Schedule, Tuning, WarmUpRound
+from jaxtemper._adapt import Dynamics, Schedule, Tuning, WarmUpRound
 from jaxtemper._adapt.pilot import copied, handed_over, holds_rungs
 from jaxtemper._backend import processes
 from jaxtemper._chains import Chains, in_order
@@ -30,10 +30,12 @@ def reshape(run: Run, verdict: Verdict) -> Run:
         is_finished=verdict.is_settled,
         result=verdict.result,
     )
-    if run.record is not None:
+    if (record := run.record) is not None:
+        if verdict.step_factor < 1 and (dynamics := run.tuning.get(Dynamics)):
+            run = run.but(tuning=run.tuning.having(dynamics.shortened(verdict.step_factor)))
         if verdict.drops:
-            return _with_next_leg(run, run.record)
-        if run.dropped is not None and run.record.num_steps >= run.dropped.num_steps:
+            return _with_next_leg(run, record)
+        if run.dropped is not None and record.num_steps >= run.dropped.num_steps:
             run = run.but(dropped=None)
         return run if run.is_finished or run.course.leg == old.leg else aimed(run)
     if played is not None and played.rungs is not None:

@@ -121,7 +121,10 @@ def _resumed(problem: Problem, landscape: Landscape, checkpoint: Checkpoint | No
         # A leg that was broken off is finished first, so the run stops where it would have.
         leg = max(min(saved.leg or leg, plan.goals.most_samples or 2**31), saved.record.num_samples)
     course = Course(leg, max(plan.num_samples, saved.horizon), saved.pace)
+    record = saved.record
+    if record is not None and plan.goals is None and plan.num_samples > saved.horizon:
+        record = dataclasses.replace(record, is_unsettled=None)  # It is being extended.
     problem = _learned(problem, saved.coordinates, saved.is_plain)
     given = (saved.chains, saved.tuning, saved.schedule, course, saved.notes, saved.num_evaluations)
-    run = Run(problem, landscape, checkpoint, *given, saved.record)
+    run = Run(problem, landscape, checkpoint, *given, record)
     return run if run.record is None else aimed(run)

@@ -97,6 +97,7 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
         | old["learned"]
         | {
             "state": old["chains"],
+            "coordinates": (own := old["learned"]["coordinates"]) and own | {"particles": None},
             "is_returning": old["carried"][0],
             "is_prepared": _mobility(stage.get("gait"), old["betas"]) is None,
             "tuning": {

@@ -27,7 +27,7 @@ from jaxtemper._modes.mixture import Mixture
 from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.reference import Reference
 from jaxtemper._parts import ADAPTERS, RECORDERS
-from jaxtemper._problem import Coordinates
+from jaxtemper._problem import Coordinates, Particles
 from jaxtemper._record import (
     Bias,
     Counts,
@@ -183,4 +183,8 @@ SCHEDULE = Group(
     "is_annealed copied_at",
     history=_BATCHES,
 )
-COORDINATES = Group(Coordinates, "index pivots factors frequency phase pairs")
+COORDINATES = Group(
+    Coordinates,
+    "index pivots factors frequency phase pairs",
+    particles=Group(Particles, "index box spacing"),
+)

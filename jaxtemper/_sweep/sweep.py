@@ -151,7 +151,8 @@ def sweep(
             for found in dtypes:
                 with widened(found == "float64"):
                     runner.run(list(points_of(folders, found)))
-                folders = {index: folders[index] for index in sorted(runner.too_rough)}
+                if not (folders := {i: folders[i] for i in sorted(runner.too_rough)}):
+                    break
         except KeyboardInterrupt:
             if not runner.summaries:
                 raise

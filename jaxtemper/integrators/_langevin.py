@@ -235,8 +235,9 @@ def baoab(
     Every momentum is at the coldest temperature, so a swap needs no rescaling.
 
     Args:
-        step_size: h. Without it, `jt.sample` tunes it and whatever else is left out, and adds
-            an accept step where the method allows one. With it, nothing is tuned, and the friction and the mass are 1 unless given.
+        step_size: h. Without it, `jt.sample` tunes it and whatever else is left out, and adds an
+            accept step where the method allows one. With it, nothing is tuned, and the friction
+            and the mass are 1 unless given.
         friction: The rate at which a momentum is forgotten.
         mass: One number, one for each coordinate, or a pytree like the position. A leaf may have
             only the first axes of the position's, as masses `(atom,)` for positions `(atom, 3)`.

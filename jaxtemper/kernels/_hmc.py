@@ -29,7 +29,7 @@ from jaxtemper.kernels._kernel import Kernel, Scaled, accept, checked_settings
 from jaxtemper.kernels._leapfrog import Preconditioner, leap
 
 _UNTUNED_COUNT = 5  # Of leapfrog steps.
-_DIVERGENCE = 1000.0
+_DIVERGENCE, _WALL = 1000.0, 30.0
 
 
 @part
@@ -152,7 +152,7 @@ def proposed(
             is_divergent=divergent,
             is_invalid=info.is_invalid & ~divergent,
             # A rise that no force announced is a wall, though it be written as a large number.
-            hit_wall=(error > _DIVERGENCE) & ~divergent,
+            hit_wall=(error > jnp.clip(4 * jnp.abs(heating), _WALL, _DIVERGENCE)) & ~divergent,
         ),
     )
 

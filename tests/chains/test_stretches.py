@@ -19,11 +19,11 @@ from jaxtemper._chains import ensemble, stretches
 from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._record import Bias, Counts, Draws, ProbeMeans
 from jaxtemper._run import memory
-from jaxtemper.integrators._masses import Mobility
+from jaxtemper.integrators._mobility import Mobility
 from jaxtemper.swaps import _jumps
 
 FIXED = {"betas": [1.0, 0.6, 0.3], "beta_min": None, "num_temperatures": None, "num_warmup": 0}
-MOBILE = jt.integrators.baoab(0.1)._tuned(_mobility=Mobility(np.full(2, 0.5), np.int32(6)))
+MOBILE = jt.integrators.baoab(0.1)._tuned(_mobility=Mobility(np.full((2, 3), 0.5), np.int32(3), 2))
 METHODS = every_method(0.1) | {
     "`infinite_swap()`": jt.infinite_swap(MOBILE),
     "`simulated_tempering()`": jt.simulated_tempering(MOBILE),

@@ -125,7 +125,7 @@ def profile_of(edges, beta):
 def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
     """The top of the barrier rests on the hot rungs, where the weights fall steeply."""
     edges, options = np.linspace(-1.2, 1.2, count + 1), {"beta_min": 0.05, "num_warmup": 300}
-    options |= {"num_temperatures": 5, "reference": None}
+    options |= {"num_temperatures": 5, "reference": None, "num_samples": 2000}
     stored = jt.sample(0, barrier, 1.0, **options)
     observables = {"x": lambda x: x}
     streamed = jt.sample(0, barrier, 1.0, observables=observables, profiles={"x": edges}, **options)

@@ -217,7 +217,7 @@ def test_umbrellas_are_right_and_a_rung_that_misses_a_well_is_named():
     assert_agrees(result.expectation(lambda x: x > 0, at=free), exact, 0.003)
     # Its neighbour is in the left well, so the first rung never sees the right one.
     ladder["k"][0] = 0
-    said = doubted(0, UMBRELLAS, -1.0, ladder=ladder, reference=None)[1]
+    said = doubted(0, UMBRELLAS, -1.0, ladder=ladder, reference=None, num_samples=2000)[1]
     assert "rung 0 (c = -1.1, k = 0) should visit more" in said
 
 

@@ -14,7 +14,7 @@ import jaxtemper as jt
 from jaxtemper._backend import Stream
 from jaxtemper._estimate.matrix.balance import stationary
 from jaxtemper._ladders.parameters import checked_at, checked_ladder, matching_rung, rows_of
-from jaxtemper.integrators._masses import Mobility
+from jaxtemper.integrators._mobility import Mobility
 from jaxtemper.weights import _matrix
 
 LADDER = {
@@ -140,8 +140,8 @@ def test_the_features_run_once_for_each_replica_and_force(name):
     method, family = METHODS[name], jt.Family(energy, counted)
     state = jax.jit(lambda: method.init(KEYS[0], FAMILY, np.ones(2, np.float32), LADDER))()
     jax.block_until_ready(jax.jit(lambda: method.step(KEYS[0], family, state, LADDER, 0))())
-    # HMC takes five forces, and one more after the swaps.
-    assert len(calls) == {"default": 18, "tuned": 6, "simulated": 1}.get(name, 3)
+    # HMC takes five forces and each tuned move one, and one more follows the swaps.
+    assert len(calls) == {"default": 18, "tuned": 12, "simulated": 1}.get(name, 3)
 
 
 @pytest.mark.parametrize("name", METHODS)

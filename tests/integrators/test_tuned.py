@@ -1,6 +1,7 @@
 """Masses, integrators that warm-up tunes, and the gauge of their bias."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,21 @@ import numpy as np
 import pytest
 from agreement import assert_agrees, doubted
 from enumeration import assert_mean
+from jax.tree_util import Partial
+from scipy import special
 
 import jaxtemper as jt
 from jaxtemper.integrators import baoab, euler_maruyama, leimkuhler_matthews
-from jaxtemper.integrators._masses import Mobility
+from jaxtemper.integrators._mobility import Mobility
+from jaxtemper.kernels._frames import Dense
 
 WELL = jt.systems.double_well(height=8.0, widths=(1e-3, 30.0))
 BETAS = np.array([1.0, 0.5, 0.25])
 KEYS = jax.random.split(jax.random.key(0), 256)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def harmonic(x):
@@ -68,23 +76,33 @@ def test_what_cannot_be_tuned_is_refused(compilations):
         jt.sample(0, harmonic, np.zeros(2), betas=BETAS, method=jt.infinite_swap(), num_warmup=0)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("hot_mass", "is_exact"), [(0.25, True), (1.0, False)])
-def test_a_mobility_makes_a_long_step_exact_in_a_harmonic_well(hot_mass, is_exact):
-    method = jt.infinite_swap(baoab(1.3, 0.5)._tuned(_mobility=Mobility(np.full(4, hot_mass), 4)))
-    state = method.init(KEYS, harmonic, np.ones(4), BETAS)
-    energy = jt.run(
-        KEYS, method, harmonic, state, BETAS, 400, observe=lambda s, i: s.energy @ i.eta
+def skewed(x):
+    return jnp.sum(x + jnp.exp(-x))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [jt.infinite_swap, jt.replica_exchange, jt.simulated_tempering],
+    ids=lambda build: build.__name__,
+)
+def test_an_accept_step_makes_a_long_step_exact(build):
+    """exp(-x) has a gamma law, and the friction is so low that each rejection turns a chain."""
+    frame = Dense.of(np.full((3, 2, 1), 0.5**0.5), np.array([[1.3], [0.7], [1.0]]), np.float32)
+    mobility = Mobility(np.array([[1, 0.4, 0.2], [1, 0.7, 0.1]]), 3, 2, frame)
+    method = build(baoab(0.9, 0.1)._tuned(_mobility=mobility))
+
+    def seen(state, info):
+        held = state.rung[:, None] == jnp.arange(3)
+        return state.energy @ held, held.sum(0), info.acceptance_rate.mean()
+
+    state = method.init(KEYS, skewed, np.ones(2), BETAS)
+    sums, counts, rate = (
+        np.asarray(x)[:, 50:]
+        for x in jt.run(KEYS, method, skewed, state, BETAS, 1500, observe=seen)[1]
     )
-    means = BETAS * np.asarray(energy[1])[:, 20:].mean(1)
-    if is_exact:
-        assert_mean(means, 2.0, cap=0.006)
-    else:
-        assert np.abs(means.mean(0) - 2).max() > 0.05
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+    exact = 2 * (np.log(BETAS) - special.digamma(BETAS) + 1)
+    assert_mean((sums - exact * counts).mean(1) * BETAS / counts.mean((0, 1)), 0.0, cap=0.02)
+    assert 0.3 < rate.mean() < 0.85
 
 
 @pytest.mark.parametrize(
@@ -145,13 +163,66 @@ def test_the_gauge_measures_a_known_bias_and_its_remedy_works():
 
 
 @pytest.mark.slow
-def test_the_gauge_sees_the_bias_of_summed_weights_and_of_a_jump_in_the_potential():
+def test_the_gauge_sees_the_bias_of_summed_weights():
     method = jt.infinite_swap(baoab(1.2))
     result, said = doubted(0, harmonic, np.ones(10), betas=BETAS, method=method, thin=8)
     energy = result.expectation("energy", BETAS)
     assert np.abs((energy.value - 5 / BETAS) / energy.stderr).max() > 5 and "biases" in said
-    stepped = lambda x: 0.5 * x**2 + 1.0 * (x > 0)  # noqa: E731
-    assert "biases" in doubted(0, stepped, 0.0, betas=BETAS, method=jt.infinite_swap())[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [jt.infinite_swap, jt.simulated_tempering])
+def test_a_tuned_integrator_is_right_across_a_jump_in_the_potential(build):
+    result = jt.sample(0, lambda x: 0.5 * x**2 + 1.0 * (x > 0), 0.0, betas=BETAS, method=build())
+    assert_agrees(result.expectation(lambda x: x > 0), special.expit(-1), 0.003)
+    assert result.diagnostics.step_bias is None
+
+
+def walled(penalty, x):
+    return harmonic(x) + jnp.where(x[0] < 0, penalty, 0)
+
+
+@pytest.mark.parametrize(
+    ("method", "thin"),
+    [
+        (jt.infinite_swap(), 1),
+        slow(None, 1),
+        slow(jt.infinite_swap(baoab(), jt.weights.exact()), 8),
+    ],
+    ids=repr,
+)
+def test_a_large_penalty_is_a_wall(method, thin):
+    runs = [
+        jt.sample(0, Partial(walled, penalty), np.ones(2), betas=BETAS, method=method, thin=thin)
+        for penalty in (np.inf, 1e3, 1e10)
+    ]
+    for result in runs:
+        assert_agrees(result.expectation(lambda x: x[0]), np.sqrt(2 / np.pi), 0.005)
+        steps = [np.ravel(x.method._kernel.step_size)[0] for x in (result, runs[0])]
+        assert steps[0] > steps[1] / 2
+
+
+@pytest.mark.slow
+def test_infinite_swapping_jumps_and_undoes_correlations():
+    turn = np.array([[1, 1], [1, -1]]) / 2**0.5 * np.array([[1], [300]])
+
+    def potential(x):
+        terms = jnp.array([harmonic(turn @ (x - 20)), harmonic(turn @ (x + 20)) + 1])
+        return -jax.nn.logsumexp(-terms)
+
+    result = jt.sample(0, potential, np.full(2, 20.0), beta_min=0.25, method=jt.infinite_swap())
+    assert_agrees(result.expectation(lambda x: x[0] > 0), special.expit(1), 0.002)
+    assert_agrees(result.modes[0].weight, special.expit(1), 0.002)
+    assert_agrees(result.expectation(lambda x: (jnp.abs(x.sum()) - 40) ** 2 / 2), 1.0, 0.01)
+
+
+@pytest.mark.slow
+def test_a_tuned_step_that_is_still_biased_is_shortened_and_the_run_repeated():
+    method = jt.infinite_swap(euler_maruyama(), jt.weights.exact())
+    with mock.patch.multiple("jaxtemper._adapt.dynamics", _AIM=30.0):
+        result = jt.sample(0, harmonic, np.ones(8), betas=BETAS, method=method, thin=4)
+    assert_agrees(result.expectation("energy", BETAS), 4 / BETAS, 0.1)
+    assert result.thin > 4
 
 
 def test_an_exact_method_reports_no_bias():

@@ -107,4 +107,11 @@ def test_what_a_cycle_cannot_hold_is_refused():
     kernel = jt.kernels.cycle(jt.kernels.hmc(), jt.kernels.metropolis(lambda key, x: (x, 0.0)))
     with pytest.raises(ValueError, match="whole numbers as float32"):
         start = {"n": np.int32(2**24 + 1), "u": 0.0}
-        jt.sample(0, lambda x: x["u"] ** 2, start, betas=[1.0], method=jt.replica_exchange(kernel))
+        jt.sample(
+            0,
+            lambda x: x["u"] ** 2,
+            start,
+            betas=[1.0],
+            method=jt.replica_exchange(kernel),
+            dtype="float32",
+        )

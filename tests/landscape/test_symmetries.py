@@ -66,7 +66,12 @@ def dimer_in_a_box(x):
 
 
 FOUND = {
-    "atoms in a box": (dimer_in_a_box, np.eye(2) * 0.7, "x[1, 0] - x[0, 0], modulo 7.3"),
+    "atoms in a box": (dimer_in_a_box, np.eye(2) * 0.7, "the distances between the particles"),
+    "unlike atoms in a box": (
+        lambda x: dimer_in_a_box(x[:2]) + 3 * dimer_in_a_box(x[1:]),
+        np.array([[0, 0], [1, 0], [1, 1.0]]),
+        "x[1, 0] - x[0, 0], modulo 7.3",
+    ),
     "degrees": (lambda x: rotors(x * np.pi / 180), np.zeros(3), "x[1] - x[0], modulo 360"),
     "tiny units": (lambda x: rotors(x * 1e20), np.zeros(3), "x[1] - x[0], modulo 6.283e-20"),
     "a field": (lambda x: rotors(x) - jnp.cos(x).sum(), np.ones(3), "x[0], modulo 6.283"),

@@ -82,7 +82,7 @@ def test_the_energy_may_have_any_unit(unit):
 def test_a_frozen_coordinate_is_named():
     method = jt.replica_exchange(jt.kernels.mala(0.5, scale=[1.0, 1e-25]))
     target, start = lambda x: 0.5 * (x["a"] ** 2 + x["b"] ** 2), {"a": 0.0, "b": 0.0}
-    said = doubted(0, target, start, betas=[1.0, 0.5], method=method, watch={})[1]
+    said = doubted(0, target, start, betas=[1.0], method=method, watch={})[1]
     assert "frozen in x['b']" in said
 
 

@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 import jaxtemper as jt
-from jaxtemper.integrators._masses import Mobility
+from jaxtemper.integrators._mobility import Mobility
 from jaxtemper.kernels._frames import Dense, LowRank
 
 EULER = jt.integrators.euler_maruyama(0.05)
@@ -29,7 +29,9 @@ METHODS = {
     "banded": jt.infinite_swap(BAOAB, jt.weights.banded(1)),
     "hmm": jt.infinite_swap(EULER, jt.weights.hmm(40.0)),
     "gillespie": jt.infinite_swap(EULER, jt.weights.hmm(40.0, microsolver="gillespie")),
-    "tuned": jt.infinite_swap(BAOAB._tuned(mass=2.0, _mobility=Mobility(np.full(3, 0.3), 2))),
+    "tuned": jt.infinite_swap(
+        BAOAB._tuned(mass=2.0, _mobility=Mobility(np.full((3, 3), 0.3), 2, 2))
+    ),
     "infinite_switch": jt.simulated_tempering(BAOAB, log_weights=[0.0, -1.0, -2.0]),
     "finite_switch": jt.simulated_tempering(EULER, 20.0),
 }

@@ -29,7 +29,7 @@ def weighed(seed, weight, share, fit=1.0):
     sums = np.concatenate([np.ones((*CELLS, 4)), *flows], axis=-1).sum(2)
     facts = (np.ones(2, bool), True, False, (0.0, None), True, sums)
     weighing = Weighing([0.0, 9.0], weights, weights / 20, *facts)
-    record = SimpleNamespace(num_warmup=1000, num_samples=1000, thin=1, ladder=None)
+    record = SimpleNamespace(num_warmup=1000, num_steps=1000, ladder=None)
     found = listing._balance(record, weighing)
     assert found.weight.sum() == pytest.approx(1)
     return (found.weight[1] - weight) / found.stderr[1], found.stderr[1]

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_agrees, doubted, heard
+from agreement import doubted, heard
+from scipy import stats
 
 import jaxtemper as jt
 from bench import alarms
@@ -12,24 +13,34 @@ WALK = {"betas": [1.0], "method": jt.replica_exchange(jt.kernels.random_walk(0.1
 
 
 def far_out(x):
-    return x[0] > 3.1
+    return x[0] > 3.5
 
 
-def test_an_indicator_that_few_chains_saw_and_the_remedy():
-    def run(num_samples):
-        return jt.sample(
-            0, alarms.gaussian, np.zeros(2), num_chains=32, num_samples=num_samples, **WALK
-        )
+def test_the_bar_of_an_event_that_few_chains_saw_covers_what_they_missed():
+    runs = [
+        jt.sample(key, alarms.gaussian, np.zeros(2), num_chains=32, num_samples=4000, **WALK)
+        for key in range(40)
+    ]
+    assert 0 < np.mean([np.any(x.draws()[..., 0] > 3.5, axis=1) for x in runs]) < 0.2
+    value, stderr = np.transpose([heard(x.expectation, far_out)[0] for x in runs])
+    assert np.sum(np.abs(value - stats.norm.sf(3.5)) < 1.96 * stderr) >= 36
+    assert stderr.min() > 0 and np.median(stderr) < 1e-3
+    found = runs[0].expectation(far_out)
+    for function, factor in ((lambda x: ~far_out(x), 1), (lambda x: 5 + 1e3 * far_out(x), 1e3)):
+        assert runs[0].expectation(function).stderr == pytest.approx(factor * found.stderr, 1e-3)
 
-    result = run(4000)
-    assert 0 < np.mean(np.any(result.draws()[..., 0] > 3.1, axis=1)) < 0.5
-    for function in (far_out, lambda x: ~far_out(x), lambda x: 5 + 1e3 * far_out(x)):
-        said = heard(result.expectation, function)[1]
-        assert "independent events" in said
-    for function in (lambda x: x[0] > 9, lambda x: jnp.sign(x[0] - 9)):
-        assert "never changed" in heard(result.expectation, function)[1]
-    longer = run(int(said.rpartition("=")[2].rstrip(".")))
-    assert_agrees(longer.expectation(far_out), 9.676e-4, 2e-4)
+
+@pytest.mark.parametrize("is_streamed", [False, True])
+def test_an_event_that_was_never_seen_has_an_error_bar(is_streamed):
+    functions = {"never": lambda x: x[0] > 9, "sign": lambda x: jnp.sign(x[0] - 9)}
+    result = jt.sample(
+        0, alarms.gaussian, np.zeros(2), observables=functions if is_streamed else None, **WALK
+    )
+    size = result.diagnostics.effective_sample_size
+    for (name, function), value in zip(functions.items(), (0, -1), strict=True):
+        found = result.expectation(name if is_streamed else function)
+        assert found.value == pytest.approx(value)
+        assert 1.96 * found.stderr == pytest.approx(3 / size, 0.05)
 
 
 def test_a_probability_that_is_plainly_zero_or_one_draws_no_warning():

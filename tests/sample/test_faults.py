@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from agreement import assert_agrees, doubted, heard
+from agreement import assert_agrees, doubted
 from wells import BIAS, EVERY_METHOD, LADDER, METHODS, doubt, run, square, well
 
 import jaxtemper as jt
@@ -27,7 +27,7 @@ import jaxtemper as jt
         ({"betas": None, "beta_min": 0.1, "num_temperatures": 1}, "One rung"),
         ({"beta_min": 0.1}, "not both"),
         ({"num_temperatures": 3}, "not both"),
-        ({"betas": None}, "Pass beta_min"),
+        ({"dtype": jnp.float16}, "dtype must be"),
         ({"num_chains": 0}, "num_chains must be"),
         ({"num_samples": 10.5}, "num_samples must be"),
         ({"num_warmup": -1}, "num_warmup must be"),
@@ -165,7 +165,7 @@ def test_hot_rung_that_is_still_spreading():
 
 def test_no_round_trips():
     said = doubt(betas=[1, 1e-6, 1e-12], num_warmup=300)[1]
-    assert "0 round trips" in said and "num_samples=" in said
+    assert "0 round trips" in said and "Leave num_warmup and num_samples out" in said
 
 
 def test_chains_that_disagree():
@@ -173,15 +173,16 @@ def test_chains_that_disagree():
         return jax.random.rademacher(key, (2,), float)
 
     said = doubt(potential=well(ridge=400), start=start, num_warmup=200, reference=None)[1]
-    assert "chains disagree" in said and "num_samples=" in said
+    assert "chains disagree" in said and "Leave num_warmup and num_samples out" in said
 
 
 def test_too_short_a_warm_up_is_reported():
     system = jt.systems.many_well()
     options = {"beta_min": 0.1, "num_temperatures": 8, "num_chains": 256, "num_samples": 300}
     result, said = doubted(0, system.potential, system.initial_position, num_warmup=40, **options)
-    assert "drift" in said and "num_warmup=" in said
-    assert "This average drifts" in heard(result.expectation, system.observable)[1]
+    assert "drift" in said and "Leave num_warmup and num_samples out" in said
+    value, stderr = result.expectation(system.observable)
+    assert 0.05 < abs(value - system.exact(1.0)) < 1.96 * stderr
     # Five standard errors off, with a drift too slow to show and R-hat just under 1.2.
     options |= {"num_warmup": 600, "num_samples": 440}
     assert "disagree" in doubted(1, system.potential, system.initial_position, **options)[1]

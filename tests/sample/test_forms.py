@@ -108,8 +108,10 @@ def test_constant_added_to_the_potential(name, offset):
 
 
 @EVERY_METHOD
-def test_constant_past_the_precision_names_x64(name):
-    assert "jax_enable_x64" in doubt(name, well(offset=1e7), num_warmup=100)[1]
+def test_a_constant_past_the_precision_gets_float64(name):
+    result = run(name, well(offset=1e7))
+    assert result.draws().dtype == np.float64
+    assert_agrees(result.heat_capacity(), 1.0, 0.05, bias=2 * BIAS[name])
 
 
 def test_x64_holds_that_constant(x64):
@@ -128,9 +130,9 @@ def test_badly_scaled_coordinates(centre, scale):
 
 
 @EVERY_METHOD
-def test_coordinate_too_far_from_zero_names_x64(name):
-    potential = well(centre=(1e8, 0))
-    assert "jax_enable_x64" in doubt(name, potential, start=[1e8, 0.0], num_warmup=200)[1]
+def test_a_coordinate_too_far_from_zero_gets_float64(name):
+    result = run(name, well(centre=(1e8, 0)), [1e8, 0.0])
+    assert_agrees(result.expectation(lambda x: (x[0] - 1e8) ** 2), 1.0, 0.04, bias=BIAS[name])
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def test_no_goal_stops_a_run_that_has_not_converged():
         result, said = attempt(
             target=stuck, start=split, num_warmup=100, max_stderr={"energy": 10.0}, reference=None
         )
-    assert result.num_samples >= 2000
+    assert result._record.num_dropped + result.num_samples >= 2000
     assert "a check of convergence still fails" in said and "chains disagree" in said
 
 
@@ -101,7 +101,7 @@ def test_an_event_that_has_not_been_seen_meets_no_goal():
     def is_far(x):
         return x["v"][0] > 3
 
-    result, said = attempt(beta_min=0.9, max_stderr={is_far: 0.01})
+    result, said = attempt(beta_min=0.9, max_stderr={is_far: 0.0003})
     assert not said
     assert_agrees(result.expectation(is_far), stats.norm.sf(3), 0.0003)
 
@@ -244,7 +244,7 @@ def test_num_evaluations_is_what_a_counter_in_the_target_sees(kernel):
 
 def test_a_tight_bound_on_an_event_too_rare_to_be_seen_is_not_met():
     _, said = attempt(max_stderr={lambda x: x["v"][0] > 30: 1e-13})
-    assert "never changed, in too few draws" in said
+    assert "The goal was not met" in said and "over 1e-13" in said
 
 
 def test_a_run_that_the_clock_left_too_short_says_so(ticking):

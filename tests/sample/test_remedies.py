@@ -19,9 +19,9 @@ SETTINGS = ("step_size", "betas", "log_weights", "max_events", "width,")
 
 def stated(message):
     """The keywords that a message says to pass."""
-    return {
-        name: float(x) for name, x in re.findall(r"\b(num_\w+|beta_\w+)=([\d.e+-]*\d)", message)
-    }
+    left_out = "".join(re.findall(r"Leave ([\w ]+) out,", message))
+    numbers = re.findall(r"\b(num_\w+|beta_\w+)=([\d.e+-]*\d)", message)
+    return dict.fromkeys(re.findall(r"num_\w+", left_out)) | {n: float(x) for n, x in numbers}
 
 
 def scatter(key):
@@ -94,14 +94,14 @@ CASES = {
     ),
     "drift": (
         "averages drift",
-        WALK | {"start": np.full(2, 25.0), "num_warmup": 0, "num_samples": 3000},
+        WALK | {"start": np.full(2, 25.0), "num_warmup": 0, "num_samples": 3000, "betas": [1]},
         {},
     ),
     "r-hat": ("chains disagree", WALK | {"num_warmup": 4000, "num_samples": 400}, {}),
     "a cold ladder": (
-        "hottest rung hotter",
-        {"target": well(ridge=60), "start": scatter, "num_warmup": 300, "reference": None},
-        {"betas": [1, 0.4, 0.15, 0.06, 0.03], "num_samples": 2000, "num_warmup": 1000},
+        "give beta_max in place of betas",
+        {"target": well(ridge=60), "start": scatter, "num_samples": None, "reference": None},
+        {"betas": None},
     ),
     "few draws": ("Fewer than 4", {"num_samples": 3}, {"num_samples": 100}),
     "small sample": (
@@ -130,16 +130,20 @@ CASES = {
         averaged(weights=jt.weights.hmm(50.0)),
     ),
     "log_weights": ("Leave out log_weights", tempering(log_weights=[0, -9, 0]), tempering()),
-    "constant": ("Leave the constant out", {"target": well(offset=1e6)}, {"target": well()}),
+    "constant": (
+        "Leave the constant out",
+        {"target": well(offset=1e6), "dtype": "float32"},
+        {"dtype": None},
+    ),
     "far from zero": (
         "x[0], varies",
-        {"target": well(centre=(1e7, 0)), "start": np.array([1e7, 0]), "num_warmup": 300},
+        {"target": well(centre=(1e7, 0)), "start": np.array([1e7, 0]), "dtype": "float32"},
         {"target": well(), "start": START},
     ),
     "frozen": (
         "frozen in x[1]",
-        {"method": exchange(jt.kernels.mala(0.5, scale=[1, 1e-9])), "num_warmup": 100},
-        {"method": None, "num_warmup": None},
+        {"method": exchange(jt.kernels.mala(0.5, scale=[1, 1e-9])), "betas": [1]},
+        {"method": None},
     ),
     "kelvin": (
         "temperatures",
@@ -167,7 +171,7 @@ def test_following_the_remedy_ends_every_warning(name):
         if s in said
         and s.rstrip(",") + "=" not in passed.replace("': ", "=").replace("betas=None", "")
     ] == []
-    assert call(options | stated(message) | changes) == ""
+    assert call(options | stated(said if "Leave num" in said else message) | changes) == ""
 
 
 def partly_undefined(beyond, x):

@@ -79,7 +79,7 @@ def test_a_wrong_sign_is_told_from_a_large_constant(shift, is_named):
     def potential(x):
         return x**2 - shift if shift else -((x**2 - 1) ** 2)
 
-    said = doubted(0, potential, 0.5, **SIZES | {"num_warmup": 500})[1]
+    said = doubted(0, potential, 0.5, **SIZES | {"num_warmup": 500}, dtype=jnp.float32)[1]
     assert ("no lower bound" in said) == is_named and ("so large" in said) != is_named
 
 

@@ -40,9 +40,9 @@ def test_an_alarm_names_its_coordinate():
 def test_watch_takes_the_place_of_the_coordinates_and_expectation_still_judges():
     result = jt.sample(0, stuck, start, watch={"bath": bath}, **SIZES)
     assert_agrees(result.expectation(bath), 1.0, 0.02)
-    assert "entry ['sign'] mixes too slowly" in heard(result.expectation, side)[1]
-    assert "mixes too slowly" in heard(result.expectation, side, estimator="eta")[1]
-    assert "mixes too slowly" in heard(result.free_energy_profile, lambda x: x["side"][2], 4)[1]
+    assert "entry ['sign'] mixes so slowly" in heard(result.expectation, side)[1]
+    assert "mixes so slowly" in heard(result.expectation, side, estimator="eta")[1]
+    assert "mixes so slowly" in heard(result.free_energy_profile, lambda x: x["side"][2], 4)[1]
 
 
 @pytest.mark.parametrize(

@@ -294,7 +294,8 @@ def test_stored_modes_open_and_resume(fixture, tmp_path):
 @pytest.mark.parametrize("fixture", FIXTURES[1:], ids=lambda path: path.name)
 @pytest.mark.slow
 def test_a_stored_tuned_integrator_opens_and_resumes(fixture, tmp_path):
-    assert jt.load(fixture / "tuned").diagnostics.step_bias.value.shape == (3,)
+    bias = jt.load(fixture / "tuned").diagnostics.step_bias  # Format 8 had no accept step.
+    assert bias.value.shape == (3,) if fixture.name == "v8.8.1" else bias is None
     folder = shutil.copytree(fixture / "tuned", tmp_path / "tuned")
     with cases.after_each_call(lambda steps: None) as steps:
         result = cases.tuned_run(checkpoint=folder, num_samples=1000)

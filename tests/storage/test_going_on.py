@@ -83,10 +83,15 @@ def test_a_loaded_checkpoint_keeps_its_doubts_and_opens_during_its_run(tmp_path)
 
     with cases.after_each_call(look):
         target = Partial(fit, DATA + 1000)
-        run(target=lambda x: target(x) * 1e-3 + 1e7, checkpoint=tmp_path, checkpoint_every=100)
+        run(
+            target=lambda x: target(x) * 1e-3 + 1e7,
+            checkpoint=tmp_path,
+            checkpoint_every=100,
+            dtype="float32",
+        )
     said = " ".join(seen[0].diagnostics.warnings)
     assert seen[0].draws()["u"].shape == (21, 100)
-    assert "after 100 of 200 draws" in said and "jax_enable_x64" in said
+    assert "after 100 of 200 draws" in said and "leave dtype out" in said
 
 
 @pytest.mark.quick

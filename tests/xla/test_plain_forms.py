@@ -189,19 +189,6 @@ def test_blend_is_where():
         np.testing.assert_array_equal(found, expected)
 
 
-def test_rough_normals_have_a_normal_s_moments_and_are_independent():
-    keys = jax.random.bits(jax.random.key(0), (2, 4096))
-    streams = (Stream(keys, 3), Stream(keys, 3).inner(0), Stream(keys, 4).inner(0))
-    noise = np.concatenate(
-        [s.rough_normal(Purpose.NOISE, jnp.zeros((7, 2, 4096))) for s in streams]
-    )
-    levels = np.unique(noise).astype(float)
-    moments = [np.mean(levels**order) for order in range(1, 10)]
-    np.testing.assert_allclose(moments, [0, 1, 0, 3, 0, 15, 0, 105, 0], rtol=1e-5, atol=1e-9)
-    assert len(levels) == 256 and stats.chisquare(np.unique(noise, return_counts=True)[1])[1] > 1e-3
-    assert np.abs(np.corrcoef(noise.reshape(42, -1)) - np.eye(42)).max() < 4.5 / 64
-
-
 def test_angle_of_is_arctan2():
     angle = np.linspace(1e-4, np.pi - 1e-4, 999)
     point = jnp.asarray(0.02 * np.stack([np.sin(angle), np.cos(angle)], 1), jnp.float32)

@@ -93,9 +93,9 @@ class MatrixEstimator(Pooled):
             source, rung = np.unravel_index(np.argmax(share), share.shape)
             yield (
                 f"The draws of {record.rung_name(int(source))} show a region that "
-                f"{record.rung_name(int(rung))} should visit more than it does, which biases every "
-                "estimate. Its neighbours do not bring replicas there, so change or drop that rung: "
-                "at= reaches its parameters without it."
+                f"{record.rung_name(int(rung))} should visit more than it does, which biases "
+                "every estimate. Its neighbours do not bring replicas there, so change or drop "
+                "that rung: at= reaches its parameters without it."
             )
 
     def energy_on(self, rung: int) -> np.ndarray:
