@@ -38,6 +38,7 @@ _HEADS = {
     "gpu_answers": ("Check", "Estimate", "Known", "Off by", "Verdict", "Seconds"),
     "gpu_speed": (
         "Chains",
+        "Warm-up + drawn steps",
         "Replica-steps a second",
         "Written plainly",
         "Ratio",
@@ -141,20 +142,31 @@ def speed(num_chains: int | None, sizes: Sizes) -> list[Any]:
     jax.clear_caches()
     (result, first, _), second = timed(ours), timed(ours)[1]
     steps, rungs = result.num_samples, len(result.betas)
+    lengths = f"{result.num_warmup:,} + {steps * result.thin:,}"
     rate = steps * rungs * result.num_chains / second
     try:
         busy = f"{busy_share(ours):.0%}"
     except RuntimeError as error:
         busy = str(error)
     if num_chains is None:
-        return [f"{result.num_chains:,}, by default", rate, "", "", busy, first, second, ""]
+        return [
+            f"{result.num_chains:,}, by default",
+            lengths,
+            rate,
+            "",
+            "",
+            busy,
+            first,
+            second,
+            "",
+        ]
     run = jax.jit(functools.partial(plain.run, _MANY.potential, LEAPFROG_STEPS, steps))
     position = jnp.broadcast_to(_MANY.initial_position, (num_chains, RUNGS, 32))
     start = jax.jit(functools.partial(plain.evaluated, _MANY.potential))
     given = jnp.asarray(betas), jnp.asarray(0.1 / np.sqrt(betas))
     times = [timed(lambda: run(jax.random.key(0), start(position), *given))[1] for _ in range(2)]
     ratio = times[1] / second
-    return [num_chains, rate, rate / ratio, ratio, busy, first, second, times[0]]
+    return [num_chains, lengths, rate, rate / ratio, ratio, busy, first, second, times[0]]
 
 
 class Report:

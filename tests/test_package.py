@@ -18,7 +18,8 @@ PINNED = Path(__file__).with_name("public_api.txt")
 # From the bottom up. Folders in one layer may use each other.
 LAYERS = [
     "_errors",
-    "_backend _statistics",
+    "_backend",
+    "_statistics",
     "_targets _ladders",
     "weights swaps kernels integrators systems theory",
     "_tempering",

@@ -50,7 +50,9 @@ class Schedule:
         The adapters want to see so many `states` on each rung, which are those at the blocks' ends.
         """
         if self.copied_at is not None:
-            return [LONGEST_BLOCK // 2] * 2, False
+            # The last block shows whether the copies have parted. The host looks ever more seldom.
+            wait = (chains.step - self.copied_at) // (2 * LONGEST_BLOCK) + 1
+            return [LONGEST_BLOCK // 2 * wait, LONGEST_BLOCK // 2], False
         # The first rounds move the step size furthest, and few chains need more blocks.
         count = (12 if self.number < 2 else 8) * math.ceil(4 / chains.num_chains**0.5)
         length, limit = min(2 ** (self.number // 2), LONGEST_BLOCK), self.limit(plan)
@@ -67,6 +69,8 @@ class Schedule:
 
     def after(self, blocks: Blocks, chains: Chains) -> "Schedule":
         """With what these blocks showed of the probes and the round trips."""
+        if self.copied_at is not None:
+            return self
         # A batch's weight is its time, however many draws were looked at.
         steps = 1.0 * blocks.num_steps
         new = Batches(

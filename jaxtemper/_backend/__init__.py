@@ -11,6 +11,7 @@ from jaxtemper._backend.angles import angle_of
 from jaxtemper._backend.cost import Cost, cost_of, inner_programs, peak_bytes
 from jaxtemper._backend.cpu import (
     aligned_empty,
+    in_strips,
     lanes_at_once,
     num_cores,
     one_blas_thread,

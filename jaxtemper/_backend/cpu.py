@@ -4,8 +4,9 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxtemper._backend.cost import Cost
 
 _MOST_ON_ONE_THREAD = 512
 _FEWEST_DATA, _CACHED_NUMBERS = 256, 2**19
+_STRIP_NUMBERS = 2**20
+_T = TypeVar("_T")
 
 
 def lanes_at_once(cost: Cost) -> int:
@@ -31,6 +34,21 @@ def num_cores() -> int:
 @functools.cache
 def thread_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(num_cores(), thread_name_prefix="jaxtemper")
+
+
+def in_strips(job: Callable[[slice], _T], array: np.ndarray) -> Iterator[_T]:
+    """The job's value for each strip of an array's first axis, from all cores.
+
+    A strip's temporary arrays are small, and the strips do not depend on the number of cores.
+    """
+    rows = max(1, _STRIP_NUMBERS * len(array) // max(array.size, 1))
+    strips = [slice(first, first + rows) for first in range(0, len(array), rows)]
+    return map(job, strips) if len(strips) < 2 else thread_pool().map(job, strips)
+
+
+def copy_on_threads(target: np.ndarray, source: np.ndarray) -> None:
+    """The first touch of new memory costs more than the copy, and cores can share that work."""
+    list(in_strips(lambda rows: np.copyto(target[rows], source[rows]), target))
 
 
 def one_blas_thread(size: int) -> contextlib.AbstractContextManager[Any]:

@@ -8,8 +8,9 @@ first. What comes back to the host always has a first axis of runs.
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +21,16 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtemper._backend.accelerator import tile_width, to_host
-from jaxtemper._backend.cpu import thread_pool, tiling
+from jaxtemper._backend.cpu import copy_on_threads, thread_pool, tiling
 from jaxtemper._backend.options import light_jit
-from jaxtemper._backend.pytrees import PyTree, num_bytes, unstacked
+from jaxtemper._backend.pytrees import PyTree, groups_of, num_bytes, unstacked
 from jaxtemper._backend.settings import chosen_devices, is_accelerated
 
 _THREADED_BYTES = 2**20  # A smaller copy takes less time than waking another thread does.
 # An accelerator's arrays are cut down before they cross to the host. Each size is compiled, so
 # they keep at least so many rows and chains.
 _FEWEST_ROWS, _FEWEST_CHAINS = 8, 256
+_LOAD_BYTES = 2**28  # Loads take turns in one piece of pinned memory, which is slow to get.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,13 +40,22 @@ class Parcel:
     arrays: PyTree
     unpack: Callable[[PyTree], PyTree]
 
+    def then(self, fn: Callable[[PyTree], PyTree]) -> "Parcel":
+        return Parcel(self.arrays, lambda arrays: fn(self.unpack(arrays)))
+
 
 def collect(tree: PyTree) -> PyTree:
-    """The tree with each parcel unpacked. The host waits once for all of them."""
+    """The tree with each parcel unpacked. The host waits once for each load of them."""
     parcels, structure = jax.tree.flatten(tree)
+    loads = np.cumsum([num_bytes(parcel.arrays) for parcel in parcels]) // _LOAD_BYTES
+    found = [_unpacked([parcels[i] for i in places]) for places in groups_of(loads).values()]
+    return jax.tree.unflatten(structure, itertools.chain(*found))
+
+
+def _unpacked(parcels: list[Parcel]) -> list[PyTree]:
     arrays, forms = jax.tree.flatten([parcel.arrays for parcel in parcels])
     found = jax.tree.unflatten(forms, to_host(arrays) if arrays else [])
-    return jax.tree.unflatten(structure, [x.unpack(y) for x, y in zip(parcels, found, strict=True)])
+    return [x.unpack(y) for x, y in zip(parcels, found, strict=True)]
 
 
 class Sharding(NamedTuple):
@@ -111,7 +122,8 @@ class Tiles:
         self._share = multiple * math.ceil(count / processes / multiple)
         room = math.ceil(room / processes)
         if self.is_accelerated:
-            width, self.most_workers = tile_width(room, devices, step_bytes() * (chains or 1)), 1
+            lane = numbers * (chains or 1), step_bytes() * (chains or 1)
+            width, self.most_workers = tile_width(room, devices, *lane), 1
         else:
             _, width, self.most_workers = tiling(room, devices, numbers, chains)
         self.width = width + -width % (multiple * len(devices))
@@ -120,6 +132,10 @@ class Tiles:
         self._device = devices[0]
         if not jax.sharding.get_abstract_mesh().empty:  # The caller's, which has this one device.
             self._device = NamedSharding(jax.sharding.get_mesh(), PartitionSpec())
+
+    @property
+    def layout(self) -> Hashable:
+        return self.count, self.width, self.sharding
 
     @functools.cached_property
     def lanes(self) -> np.ndarray:
@@ -135,9 +151,15 @@ class Tiles:
 
     def cut(self, tree: PyTree) -> list[Any]:
         """Arrays with all lanes, as tiles on the host."""
-        # Not `take`, which would copy the whole of a strided array for each tile.
-        places = [lanes if self.sharding.is_by_run else (..., lanes) for lanes in self.lanes]
-        return [jax.tree.map(lambda x, at=at: x[at], tree) for at in places]
+        axis = 0 if self.sharding.is_by_run else -1
+
+        def tile(lanes: np.ndarray, array: np.ndarray) -> np.ndarray:
+            # From a slice, or `take` would copy the whole of a strided array for each tile.
+            lanes = lanes % self.count
+            own = slice(first := lanes.min(), lanes.max() + 1)
+            return array[own if axis == 0 else (..., own)].take(lanes - first, axis)
+
+        return [jax.tree.map(functools.partial(tile, lanes), tree) for lanes in self.lanes]
 
     def split(self, tree: PyTree) -> list[PyTree]:
         return list(map(self.placed, self.cut(tree)))
@@ -148,6 +170,10 @@ class Tiles:
         if (mesh := self.sharding.mesh) is not None:
             where = jax.tree.map(functools.partial(NamedSharding, mesh), self.sharding.specs(tile))
         return jax.device_put(tile, where, may_alias=False)
+
+    def copied(self, tile: PyTree) -> PyTree:
+        """Of a tile that is on the devices."""
+        return _copied(tile, None, None, 0, None)
 
     def everywhere(self, tree: PyTree) -> PyTree:
         mesh = self.sharding.mesh
@@ -211,7 +237,8 @@ class Tiles:
         if rows is not None:
             index = np.resize(np.array(rows, np.int32), _rounded_up(len(rows), _FEWEST_ROWS))
             rows = range(len(rows))
-        width = chains and _rounded_up(chains, _FEWEST_CHAINS)
+        width = chains if axis else min(chains or self.count, self.count, self.width)
+        width = width and _rounded_up(width, _FEWEST_CHAINS)
         copies = [_copied(tile, index, columns, axis, width) for tile in tiles]
         return Parcel(copies, lambda arrays: self._joined(arrays, chains, rows, into))
 
@@ -229,10 +256,12 @@ class Tiles:
         own = jax.tree.leaves(into) if is_alone else []
         own = own or [np.empty((*x.shape[:-1], width), x.dtype) for x in parts[0]]
 
+        put = copy_on_threads if self.workers == 1 else np.copyto
+
         def copy(index: int) -> None:
             start = index * self.width
             for target, source in zip(own, parts[index], strict=True):
-                target[..., start : start + self.width] = source[..., : width - start]
+                put(target[..., start : start + self.width], source[..., : width - start])
 
         self.each(copy, self.holding(width), num_bytes(own) < _THREADED_BYTES)
         whole = [x[..., :count] for x in _gathered(own, -1)]

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 from jaxtemper._backend import PyTree, unstacked
 from jaxtemper._chains.gauge import NUM_LEAPS
 from jaxtemper._chains.loop import TOTALS, Running
-from jaxtemper._statistics.batches import MOST_CHAINS
 from jaxtemper._targets import Path
 from jaxtemper._tempering.method import Method
 
@@ -30,7 +29,7 @@ class Blocks(NamedTuple):
         """From each block's numbers of steps, draws and readings, and its sums for all runs."""
         steps, draws, readings = np.transpose(counts)
         totals, probed, gauged = jax.tree.map(lambda *x: np.stack(x, axis=1), *running)
-        base, first, norm = np.moveaxis(probed[..., :MOST_CHAINS].astype(np.float64), 2, 0)
+        base, first, norm = np.moveaxis(probed.astype(np.float64), 2, 0)
         mean = first / np.maximum(draws, 1)[:, None, None]
         arrays = totals, base + mean, np.maximum(norm**2 - first * mean, 0), gauged
         return [cls(steps, x[0], draws, readings, *x[1:]) for x in unstacked(arrays, len(totals))]

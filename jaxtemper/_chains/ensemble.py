@@ -26,11 +26,12 @@ from jaxtemper._backend import (
 )
 from jaxtemper._chains import gauge, loop
 from jaxtemper._chains.blocks import Blocks, Steering
-from jaxtemper._chains.chains import Chains
+from jaxtemper._chains.chains import Chains, Resident
 from jaxtemper._chains.gauge import Gauge
 from jaxtemper._chains.loop import TOTALS, Calls, Carry, Observer, Running, Setup, Times
 from jaxtemper._chains.stretches import Stretches, step_bytes
 from jaxtemper._problem import Problem
+from jaxtemper._statistics.batches import MOST_CHAINS
 from jaxtemper._tempering.method import Method
 
 _SECONDS_PER_CALL = 0.3
@@ -101,7 +102,7 @@ class Ensemble:
         self.chains_in_tile = chains.num_chains if tiles.sharding.is_by_run else tiles.width
         self.steps, self.is_stopped, self._queued = 0, False, (0, time.perf_counter())
         self._place(setups)
-        self.carries = [Carry(*x) for x in tiles.split(self.stack([x.chains[:3] for x in members]))]
+        self.carries = self._carries()
         if self._first.kind not in workspace.loops:
             workspace.loops[self._first.kind], workspace.pace = self._new_loop(), 1
         self._loop = workspace.loops[self._first.kind]
@@ -122,6 +123,14 @@ class Ensemble:
         is_brief = problem.plan.goals is not None and problem.plan.goals.are_modest
         given = problem.trace.cost, replicas * problem.work, self.tiles.most_workers
         return loop_options(*given, is_brief=is_brief)
+
+    def _carries(self) -> list[Carry]:
+        """Copies of the members' chains on the devices, which the steps overwrite."""
+        held = self._first.chains.held
+        if isinstance(held, Resident) and held.tiles.layout == self.tiles.layout:
+            return list(map(self.tiles.copied, held.carries))
+        chains = self.stack([(x.chains.keys, *x.chains.arrays) for x in self._members])
+        return [Carry(*x) for x in self.tiles.split(chains)]
 
     def _new_loop(self) -> Stretches | Calls:
         problem, chains, tiles = self._first.problem, self._first.chains, self.tiles
@@ -215,7 +224,14 @@ class Ensemble:
                 origin = now
         readings = (now - 1) // period - (began - 1) // period
         counts = now - began, (now - began) // thin, readings * (self._zeros.readings is not None)
-        return counts, self.tiles.send(self._running)
+        probes = self.tiles.send([x.probes for x in self._running], MOST_CHAINS)
+        rest = self.tiles.send([(x.totals, x.readings) for x in self._running])
+
+        def unpack(arrays: PyTree) -> Running:
+            totals, readings = rest.unpack(arrays[0])
+            return Running(totals, probes.unpack(arrays[1]), readings)
+
+        return counts, Parcel((rest.arrays, probes.arrays), unpack)
 
     def _play(self, times: Times, index: int) -> None:
         tile = self.carries[index], self._running[index]
@@ -234,10 +250,16 @@ class Ensemble:
             count, began = 0, time.perf_counter()
         self._queued = count, began
 
+    @property
+    def _needs_no_host(self) -> bool:
+        """Whether it is one run, all on this process's accelerators."""
+        tiles = self.tiles
+        return tiles.is_accelerated and not tiles.sharding.is_by_run and jax.process_count() == 1
+
     def steer(self, steering: Steering, steps: int, block: Parcel, num_late: int) -> Steering:
         """Update the step sizes after a block of so many steps, whose sums have just been sent."""
         tiles, kind = self.tiles, self._own[0].method._kernel._lead.step_size.dtype
-        if tiles.is_accelerated and not tiles.sharding.is_by_run and jax.process_count() == 1:
+        if self._needs_no_host:
             totals, kind = [x.totals for x in self._running], jax.dtypes.canonicalize_dtype(kind)
             steering, step = _steered(steering, totals, steps, num_late, tiles.count, kind)
             sizes = [tiles.everywhere(step)] * tiles.num_tiles
@@ -254,19 +276,18 @@ class Ensemble:
         return steering
 
     def send_chains(self) -> Parcel:
-        """The members' chains, as they are now."""
-        parcel = self.tiles.send([carry[1:3] for carry in self.carries])
-
-        def unpack(arrays: PyTree) -> list[Chains]:
-            pairs = zip(
-                self._members, unstacked(parcel.unpack(arrays), len(self._members)), strict=True
-            )
-            return [
-                Chains(x.chains.keys, y[0], y[1], x.chains.step + self.steps, True)
-                for x, y in pairs
+        """The members' chains, after their last step."""
+        if self._needs_no_host:
+            parcel = Parcel(None, lambda _: [Resident(self.tiles, self.carries)])
+        else:
+            sent = self.tiles.send([carry[1:3] for carry in self.carries])
+            parcel = sent.then(lambda arrays: unstacked(arrays, len(self._members)))
+        return parcel.then(
+            lambda every: [
+                Chains(x.chains.keys, held, x.chains.step + self.steps, True)
+                for x, held in zip(self._members, every, strict=True)
             ]
-
-        return Parcel(parcel.arrays, unpack)
+        )
 
 
 @functools.partial(light_jit, static_argnums=(4, 5))

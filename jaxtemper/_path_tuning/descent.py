@@ -121,7 +121,8 @@ class Descent:
         """Go back to an earlier ladder, if that was clearly better."""
         loss, ladder, state = self._best
         if np.mean(self.history[-_SMOOTHED:]) > _WORSE * loss:
-            self._run = self._run.but(chains=self._run.chains._replace(state=state))
+            chains = self._run.chains
+            self._run = self._run.but(chains=chains._replace(held=(state, chains.is_returning)))
             self.ladder = ladder
 
     def _note(self, loss: float) -> None:

@@ -92,7 +92,8 @@ def judge_precision(run: Run) -> None:
 
 def _rounding(run: Run) -> Rounding:
     space, landscape = run.problem.space, run.landscape.at(run.tuning.betas[0])
-    state, metric = run.chains.first(256), run.tuning.get(Metric)
+    # Chains that have taken no step may all hold one point, which would look like rounding.
+    state, metric = run.chains.first(256 if run.chains.step else 1), run.tuning.get(Metric)
     points, width = states.coldest_points(state, space), np.zeros(space.size)
     if metric is not None and metric.scale is not None:
         width[space.is_real] = fit_of(run.tuning, run.method._kernel._lead, space, 0).widths

@@ -17,7 +17,7 @@ from jaxtemper._run.run import Course, Run
 MOST_DOUBLINGS = 6
 _LEAST_DOUBLINGS = 2  # Before the run believes that the limit would not do either.
 _MOST_STEPS = 2e9  # They are counted in 32 bits.
-_LEAST_FACTOR = 0.5  # The draws of the next leg then lie as far apart in time as these.
+_LEAST_FACTOR = 0.25  # On a step, in one doubling.
 
 
 def step_factor(run: Run, result: Result) -> float:
@@ -25,7 +25,7 @@ def step_factor(run: Run, result: Result) -> float:
     found = (
         run.problem.plan.doubles
         and run.tuning.get(Dynamics)
-        and bias.excess(result._record, result._pool)
+        and bias.excess(result._record, result._pool, is_strict=True)
     )
     return max(found[2], _LEAST_FACTOR) if found else 1.0
 

@@ -73,7 +73,7 @@ def _with_strides(move: heat.Mover, cold: list[Crowd]) -> list[Crowd]:
 
 def _at(run: Run, points: np.ndarray, step: int) -> Run:
     """With its replicas at these points."""
-    shape = run.chains.is_returning.shape
+    shape = run.chains.shape
     state = run.landscape.replicas(run.problem.space.from_rows(points.reshape(-1, *shape)))
     state = state._replace(rung=in_order(*shape))
     return run.but(chains=Chains.of(run.problem, run.method, state, step))

@@ -71,7 +71,7 @@ def warm_up_round(run: Run, lengths: list[int], is_last: bool, adapters: tuple[s
 
 def _drawing_round(run: Run) -> Round:
     now, chains, problem = run.recording, run.chains, run.problem
-    record, steps, replicas = now.record, _MOST_STEPS, chains.is_returning.size
+    record, steps, replicas = now.record, _MOST_STEPS, math.prod(chains.shape)
     # The device counts the draws in 32 bits.
     limits = [
         now.goal - now.done,

@@ -1,6 +1,7 @@
 """Running means of a few probes for each chain and batch of time, and what they tell."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 from scipy import special
@@ -34,10 +35,12 @@ class Batches:
 
     def joined(self) -> "Batches":
         """All batches as one."""
-        size = self.size[:, None, None]
-        mean = (size / self.size.sum() * self.mean).sum(0)
-        squares = (self.squares + size * (self.mean - mean) ** 2).sum(0)
-        return Batches(self.size.sum(keepdims=True), mean[None], squares[None])
+        # About the first mean, so that a probe that stays put gets no scatter.
+        size, offset = self.size.sum(keepdims=True), self.mean - self.mean[0]
+        shift = np.einsum("b,bpc->pc", self.size / size, offset)
+        offset -= shift
+        squares = self.squares.sum(0) + np.einsum("b,bpc,bpc->pc", self.size, offset, offset)
+        return Batches(size, (self.mean[0] + shift)[None], squares[None])
 
     def extended(self, new: "Batches", *, into_last: bool = False) -> "Batches":
         """With these after them. The first of these may go on with the last."""
@@ -50,14 +53,11 @@ class Batches:
 
     def grouped(self, starts: np.ndarray) -> "Batches":
         """With the batches from each of these places to the next as one."""
-        size, each = np.add.reduceat(self.size, starts), self.size[:, None, None]
-        lengths = np.diff(starts, append=len(self))
-        # About each group's first mean, so that a probe that stays put gets no scatter.
-        offset = self.mean - np.repeat(self.mean[starts], lengths, axis=0)
-        shift = np.add.reduceat(each * offset, starts) / size[:, None, None]
-        offset -= np.repeat(shift, lengths, axis=0)
-        squares = np.add.reduceat(self.squares + each * offset**2, starts)
-        return Batches(size, self.mean[starts] + shift, squares)
+        found = Batches(np.add.reduceat(self.size, starts), *(x[starts] for x in self.moments))
+        for place, (start, stop) in enumerate(itertools.pairwise([*starts, len(self)])):
+            if stop - start > 1:
+                found.mean[place], found.squares[place] = self[start:stop].joined().moments
+        return found
 
     def later(self, fraction: float) -> "Batches":
         """The batches that make up about the last `fraction` of the time."""

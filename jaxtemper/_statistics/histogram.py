@@ -5,11 +5,13 @@ question at every β, and their size does not grow with the run. They are kept a
 chains and for spans of time, whose spread gives the error bars.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtemper._backend import in_strips
 from jaxtemper._statistics.cells import num_groups, num_spans, span_length
 
 
@@ -25,7 +27,8 @@ class Grid(NamedTuple):
     @classmethod
     def around(cls, energy: np.ndarray, betas: np.ndarray, *, is_final: bool) -> "Grid":
         """Cover these energies; with room on both sides, unless there will be no others."""
-        finite = energy[np.isfinite(energy)]
+        is_finite = np.isfinite(energy)
+        finite = energy.ravel() if is_finite.all() else energy[is_finite]
         finite = finite if finite.size else np.zeros(1)
         sample = finite[:: max(1, finite.size // 20_000) | 1].astype(np.float64)
         lower, centre, upper = np.quantile(sample, np.array([0.2, 0.5, 0.8]) / len(betas))
@@ -80,12 +83,17 @@ class Tally:
         draws, _, chains = energy.shape
         shape = (num_spans(chains), num_groups(chains), grid.size + 1)
         span = np.arange(draws) // span_length(draws, shape[0])
-        bins, offsets = grid.bins(energy), grid.offsets(energy).ravel()
-        moments = [np.bincount(bins.ravel(), w, shape[2]) for w in (offsets, offsets * offsets)]
-        bins += (span[:, None, None] * shape[1] + np.arange(chains) % shape[1]) * shape[2]
-        counts = np.bincount(bins.ravel(), minlength=math.prod(shape)).reshape(shape)
-        tally = cls(grid, counts, *moments)
-        tally.cells = bins.ravel()
+        cells, size = np.empty(energy.shape, np.int32), shape[2]
+
+        def tallied(rows: slice) -> np.ndarray:
+            bins, offsets = grid.bins(energy[rows]), grid.offsets(energy[rows]).ravel()
+            groups = span[rows, None, None] * shape[1] + np.arange(chains) % shape[1]
+            cells[rows] = bins + groups * size
+            return np.array([np.bincount(bins.ravel(), w, size) for w in (offsets, offsets**2)])
+
+        moments = np.sum(list(in_strips(tallied, energy)), axis=0)
+        tally = cls(grid, _summed(cells, None, shape), *moments)
+        tally.cells = cells
         return tally
 
     def occupied(self, table: np.ndarray) -> np.ndarray:
@@ -93,8 +101,7 @@ class Tally:
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sums of one stored value `(draw, replica, chain)`, shaped as `counts`."""
-        sums = np.bincount(self.cells, values.ravel(), math.prod(self._shape))
-        return self.occupied(sums.reshape(self._shape))
+        return self.occupied(_summed(self.cells, values.reshape(self.cells.shape), self._shape))
 
     def by_place(
         self, place: np.ndarray, size: int, weights: np.ndarray
@@ -102,7 +109,10 @@ class Tally:
         """The draws' weights summed as `(span, group, place)`, and their counts `(bin, place)`."""
         spans, groups, bins = self._shape
         is_placed = place >= 0
-        (cell, energy), place = np.divmod(self.cells[is_placed], bins), place[is_placed]
+        (cell, energy), place = (
+            np.divmod(self.cells.ravel()[is_placed].astype(int), bins),
+            place[is_placed],
+        )
         sums = np.bincount(
             cell * size + place, self.per_draw(weights)[is_placed], spans * groups * size
         )
@@ -113,4 +123,14 @@ class Tally:
         """Give each stored draw the value of its bin."""
         table = np.zeros(self._shape[2])
         table[self.used] = values
-        return table[self.cells % self._shape[2]]
+        return table[self.cells.ravel() % self._shape[2]]
+
+
+def _summed(cells: np.ndarray, values: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
+    """The sum of the values in each cell, or else the count."""
+
+    def own(rows: slice) -> np.ndarray:
+        weights = None if values is None else values[rows].ravel()
+        return np.bincount(cells[rows].ravel(), weights, math.prod(shape))
+
+    return functools.reduce(np.add, in_strips(own, cells)).reshape(shape)

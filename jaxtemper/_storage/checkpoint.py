@@ -199,7 +199,9 @@ class Checkpoint:
                 raise self.folder.another(f"its chains hold another {name}, or another precision")
             state[name] = jax.tree.unflatten(structure, fields.get(name, ()))
         keys = problem.chain_keys(data["is_returning"].shape[-1])
-        return Chains(keys, State(**state), data["is_returning"], data["step"], data["is_prepared"])
+        return Chains(
+            keys, (State(**state), data["is_returning"]), data["step"], data["is_prepared"]
+        )
 
 
 def _state_name(step: int) -> str:

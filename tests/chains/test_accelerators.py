@@ -12,7 +12,7 @@ from jax._src import compiler
 from lowering import lowered_for_accelerators, waits
 
 import jaxtemper as jt
-from jaxtemper._backend import options, tiles
+from jaxtemper._backend import accelerator, cpu, options, tiles
 from jaxtemper._landscape import evaluator
 
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]], np.float32)
@@ -145,3 +145,27 @@ def test_a_default_run_with_no_search_reads_from_the_device_about_once_a_round(a
         result = jt.sample(0, system.potential, system.initial_position, num_chains=64, **ends)
     assert not result.modes and on_host.call_count == evaluations.call_count
     assert 10 < reads.call_count < 30
+
+
+def test_chains_stay_on_the_device_between_rounds(accelerated):
+    """All of them cross only to be copied from the few that warm-up tuned on."""
+    options = {"beta_min": 0.2, "reference": None, "num_samples": 300, "observables": {}}
+    with mock.patch.object(tiles.Tiles, "split", autospec=True) as split:
+        split.side_effect = lambda self, tree: list(map(self.placed, self.cut(tree)))
+        jt.sample(0, lambda x: x @ x, np.ones(2), num_chains=600, num_temperatures=3, **options)
+    assert 0 < split.call_count <= 3
+
+
+def test_draws_that_cross_in_many_loads_through_pinned_memory_are_the_same(accelerated):
+    def draws():
+        options = {"beta_min": 0.2, "reference": None, "num_warmup": 100, "num_samples": 600}
+        return jt.sample(0, lambda x: x @ x, np.ones(2), num_chains=32, **options).draws()
+
+    with mock.patch.object(accelerator, "_PINNED_BYTES", 2**40):
+        expected = draws()
+    with (
+        mock.patch.object(accelerator, "_PINNED_BYTES", 2**10),
+        mock.patch.object(tiles, "_LOAD_BYTES", 2**12),
+        mock.patch.object(cpu, "_STRIP_NUMBERS", 2**10),
+    ):
+        np.testing.assert_array_equal(draws(), expected)

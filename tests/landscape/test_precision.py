@@ -233,3 +233,9 @@ def test_a_float64_result_keeps_its_precision_where_x64_is_off(tmp_path):
     for found in (result, jt.load(tmp_path / "result")):
         for estimator in ("pooled", "eta"):
             assert_agrees(found.expectation(lambda x: x > 1e9, estimator=estimator), 0.5, 0.02)
+
+
+def test_chains_that_have_not_left_one_start_are_not_taken_for_rounding():
+    method = jt.replica_exchange(jt.kernels.hmc(0.5, 3))
+    options = {"betas": [1.0, 0.5], "method": method, "num_warmup": 0, "num_samples": 2000}
+    assert jt.sample(0, lambda x: x @ x / 2, np.ones(2), **options).draws().dtype == np.float32
