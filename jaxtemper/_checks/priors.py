@@ -33,8 +33,10 @@ def try_draws(problem: Problem) -> tuple[np.ndarray, list[str]]:
             "that a prior of zero width fixes would block every move. Take it out of the position."
         )
     if is_inside.mean() < 0.99:
+        rounding = getattr(path.target, "_rounding", None)
         raise ValueError(
-            "sample_prior gave draws where log_prior is -inf or NaN. The two must describe the "
+            rounding
+            or "sample_prior gave draws where log_prior is -inf or NaN. The two must describe the "
             "same distribution, in the same coordinates."
         )
     random, moved, now = np.random.default_rng(problem.key), held, before

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxtemper._backend import PyTree
 from jaxtemper._checks.convergence import Limits
@@ -28,7 +27,7 @@ FEWEST_EVENTS = 25  # With fewer, one chain's luck looks like memory.
 _UNSEEN = 1.5  # Over the effective sample size. The interval then ends at the rule of three.
 _FEWEST_DRAWS = 30  # The effective sample size below which few chains show no trustworthy error.
 # A free diffusion has a persistence near 10. With ten correlation times in a run it is about 2.5.
-_MOST_PERSISTENCE, _CHANCE = 8.0, 1e-4
+_MOST_PERSISTENCE = 8.0
 
 
 class Bars(NamedTuple):
@@ -87,21 +86,21 @@ class Bars(NamedTuple):
 
     def _doubt(self, found: Measured, extents: list[Extent] | None) -> tuple[np.ndarray, str]:
         """The entries `(β, column)` that have not mixed, whatever the probes have done; and why."""
-        record, (spans, groups), count = self.record, self.cells[:2], found.value.size
+        record = self.record
         if has_drifted(found.drift):
             errors = found.drift.max()
             return found.drift > errors / 2, f"drifts by {errors:.1f} standard errors"
-        persistence = np.nan_to_num(found.persistence) * (min(spans, groups) > 1)
-        is_slow = persistence >= persistence.max() / 2
-        chance = special.fdtrc(groups - 1, groups * (spans - 1), persistence.max()) * count
-        if persistence.max() > _MOST_PERSISTENCE and chance < _CHANCE:
-            return is_slow, "mixes so slowly that each chain keeps a value of its own"
+        persistence = np.nan_to_num(found.persistence) * (min(self.cells[:2]) > 1)
         limits, steps = Limits.of_draws(record.num_chains, False), record.num_steps
         if (times := shown_memories(self.cells, found.drift, persistence, limits.chance)) < np.inf:
             left = left_of_start(times, record.num_warmup / steps, record.num_chains)
             if left > limits.start:
                 memory = float(f"{steps / times:.1g}")
-                return is_slow, f"may hold the start, which lasts for some {memory:,.0f} steps"
+                return persistence >= persistence.max() / 2, (
+                    "mixes so slowly that each chain keeps a value of its own"
+                    if persistence.max() > _MOST_PERSISTENCE
+                    else f"may hold the start, which lasts for some {memory:,.0f} steps"
+                )
         if extents is not None:
             variance = np.transpose([x.variance + np.zeros(len(found.value)) for x in extents])
             is_few = variance < _FEWEST_DRAWS * found.stderr**2

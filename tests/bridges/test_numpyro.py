@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from agreement import assert_agrees, heard
+from agreement import assert_agrees
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
@@ -165,7 +165,8 @@ def test_a_prior_that_float32_cannot_hold_gets_float64():
     sizes = {"num_chains": 16, "num_samples": 200}
     result = jt.sample(0, posterior, posterior.sample_prior, **sizes)
     assert_agrees(result.expectation(lambda x: jnp.log(x["x"]), 0.0), -80, 0.5)
-    assert "site 'x'" in heard(jt.sample, 0, posterior, {"x": 0.0}, dtype="float32", **sizes)[1]
+    with pytest.raises(ValueError, match="float32, most of it at the site 'x'"):
+        jt.sample(0, posterior, {"x": 0.0}, dtype="float32", **sizes)
     with pytest.warns(jt.TemperingWarning, match="float64, most of it at the site 'x'"):
         jt.from_numpyro(one_site(dist.LogNormal(-700.0, 100.0)))
 

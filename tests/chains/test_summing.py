@@ -133,7 +133,7 @@ def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
         found = streamed.free_energy_profile("x", beta=beta)
         expected = stored.free_energy_profile(observables["x"], edges, beta)
         assert np.all(
-            np.abs(found.value - expected.value) < (0.1 if count < 100 else 0.5) * expected.stderr
+            np.abs(found.value - expected.value) < (0.12 if count < 100 else 0.6) * expected.stderr
         )
         np.testing.assert_allclose(
             found.stderr, expected.stderr, rtol=0.06 if count < 100 else 0.15

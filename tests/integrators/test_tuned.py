@@ -220,9 +220,9 @@ def test_infinite_swapping_jumps_and_undoes_correlations():
 def test_a_tuned_step_that_is_still_biased_is_shortened_and_the_run_repeated():
     method = jt.infinite_swap(euler_maruyama(), jt.weights.exact())
     with mock.patch.multiple("jaxtemper._adapt.dynamics", _AIM=30.0):
-        result = jt.sample(0, harmonic, np.ones(8), betas=BETAS, method=method, thin=4)
-    assert_agrees(result.expectation("energy", BETAS), 4 / BETAS, 0.1)
-    assert result.thin > 4
+        result = jt.sample(0, harmonic, np.ones(8), betas=BETAS, method=method, thin=16)
+    assert_agrees(result.expectation("energy", BETAS), 4 / BETAS, 0.04 / BETAS)
+    assert result.thin > 16
 
 
 def test_an_exact_method_reports_no_bias():

@@ -100,7 +100,7 @@ CASES = {
     "r-hat": ("chains disagree", WALK | {"num_warmup": 4000, "num_samples": 400}, {}),
     "a cold ladder": (
         "give beta_max in place of betas",
-        {"target": well(ridge=60), "start": scatter, "num_samples": None, "reference": None},
+        {"target": well(ridge=400), "start": scatter, "num_samples": None, "reference": None},
         {"betas": None},
     ),
     "few draws": ("Fewer than 4", {"num_samples": 3}, {"num_samples": 100}),
