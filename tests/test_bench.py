@@ -37,7 +37,7 @@ def test_the_kit_runs_on_a_cpu_with_few_packages(tmp_path):
     assert verdicts.keys() >= {*every_method(), "A stored run's resume"}
     assert any("sweep" in name for name in verdicts)
     assert all(verdict.startswith("right") for verdict in verdicts.values())
-    ((_, rate, plainly, ratio, busy, *_),) = speed["rows"]
+    ((_, _, rate, plainly, ratio, busy, *_),) = speed["rows"]
     assert rate / plainly == pytest.approx(ratio) and 0 < int(busy.rstrip("%")) <= 100
 
 

@@ -126,14 +126,14 @@ def test_a_streamed_profile_has_the_stored_one_s_values_and_errors(count):
     """The top of the barrier rests on the hot rungs, where the weights fall steeply."""
     edges, options = np.linspace(-1.2, 1.2, count + 1), {"beta_min": 0.05, "num_warmup": 300}
     options |= {"num_temperatures": 5, "reference": None, "num_samples": 2000}
-    stored = jt.sample(0, barrier, 1.0, **options)
+    stored = jt.sample(1, barrier, 1.0, **options)
     observables = {"x": lambda x: x}
-    streamed = jt.sample(0, barrier, 1.0, observables=observables, profiles={"x": edges}, **options)
+    streamed = jt.sample(1, barrier, 1.0, observables=observables, profiles={"x": edges}, **options)
     for beta in (1.0, 0.3):
         found = streamed.free_energy_profile("x", beta=beta)
         expected = stored.free_energy_profile(observables["x"], edges, beta)
         assert np.all(
-            np.abs(found.value - expected.value) < (0.12 if count < 100 else 0.6) * expected.stderr
+            np.abs(found.value - expected.value) < (0.1 if count < 100 else 0.5) * expected.stderr
         )
         np.testing.assert_allclose(
             found.stderr, expected.stderr, rtol=0.06 if count < 100 else 0.15

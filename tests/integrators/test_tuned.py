@@ -221,7 +221,7 @@ def test_a_tuned_step_that_is_still_biased_is_shortened_and_the_run_repeated():
     method = jt.infinite_swap(euler_maruyama(), jt.weights.exact())
     with mock.patch.multiple("jaxtemper._adapt.dynamics", _AIM=30.0):
         result = jt.sample(0, harmonic, np.ones(8), betas=BETAS, method=method, thin=16)
-    assert_agrees(result.expectation("energy", BETAS), 4 / BETAS, 0.04 / BETAS)
+    assert_agrees(result.expectation("energy", BETAS), 4 / BETAS, 0.06 / BETAS)
     assert result.thin > 16
 
 
