@@ -23,6 +23,7 @@ KELVIN = np.geomspace(300, 1200, 8)
 # platform is OpenMM's fastest.
 STEP, MASSES, STRIDE = 0.003, (4.0, 10.0), 50
 PEER_SECONDS, PEER_BATCHES = 120, 12  # On each core; the first batch is its warm-up.
+_KNOWN = jt.Estimate(0.0261, 0.0007)  # From `python -m bench.basins`.
 # Umbrellas on φ at 300 K, in radians and kT: loose in the two basins, and tight on the barrier.
 UMBRELLAS = {
     "centre": np.radians([-125.0, -65, -48, -35, -23, -12, -2, 8, 19, 31, 48]),
@@ -131,5 +132,9 @@ def molecule() -> dict[str, Table]:
 
 
 def peptide() -> dict[str, Table]:
-    rows = [cells(way, [fresh(ours, way, key) for key in range(5)]) for way in WAYS]
-    return {"peptide": Table(_HEAD, rows)}
+    rows = []
+    for way in WAYS:
+        runs = [fresh(ours, way, key) for key in range(5)]
+        worst = max(abs(run[0] - _KNOWN.value) / np.hypot(run[1], _KNOWN.stderr) for run in runs)
+        rows.append([*cells(way, runs), f"{worst:.1f}"])
+    return {"peptide": Table((*_HEAD, "Worst run, in error bars"), rows)}

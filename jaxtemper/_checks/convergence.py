@@ -112,9 +112,14 @@ class Convergence:
 
     @property
     def lingering_probe(self) -> int | None:
-        """One that still holds its start."""
+        """One that still holds its start; or whose estimate would be doubted as holding it."""
         evidence, probe = self.memory.of_start(self.dropped, self.length, self.num_chains)
-        return probe if evidence > self.limits.memory else None
+        if evidence > self.limits.memory:
+            return probe
+        if self.rungs is None:
+            return None
+        cells, persistence = self.memory.persistence(self.rungs.cells[0])
+        return self._most_persistent(cells, np.zeros(1), persistence)
 
     def would_linger(self, time: float) -> bool:
         """Whether a probe would plainly hold its start, were so long dropped and as long drawn."""
@@ -130,10 +135,15 @@ class Convergence:
         # This deviate is of either sign, and the probes' is of one.
         if found.drift.max() > among(limits.drift + 0.3, found.drift.size):
             return int(found.drift.argmax())
-        times = shown_memories(self.rungs.cells, found.drift, found.persistence, limits.chance)
-        dropped = self.dropped / self.length
-        is_left = times < np.inf and left_of_start(times, dropped, self.num_chains) > limits.start
-        return int(found.persistence.argmax()) if is_left else None
+        return self._most_persistent(self.rungs.cells, found.drift, found.persistence)
+
+    def _most_persistent(
+        self, cells: tuple[int, ...], drift: np.ndarray, persistence: np.ndarray
+    ) -> int | None:
+        """If that leaves too much of the start."""
+        times = shown_memories(cells, drift, persistence, self.limits.chance)
+        left = times < np.inf and left_of_start(times, self.dropped / self.length, self.num_chains)
+        return int(persistence.argmax()) if left > self.limits.start else None
 
     @property
     def holds_start(self) -> bool:

@@ -32,6 +32,7 @@ class Memory:
         batches = batches.grouped(np.arange(0, len(batches), -(-len(batches) // _MOST_BATCHES)))
         self._length, self._count = batches.size.sum(), len(batches)
         series, chains = _clipped(batches), batches.mean.shape[-1]
+        self._series, self._sizes = series, batches.size
         inverse, log_determinant = _models(tuple(batches.size / self._length))
         # The common mean is integrated out, which matters where the chains are few.
         row = inverse.sum(axis=-1)
@@ -59,6 +60,18 @@ class Memory:
         ]
         ratio = best[0] - best[1]
         return float(ratio.max() - np.log(len(ratio))), int(ratio.argmax())
+
+    def persistence(self, spans: int) -> tuple[tuple[int, int], np.ndarray]:
+        """The cells, and each probe's variance between chains over that between so many spans."""
+        if not self._is_known:
+            return (1, 1), np.zeros(1)
+        parts = np.array_split(np.arange(self._count), min(spans, self._count))
+        means = np.array([np.average(self._series[:, x], 1, self._sizes[x]) for x in parts])
+        cells = len(parts), means.shape[-1]
+        if min(cells) < 2:
+            return cells, np.zeros(1)
+        between, within = means.mean(0).var(-1, ddof=1), means.var(0, ddof=1).mean(-1)
+        return cells, len(parts) * between / (within + 1e-12)
 
 
 def _clipped(batches: Batches) -> np.ndarray:

@@ -188,3 +188,14 @@ def test_a_peptide_s_rare_basin_under_infinite_swapping():
     result = jt.sample(0, jt.from_openmm(system), start, **options)
     found = result.expectation(lambda x: torsion(x, PHI, jnp) > 0)
     assert_agrees(found, 0.0261, 0.005)
+
+
+@pytest.mark.slow
+def test_a_run_does_not_stop_where_an_estimate_of_its_probe_would_be_doubted():
+    """Summed weights move the hot replicas slowly, and each chain keeps its share of the wells."""
+    well = jt.systems.double_well(height=20.0, widths=tuple(np.geomspace(0.1, 10, 15)))
+    options = {"beta_min": well.beta_min, "reference": None}
+    method = jt.infinite_swap(weights=jt.weights.banded())
+    for key in range(4):
+        result = jt.sample(key, well.potential, well.initial_position, method=method, **options)
+        assert_agrees(result.expectation(well.observable), well.exact(1.0), 0.03)
