@@ -100,6 +100,10 @@ def _rounding(run: Run) -> Rounding:
     elif space.is_smooth:
         found = widths(landscape, points[:, 0], np.arange(space.size)).width
         width = np.where(np.isnan(found), np.maximum(np.abs(points[:, 0]), 1), found)
+        if landscape.path.has_gradient:
+            # A search from far out along an angle may step over many periods.
+            stiffness = landscape.evaluate(points).gradient.std(axis=1)
+            width = np.fmin(width, 1 / (stiffness + 1e-300))
     return check_precision(landscape, state, points, width)
 
 

@@ -239,3 +239,14 @@ def test_chains_that_have_not_left_one_start_are_not_taken_for_rounding():
     method = jt.replica_exchange(jt.kernels.hmc(0.5, 3))
     options = {"betas": [1.0, 0.5], "method": method, "num_warmup": 0, "num_samples": 2000}
     assert jt.sample(0, lambda x: x @ x / 2, np.ones(2), **options).draws().dtype == np.float32
+
+
+def test_an_angle_that_has_turned_many_times_is_not_taken_for_rounding():
+    def torsion(x):
+        return 4 * jnp.cos(3 * x) + jnp.cos(x)
+
+    method = jt.replica_exchange(jt.kernels.hmc(0.1, 5))
+    for start in (162.4, 300.0):
+        options = {"betas": [1.0, 0.5, 0.2], "method": method, "watch": {"cos": jnp.cos}}
+        result = jt.sample(0, torsion, start, **options)
+        assert result.draws().dtype == np.float32
