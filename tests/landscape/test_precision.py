@@ -242,11 +242,11 @@ def test_chains_that_have_not_left_one_start_are_not_taken_for_rounding():
 
 
 def test_an_angle_that_has_turned_many_times_is_not_taken_for_rounding():
+    """A search for its width begins at 256, which is nearly a whole number of periods."""
+
     def torsion(x):
-        return 4 * jnp.cos(3 * x) + jnp.cos(x)
+        return 2 * jnp.cos(2 * np.pi * 41.1 / 256 * x)
 
     method = jt.replica_exchange(jt.kernels.hmc(0.1, 5))
-    for start in (162.4, 300.0):
-        options = {"betas": [1.0, 0.5, 0.2], "method": method, "watch": {"cos": jnp.cos}}
-        result = jt.sample(0, torsion, start, **options)
-        assert result.draws().dtype == np.float32
+    options = {"betas": [1.0, 0.5], "method": method, "watch": {"energy": torsion}}
+    assert jt.sample(0, torsion, 260.0, **options).draws().dtype == np.float32
