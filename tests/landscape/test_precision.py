@@ -242,11 +242,13 @@ def test_chains_that_have_not_left_one_start_are_not_taken_for_rounding():
 
 
 def test_an_angle_that_has_turned_many_times_is_not_taken_for_rounding():
-    """A search for its width begins at 256, which is nearly a whole number of periods."""
+    """A search for its width begins at 128, which is nearly a whole number of periods."""
 
     def torsion(x):
-        return 2 * jnp.cos(2 * np.pi * 41.1 / 256 * x)
+        return 9 * jnp.cos(3 * x) + 2.5 * jnp.cos(x)
 
     method = jt.replica_exchange(jt.kernels.hmc(0.1, 5))
-    options = {"betas": [1.0, 0.5], "method": method, "watch": {"energy": torsion}}
-    assert jt.sample(0, torsion, 260.0, **options).draws().dtype == np.float32
+    options = {"betas": [0.4, 0.2, 0.08], "method": method, "watch": {"energy": torsion}}
+    for key in range(20):
+        result = jt.sample(key, torsion, 160.0, **options)
+        assert result.diagnostics.is_trustworthy and result.draws().dtype == np.float32
