@@ -46,6 +46,19 @@ class Limits(NamedTuple):
         """For a run that can go on. About one sound run in thirty then does."""
         return self._replace(drift=2.5, r_hat=1.1, memory=2, chance=1e-3, start=HARMLESS)
 
+    def lingering(
+        self,
+        cells: tuple[int, ...],
+        drift: np.ndarray,
+        persistence: np.ndarray,
+        dropped: float,
+        num_chains: int,
+    ) -> float | None:
+        """The run's length in τ, if it holds its start after `dropped` of such lengths."""
+        times = shown_memories(cells, drift, persistence, self.chance)
+        is_left = times < np.inf and left_of_start(times, dropped, num_chains) > self.start
+        return times if is_left else None
+
 
 class RungEnergies(NamedTuple):
     """The mean energy on each rung, its effective sample size, and the cells behind them."""
@@ -141,9 +154,9 @@ class Convergence:
         self, cells: tuple[int, ...], drift: np.ndarray, persistence: np.ndarray
     ) -> int | None:
         """If that leaves too much of the start."""
-        times = shown_memories(cells, drift, persistence, self.limits.chance)
-        left = times < np.inf and left_of_start(times, self.dropped / self.length, self.num_chains)
-        return int(persistence.argmax()) if left > self.limits.start else None
+        dropped = self.dropped / self.length
+        times = self.limits.lingering(cells, drift, persistence, dropped, self.num_chains)
+        return None if times is None else int(persistence.argmax())
 
     @property
     def holds_start(self) -> bool:

@@ -17,7 +17,6 @@ from jaxtemper._estimate.estimator import Extent
 from jaxtemper._record import ProbeMeans, Record
 from jaxtemper._statistics.error_bars import Measured, has_drifted
 from jaxtemper._statistics.estimate import Estimate
-from jaxtemper._statistics.memory import left_of_start, shown_memories
 from jaxtemper._targets import entry_name
 
 # An average of n rare events is skewed. With the variance of so many more, its 95% interval reaches
@@ -90,17 +89,17 @@ class Bars(NamedTuple):
         if has_drifted(found.drift):
             errors = found.drift.max()
             return found.drift > errors / 2, f"drifts by {errors:.1f} standard errors"
-        persistence = np.nan_to_num(found.persistence) * (min(self.cells[:2]) > 1)
-        limits, steps = Limits.of_draws(record.num_chains, False), record.num_steps
-        if (times := shown_memories(self.cells, found.drift, persistence, limits.chance)) < np.inf:
-            left = left_of_start(times, record.num_warmup / steps, record.num_chains)
-            if left > limits.start:
-                memory = float(f"{steps / times:.1g}")
-                return persistence >= persistence.max() / 2, (
-                    "mixes so slowly that each chain keeps a value of its own"
-                    if persistence.max() > _MOST_PERSISTENCE
-                    else f"may hold the start, which lasts for some {memory:,.0f} steps"
-                )
+        persistence, steps = np.nan_to_num(found.persistence), record.num_steps
+        times = Limits.of_draws(record.num_chains, False).lingering(
+            self.cells, found.drift, persistence, record.num_warmup / steps, record.num_chains
+        )
+        if times is not None:
+            memory = float(f"{steps / times:.1g}")
+            return persistence >= persistence.max() / 2, (
+                "mixes so slowly that each chain keeps a value of its own"
+                if persistence.max() > _MOST_PERSISTENCE
+                else f"may hold the start, which lasts for some {memory:,.0f} steps"
+            )
         if extents is not None:
             variance = np.transpose([x.variance + np.zeros(len(found.value)) for x in extents])
             is_few = variance < _FEWEST_DRAWS * found.stderr**2

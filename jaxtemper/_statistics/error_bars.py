@@ -81,7 +81,7 @@ def spread(
 ) -> Measured:
     """The error and the drift from influences `(span, group, β)` of cells of these sizes."""
     spans, groups = sizes.shape
-    persistence = _persistence(value, influence, sizes)
+    persistence = persistence_of(value, influence, sizes)
     if groups < MANY_CHAINS:
         stderr = standard_error(influence.reshape(spans * groups, -1))
         stderr = stderr * np.sqrt(serial_factor(influence))
@@ -125,7 +125,7 @@ def _drift(
     return as_normal(deviate, sizes.shape[1] - 1)
 
 
-def _persistence(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def persistence_of(value: np.ndarray, influence: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The F statistic of an analysis of variance over the groups of chains."""
     (spans, groups), shares = sizes.shape, (sizes / sizes.sum())[..., None] + 1e-100
     if min(spans, groups) < 2:

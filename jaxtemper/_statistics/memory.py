@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jaxtemper._statistics.batches import Batches
+from jaxtemper._statistics.error_bars import persistence_of
 
 HARMLESS = 0.3  # A 95% interval then holds the truth 94 times in 100.
 _TIMES = np.geomspace(2**-7, 2**8, 31)[:, None]  # τ, in lengths of the series.
@@ -61,17 +62,14 @@ class Memory:
         ratio = best[0] - best[1]
         return float(ratio.max() - np.log(len(ratio))), int(ratio.argmax())
 
-    def persistence(self, spans: int) -> tuple[tuple[int, int], np.ndarray]:
+    def persistence(self, spans: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The cells, and each probe's variance between chains over that between so many spans."""
         if not self._is_known:
             return (1, 1), np.zeros(1)
         parts = np.array_split(np.arange(self._count), min(spans, self._count))
-        means = np.array([np.average(self._series[:, x], 1, self._sizes[x]) for x in parts])
-        cells = len(parts), means.shape[-1]
-        if min(cells) < 2:
-            return cells, np.zeros(1)
-        between, within = means.mean(0).var(-1, ddof=1), means.var(0, ddof=1).mean(-1)
-        return cells, len(parts) * between / (within + 1e-12)
+        means = np.array([np.average(self._series[:, x], 1, self._sizes[x]).T for x in parts])
+        sizes = np.ones(means.shape[:2])
+        return sizes.shape, persistence_of(np.ones(len(self._series)), means / sizes.size, sizes)
 
 
 def _clipped(batches: Batches) -> np.ndarray:
