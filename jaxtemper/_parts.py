@@ -7,6 +7,7 @@ ADAPTERS: tuple[type[_adapt.Adapter], ...] = (
     _adapt.StepSize,
     _adapt.Metric,
     _adapt.Trajectory,
+    _adapt.IntegerSteps,
     _modes.ModeFit,
     _adapt.Spacing,
     _adapt.Dynamics,

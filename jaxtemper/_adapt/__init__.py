@@ -3,6 +3,7 @@
 from jaxtemper._adapt.adapter import Adapter, Outcome, Tuning, WarmUpRound
 from jaxtemper._adapt.dynamics import Dynamics
 from jaxtemper._adapt.guess import Guess
+from jaxtemper._adapt.integers import IntegerSteps
 from jaxtemper._adapt.ladder import Spacing
 from jaxtemper._adapt.metric import Metric
 from jaxtemper._adapt.mobility import HeldDynamics

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtemper._adapt import fitting, heat
+from jaxtemper._adapt import heat
 from jaxtemper._adapt.adapter import between, in_proportion
 from jaxtemper._adapt.guess import Guess
 from jaxtemper._adapt.ladder import wanted_gap
@@ -93,7 +93,7 @@ def annealed(
             guess, random = found[place], np.random.default_rng(problems[place].key)
             found[place] = guess._replace(
                 position=[spread.into(guess.position[0], random)],
-                coordinates=spread.coordinates,
+                findings=guess.findings._replace(coordinates=spread.coordinates),
                 walkers=np.stack([guess.walkers, spread.found], -1).reshape(len(spread.found), -1),
                 is_one_well=False,
             )
@@ -127,10 +127,10 @@ def _cool(runs: list[_Run], is_late: Callable[[], bool]) -> None:
     for run in runs:
         run.walkers.is_one_well &= run.guess.prior_draws is not None
     for _ in range(_MOST_FIRST_FITS // 2):  # Stragglers get time to come in.
-        group = [x for x in group if x.is_one_well and not fitting.is_one_cloud(x.fit, x.points)]
+        group = [x for x in group if x.is_one_well and not x.is_one_cloud]
         settle(group, 1, is_late)
     for walkers in group:
-        walkers.is_one_well &= fitting.is_one_cloud(walkers.fit, walkers.points)
+        walkers.is_one_well &= walkers.is_one_cloud
     for run in runs:
         del run.walkers.levels[:-1]
 

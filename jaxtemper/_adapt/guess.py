@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtemper._adapt.fitting import Fit
-from jaxtemper._problem import Coordinates
+from jaxtemper._problem import Findings
 
 
 class Guess(NamedTuple):
@@ -14,7 +14,8 @@ class Guess(NamedTuple):
     betas: np.ndarray
     position: list[np.ndarray]  # The leaves of the held form, ending in `(replica, chain)`.
     scales: np.ndarray  # `(rung, coordinate)`.
-    coordinates: Coordinates | None
+    findings: Findings
+    is_free: bool  # The target may drift or turn.
     notes: list[str]
     is_endless: bool  # The prior cannot be normalised.
     walkers: np.ndarray  # Points `(coordinate, walker)` of the hottest rung.

@@ -67,7 +67,7 @@ class Spread(NamedTuple):
 def looks_from_hotter(problem: Problem, betas: np.ndarray) -> bool:
     """One rung is a wish to stay. Atoms are spared too: heat would turn a chiral centre."""
     plan = problem.plan
-    is_ladder = problem.path.is_linear and betas[0] > betas[-1] > 0
+    is_ladder = problem.path.is_linear and betas[0] > betas[-1] > _LOOK[0] * problem.least_beta
     return is_ladder and not (plan.finds_heat or plan.has_short_warm_up) and _atoms(problem) is None
 
 
@@ -96,7 +96,7 @@ def hottest_betas(move: Mover, cold: list[Crowd], quick: float) -> list[float]:
                 del downs[place]
             else:
                 downs[place], least[place] = crowd, np.minimum(least[place], memory)
-    return found
+    return [max(beta, x.problem.hottest_beta(x.beta)) for beta, x in zip(found, cold, strict=True)]
 
 
 def looked(move: Mover, hot: list[Crowd], ladders: list[np.ndarray]) -> list[Spread | None]:

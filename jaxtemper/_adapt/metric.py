@@ -19,7 +19,7 @@ from jaxtemper._adapt.adapter import (
 from jaxtemper._adapt.fitting import MOST_RANK, Fit
 from jaxtemper._adapt.guess import Guess
 from jaxtemper._adapt.pilot import first_kernel
-from jaxtemper._adapt.step import StepSize
+from jaxtemper._adapt.step import LONGEST_STEP, StepSize
 from jaxtemper._backend import PyTree
 from jaxtemper._chains import Request
 from jaxtemper._landscape.landscape import gradient_of
@@ -31,7 +31,6 @@ from jaxtemper.kernels._kernel import Kernel, Scaled, flat_scale
 
 _MOST_GROWTH = 1e15  # Over the width at the start.
 _BOLD_ROUNDS, _BOLD_REACH, _REACH = 4, 30, 3  # Chains from one start spread fast only at first.
-_LONGEST_STEP = 3  # In units of the scale. A leapfrog step is unstable past 2.
 _MOST_DENSE = 128  # Coordinates, unless the user asks for it.
 _RANKS = (4, 8, 16, MOST_RANK)
 # A frame must beat the diagonal by this much at first, and by more when it costs a compilation.
@@ -99,9 +98,9 @@ class Metric(Adapter):
     @classmethod
     def init(cls, problem: Problem, guess: Guess, tuning: Tuning) -> "Metric | None":
         kernel, fits = first_kernel(problem.plan), guess.fits
-        metric = cls(
-            guess.scales if _tunes_scale(kernel) else None, _MOST_GROWTH * guess.scales.max(axis=0)
-        )
+        most, periods = _MOST_GROWTH * guess.scales.max(axis=0), problem.path.periods
+        most = most if periods is None else np.minimum(most, periods.widths)
+        metric = cls(np.minimum(guess.scales, most) if _tunes_scale(kernel) else None, most)
         if fits is None or metric.scale is None:
             fits = [Fit.diagonal(scale[problem.space.is_real]) for scale in guess.scales]
         if (form := chosen_form(kernel, problem, fits)) is not None:
@@ -182,7 +181,7 @@ class Metric(Adapter):
             new, factors = self._with_frame(space, fits, form), np.array(gains)
             changes = np.array([fitting.change(*pair) for pair in zip(olds, fits, strict=True)])
         if (step := tuning.get(StepSize)) is not None:
-            values = np.minimum(step.values * factors, _LONGEST_STEP)
+            values = np.minimum(step.values * factors, LONGEST_STEP)
             tuning = tuning.having(dataclasses.replace(step, values=values))
         is_calm = round_.schedule.is_overdue or np.median(changes) < MOST_CALM_CHANGE
         return Outcome(
@@ -240,14 +239,18 @@ class _Draws:
         state, betas, is_real = self.states, self._tuning.betas, self.space.is_real
         if state.gradient is None:
             found = map(self._by_differences, range(len(betas))[rungs])
-            position, gradient = (np.stack(x)[:, is_real] for x in zip(*found, strict=True))
-            return position, gradient
-        state = jax.tree.map(
-            lambda x: x[:, :, rungs].transpose(2, 1, 0, 3).reshape(-1, x.shape[1], x[:, 0, 0].size),
-            State(state.position, gradient=state.gradient, prior_gradient=state.prior_gradient),
-        )
-        gradient = gradient_of(state, betas[rungs, None, None])
-        return state.position[:, is_real].astype(np.float64), gradient[:, is_real]
+            position, gradient = map(np.stack, zip(*found, strict=True))
+        else:
+            state = jax.tree.map(
+                lambda x: (
+                    x[:, :, rungs].transpose(2, 1, 0, 3).reshape(-1, x.shape[1], x[:, 0, 0].size)
+                ),
+                State(state.position, gradient=state.gradient, prior_gradient=state.prior_gradient),
+            )
+            position = state.position.astype(np.float64)
+            gradient = gradient_of(state, betas[rungs, None, None])
+        position = self._round.landscape.gathered(position.swapaxes(0, 1)).swapaxes(0, 1)
+        return position[:, is_real], gradient[:, is_real]
 
     def are_elongated(self) -> bool:
         return max(map(fitting.elongation, self.of(slice(None)))) > _LEAST_ELONGATION

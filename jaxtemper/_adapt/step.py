@@ -19,10 +19,12 @@ from jaxtemper.kernels._kernel import UNTUNED_STEP_SIZE, Scaled
 # near a quarter period, where the new position and energy forget the old ones.
 _TARGET_GROWTH, _BALLISTIC_GROWTH = 1.5, 1.97
 _MOST_WALL_HITS = 0.3  # A wall rejects at any accuracy, so it limits the length.
+_MOST_DIVERGENT = 0.04
 _STUCK, _SATURATED = 0.03, 0.99  # Past these a rate no longer says how far off the step is.
 _BOLD_ROUNDS = 3  # The first step may be off by many powers of ten; later the gain is halved.
 _ENOUGH_TRIALS = 64  # With fewer moves in a block, the gain falls as their noise rises.
 _RANGE = (1e-30, 1e30)  # Inside that of float32.
+LONGEST_STEP = 3  # In units of a tuned scale. A leapfrog step is unstable past 2.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +48,10 @@ class StepSize(Adapter):
 
     def steering(self, tuning: Tuning, round_: WarmUpRound) -> Steering:
         facts = np.array([[round_.number < _BOLD_ROUNDS], [round_.is_last], [self.is_longest]])
-        return _Steering(self.values, facts[0], facts[1], facts[2], type(round_.untuned))
+        # On a flat rung every step is accepted, and a longer one only loses digits to the wrapping.
+        is_bounded = round_.problem.path.periods and getattr(round_.untuned, "scale", None) is None
+        most = np.array([LONGEST_STEP if is_bounded else _RANGE[1]], float)
+        return _Steering(self.values, most, facts[0], facts[1], facts[2], type(round_.untuned))
 
     def steered(self, steering: Steering) -> "StepSize":
         return StepSize(np.asarray(steering.step_size, np.float64), self.is_longest)
@@ -58,6 +63,7 @@ class StepSize(Adapter):
 @part
 class _Steering:
     step_size: PyTree
+    most: PyTree
     is_bold: PyTree
     is_last: PyTree
     is_longest: PyTree
@@ -71,7 +77,7 @@ class _Steering:
         gain /= 1 + self.is_last * num_late / 2
         change = gain * xp.minimum(*step_signals(block, self.kind, self.is_longest))
         return dataclasses.replace(
-            self, step_size=xp.clip(self.step_size * xp.exp(change), *_RANGE)
+            self, step_size=xp.clip(self.step_size * xp.exp(change), _RANGE[0], self.most)
         )
 
 
@@ -95,6 +101,9 @@ def step_signals(blocks: Blocks, kernel: type[Scaled], is_longest: PyTree) -> tu
     accuracy = xp.clip((acceptance - target) / (order * (1 - target)), -1, 1)
     accuracy += xp.where(acceptance > _SATURATED, 0.5, 0)
     accuracy = xp.where((acceptance < _STUCK) & (walls < _SATURATED), -2, accuracy)
+    # The coldest rung is not to miss a narrow region, whatever the others accept.
+    excess = (mean("is_divergent") - _MOST_DIVERGENT) * (np.arange(size) == 0)
+    accuracy = xp.where(excess > 0, xp.minimum(accuracy, -xp.minimum(5 * excess, 1)), accuracy)
     length = xp.where(walls > 0, 2 * (_MOST_WALL_HITS - walls), 1)
     if issubclass(kernel, Hmc):
         jump, growth = mean("squared_jump"), mean("jump_growth")

@@ -63,9 +63,15 @@ class Walkers:
     def num_leaps(self) -> int:
         return min(max(round(1.5 / _median(self.step)), _LEAPS[0]), _LEAPS[1])
 
+    @property
+    def is_one_cloud(self) -> bool:
+        return fitting.is_one_cloud(self.fit, self.landscape.gathered(self.points))
+
     def refit(self, points: np.ndarray, gradient: np.ndarray) -> float:
         """Fit the metric to these draws, and return how far it moved."""
+        points, periods = self.landscape.gathered(points), self.landscape.periods
         old, scale = self.fit, fitting.scales(points, gradient, self.scale, _REACH)
+        scale = scale if periods is None else np.minimum(scale, periods.widths)
         self.scale = np.clip(scale, *fitting.scale_range(self.landscape.space.dtype))
         if self.is_crowd and old.stretch.size:  # The frame keeps its shape.
             factor = np.median(old.pull(gradient).std(axis=1))
@@ -230,7 +236,8 @@ def _move(group: Sequence[Walkers], leaps: int) -> None:
         for x, y in zip(there, start, strict=True)
     )
     for walkers, size, points, *here in zip(group, own, *ends, strict=True):
-        walkers.step, walkers.points, walkers.here = size, points, Evaluation(*here)
+        walkers.step, walkers.here = size, Evaluation(*here)
+        walkers.points = walkers.landscape.wrapped(points)
 
 
 def _median(values: np.ndarray) -> float:

@@ -8,7 +8,15 @@ from jaxtemper._backend.accelerator import (
     to_host,
 )
 from jaxtemper._backend.angles import angle_of
-from jaxtemper._backend.cost import Cost, cost_of, inner_programs, peak_bytes
+from jaxtemper._backend.cost import (
+    Cost,
+    cost_of,
+    feels_input,
+    inner_programs,
+    may_not_return,
+    peak_bytes,
+    primitives_in,
+)
 from jaxtemper._backend.cpu import (
     aligned_empty,
     in_strips,

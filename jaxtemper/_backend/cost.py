@@ -80,6 +80,26 @@ def _passed(flags: list[bool], called: core.Jaxpr | core.ClosedJaxpr, repeats: i
     return flags if repeats == 1 and count == len(flags) else [any(flags)] * count
 
 
+def primitives_in(program: core.Jaxpr | core.ClosedJaxpr) -> set[str]:
+    """The names of all that it calls, at any depth."""
+    equations = getattr(program, "jaxpr", program).eqns
+    inner = (primitives_in(x) for eqn in equations for x in inner_programs(eqn))
+    return {eqn.primitive.name for eqn in equations}.union(*inner)
+
+
+def may_not_return(program: core.Jaxpr | core.ClosedJaxpr) -> bool:
+    """Whether it holds a loop whose length depends on data, or code that JAX cannot see into."""
+    return any(name == "while" or name.endswith("callback") for name in primitives_in(program))
+
+
+def feels_input(program: core.ClosedJaxpr) -> bool:
+    """Whether some result is computed from some argument."""
+    moving = set(program.jaxpr.invars)
+    for eqn in program.jaxpr.eqns:
+        moving.update(eqn.outvars if any(_flags(eqn, moving)) else ())
+    return any(isinstance(var, core.Var) and var in moving for var in program.jaxpr.outvars)
+
+
 def inner_programs(eqn: core.JaxprEqn) -> list[Any]:
     """The programs that an equation calls."""
     settings = jax.tree.leaves(list(eqn.params.values()))

@@ -38,6 +38,7 @@ class Purpose(enum.IntEnum):
     LABEL = 9
     GAUGE = 10
     PAIR = 11
+    IMAGE = 12
 
 
 class Stream(NamedTuple):

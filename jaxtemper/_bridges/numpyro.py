@@ -1,9 +1,10 @@
 """A NumPyro model as a `Posterior`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +21,23 @@ from jaxtemper._backend import (
     standard_promotion,
     widened,
 )
+from jaxtemper._bridges.numpyro_angles import angles_among
+from jaxtemper._bridges.numpyro_charts import Chart, Site, base_of
 from jaxtemper._bridges.numpyro_export import Sites
-from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers, note
+from jaxtemper._bridges.numpyro_sites import (
+    ModelCall,
+    distribution_of,
+    is_latent,
+    is_plain,
+    log_density,
+    note,
+)
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import noted, require, warn
 from jaxtemper._targets import Position, Posterior, Space, draws_of, example_of
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
-    from numpyro.distributions.transforms import Transform
 
 _NUM_TRIAL_DRAWS = 2048
 _NOT_JAX = (
@@ -43,9 +52,10 @@ def from_numpyro(model: Callable[..., PyTree], /, *args: object, **kwargs: objec
     """The posterior of `model(*args, **kwargs)`.
 
     Latent sites make the prior; observed sites and factors make the likelihood. A position is a
-    dict of the latent sites in unconstrained coordinates. Draws and observables get the
-    constrained values, with the deterministic sites. Arrays and floats among the arguments are
-    traced if the model allows it, so new data of the same shape compiles nothing.
+    dict of the latent sites in unconstrained coordinates. A discrete site or an angle is its own
+    coordinate. Draws and observables get the constrained values, with the deterministic sites.
+    Arrays and floats among the arguments are traced if the model allows it, so new data of the same
+    shape compiles nothing.
 
     Start a run with `jt.sample(key, posterior, posterior.sample_prior)`. If a latent site is
     improper, masked or scaled, `sample_prior` is `None`: start from a dict of zeros instead, and
@@ -62,31 +72,38 @@ def from_numpyro(model: Callable[..., PyTree], /, *args: object, **kwargs: objec
     require("numpyro", "numpyro")
     checks.function("model", model, "that calls numpyro.sample")
     try:
-        call = ModelCall.traced(model, args, kwargs)
-        shapes, can_draw, is_own = _survey(call)
+        survey = _survey(call := ModelCall.traced(model, args, kwargs))
     except Exception:
         # The model may need the values, as np.unique does. Any other fault is raised again below.
-        shapes = None
-    if shapes is None:
-        call = ModelCall.fixed(model, args, kwargs)
+        survey = None
+    if survey is None:
         with noted(_NOT_JAX, TypeError):
-            shapes, can_draw, is_own = _survey(call)
-    call = ModelCall(call.bound, shapes)
-    rounding = None
-    if can_draw and not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
-        rounding = _check_boundaries(call)
+            survey = _survey(call := ModelCall.fixed(model, args, kwargs))
+    call, rounding = ModelCall(call.bound, survey.layout), None
+    if not checks.is_traced((call, jnp.zeros(()) + 1)):  # The sum is traced under jit.
+        if survey.uniform:
+            call = dataclasses.replace(call, angles=angles_among(call, survey.uniform))
+        rounding = _check_boundaries(call) if survey.can_draw else None
     if rounding:
         with widened():
             if lasting := _check_boundaries(call):
                 warn(lasting)
-    posterior = Posterior(
-        Partial(_log_prior, call),
-        Partial(_log_likelihood, call),
-        Partial(_sample_prior, call) if can_draw else None,
-        transform=Partial(_constrain, call),
-    )
-    posterior._recipe, posterior._sites = (from_numpyro, model, args, kwargs), Sites(call)
-    posterior._is_normalised, posterior._rounding = can_draw and is_own, rounding
+
+    def posterior_of(call: ModelCall) -> Posterior:
+        posterior = Posterior(
+            Partial(_log_prior, call),
+            Partial(_log_likelihood, call),
+            Partial(_sample_prior, call) if survey.can_draw else None,
+            transform=Partial(_constrain, call),
+        )
+        posterior._recipe, posterior._sites = (from_numpyro, model, args, kwargs), Sites(call)
+        posterior._example = {name: np.zeros(shape, dtype) for name, shape, dtype in call.layout}
+        posterior._is_normalised, posterior._rounding = survey.can_draw and survey.is_own, rounding
+        return posterior
+
+    posterior = posterior_of(call)
+    if survey.has_own_charts or call.angles:
+        posterior._as_released = posterior_of(dataclasses.replace(call, angles=None))
     return posterior
 
 
@@ -103,33 +120,38 @@ def _is_numpyro_s(part: object) -> bool:
     return type(part).__module__.startswith("numpyro.") and _is_numpyro_s(inner)
 
 
-def _survey(call: ModelCall) -> tuple[object, bool, bool]:
-    """The latent sites' names and shapes, and two facts about the prior.
+class _Survey(NamedTuple):
+    layout: PyTree  # As `ModelCall` has it.
+    can_draw: bool  # Running the model draws from its prior.
+    is_own: bool  # The prior is all of NumPyro's own making.
+    uniform: list[str]  # The latent sites that are.
+    has_own_charts: bool  # Some site does not take NumPyro's bijection.
 
-    They are whether running the model draws from it, and whether it is all of NumPyro's own making.
-    """
-    is_plain, is_own, doubts = list[bool](), list[bool](), list[str]()
 
-    def origin(site: dict[str, PyTree], bijection: "Transform") -> Array:
-        return jnp.zeros(bijection.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"])))
+def _survey(call: ModelCall) -> _Survey:
+    from numpyro.distributions import Uniform
+
+    are_plain, is_own, doubts = list[bool](), list[bool](), list[str]()
+    uniform, charts = list[str](), set[type]()
+
+    def origin(site: Site, chart: Chart) -> Array:
+        charts.add(type(chart))
+        return chart.origin()
 
     def look(call: ModelCall) -> PyTree:
         sites, notes = call.run(origin)
-        for site in sites.values():
-            if is_latent(site):
-                masks = [getattr(d, "_mask", True) for d in layers(distribution_of(site, sites))]
-                scale = 1 if site["scale"] is None else site["scale"]
-                is_own.append(_is_numpyro_s(site["fn"]))
-                is_plain.extend(mask is True for mask in masks)
-                is_plain.append(isinstance(scale, int | float) and scale == 1)
-        if not is_plain:
+        for site in filter(is_latent, sites.values()):
+            is_own.append(_is_numpyro_s(site["fn"]))
+            are_plain.append(is_plain(site, sites))
+            uniform.extend([site["name"]] * isinstance(base_of(site), Uniform))
+        if not are_plain:
             raise ValueError("The model has no latent site: a numpyro.sample without obs=.")
         if not any(site.get("is_observed") for site in sites.values()):
             raise ValueError(
                 "The model has no observed site and no factor, so there is no likelihood to "
                 "temper. Pass its data, as in jt.from_numpyro(model, x, y=y)."
             )
-        densities = _log_density(sites, of_latents=False), _log_density(sites, True)
+        densities = [log_density(sites, of_prior=x) for x in (False, True)]
         for site in sites.values():
             if site.get("is_observed"):
                 doubts.extend(_counted_again(site, distribution_of(site, sites)))
@@ -141,8 +163,9 @@ def _survey(call: ModelCall) -> tuple[object, bool, bool]:
     try:
         jax.eval_shape(lambda call: _sample_prior(call, jax.random.key(0)), call)
     except NotImplementedError:
-        is_plain.append(False)
-    return tuple((name, leaf.shape) for name, leaf in free.items()), all(is_plain), all(is_own)
+        are_plain.append(False)
+    layout = tuple((name, leaf.shape, leaf.dtype) for name, leaf in free.items())
+    return _Survey(layout, all(are_plain), all(is_own), uniform, charts != {Chart})
 
 
 def _counted_again(site: dict[str, PyTree], distribution: "Distribution") -> Iterator[str]:
@@ -159,44 +182,22 @@ def _counted_again(site: dict[str, PyTree], distribution: "Distribution") -> Ite
         )
 
 
-def _run_at(
-    call: ModelCall, position: Position, look: Callable[..., PyTree] | None = None
-) -> tuple[Any, Any]:
-    given = {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
-    if given != dict(call.shapes):
-        is_array = hasattr(position, "shape")
-        other = f"an array of shape {position.shape}" if is_array else type(position).__name__
-        raise ValueError(
-            "A position of this model is a dict of its latent sites in unconstrained coordinates, "
-            f"with the shapes {dict(call.shapes)}, but got {given or other}. "
-            "Start from posterior.sample_prior, or from zeros of these shapes."
-        )
-
-    def read(site: dict[str, PyTree], bijection: "Transform") -> Array:
-        free, step = jnp.asarray(position[site["name"]]), site["infer"].get("_scan_current_index")
-        free = free if step is None else free[step]
-        if look is not None:
-            look(site, bijection, free)
-        return free
-
-    return call.run(read)
-
-
-def _log_density(sites: Any, of_latents: bool) -> Array:
-    total = jnp.zeros(())
-    for site in sites.values():
-        if site["type"] == "sample" and is_latent(site) == of_latents:
-            terms = distribution_of(site, sites).log_prob(site["value"])
-            total += jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
-    return total
+def _evaluated(call: ModelCall, position: Position) -> tuple[PyTree, PyTree, Array]:
+    """The sites and the notes at a position, and whether some bijection saturates there."""
+    sites, notes = call.at(
+        position, lambda site, chart, x: note("saturated", site, chart.is_saturated(x))
+    )
+    return sites, notes, jnp.any(jnp.array([jnp.any(x) for x in notes["saturated"].values()]))
 
 
 @standard_promotion
-def _log_prior(call: ModelCall, position: Any) -> Array:
-    sites, notes = _run_at(call, position)
-    total = _log_density(sites, of_latents=True) + sum(map(jnp.sum, notes["log_det"].values()))
+def _log_prior(call: ModelCall, position: Position) -> Array:
+    sites, notes, is_saturated = _evaluated(call, position)
+    known = {name: x for name, x in notes["log_density"].items() if is_plain(sites[name], sites)}
+    of_charts = sum(map(jnp.sum, (notes["log_det"] | known).values()))
+    total = log_density(sites, of_prior=True, without=known) + of_charts
     # A bijection that overflows, or rounds onto a pole of the density, has left the support.
-    is_outside = total == jnp.inf
+    is_outside = (total == jnp.inf) | (of_charts == -jnp.inf) | (jnp.isnan(total) & is_saturated)
     for site in filter(is_latent, sites.values()):
         is_outside |= jnp.any(jnp.isinf(site["value"]))
     return jnp.where(is_outside, -jnp.inf, total)
@@ -204,30 +205,22 @@ def _log_prior(call: ModelCall, position: Any) -> Array:
 
 @standard_promotion
 def _log_likelihood(call: ModelCall, position: Position) -> Array:
-    return _log_density(_run_at(call, position)[0], of_latents=False)
+    sites, _, is_saturated = _evaluated(call, position)
+    total = log_density(sites, of_prior=False)
+    # Where a value has rounded onto a bound, a NaN is no fault of the model's.
+    return jnp.where(jnp.isnan(total) & is_saturated, -jnp.inf, total)
 
 
 def _constrain(call: ModelCall, position: Position) -> dict[str, Array]:
     return {
         name: jax.tree.map(jnp.asarray, site["value"])
-        for name, site in _run_at(call, position)[0].items()
+        for name, site in call.at(position)[0].items()
         if is_latent(site) or site["type"] == "deterministic"
     }
 
 
-def _draw(site: dict[str, PyTree], bijection: "Transform") -> Array:
-    value = site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
-    free = bijection.inv(value)
-    # A draw that rounds onto the boundary has an infinite coordinate. Put it just inside.
-    return jnp.nan_to_num(free, nan=_edge(free), posinf=_edge(free), neginf=-_edge(free))
-
-
-def _edge(free: Array) -> float:
-    return float(-np.log(4 * jnp.finfo(free.dtype).eps))
-
-
 def _sample_prior(call: ModelCall, key: Array) -> dict[str, Array]:
-    notes = call.run(_draw, key)[1]
+    notes = call.run(lambda _, chart: chart.draw(), key)[1]
     # A reversed scan stacks its values in the opposite order to its steps.
     in_order = {name: notes["free"][name][steps] for name, steps in notes["step"].items()}
     return notes["free"] | in_order
@@ -240,12 +233,15 @@ def _check_boundaries(call: ModelCall) -> str | None:
     draw = Partial(_sample_prior, call)
     keys = np.random.default_rng(0).integers(2**32, size=(2, _NUM_TRIAL_DRAWS), dtype=np.uint32)
     example = example_of(draw, keys[:, 0])
-    layout = Space.of(example, True)
+    layout = Space.of(example, True, is_typed=True)
     free = layout.unpack(draws_of("sample_prior", draw, layout, keys))
     is_lost = jax.tree.map(
         np.asarray, _lost_draws(call, free, fingerprint(_is_lost, call, example)[0])
     )
-    for name in (name for name, x in free.items() if (x == x[..., :1]).all(-1).any()):
+    reals = [name for name, _, dtype in call.layout if dtype.kind == "f"]
+    for name in (
+        name for name, x in free.items() if name in reals and (x == x[..., :1]).all(-1).any()
+    ):
         raise ValueError(
             f"The prior of the site {name!r} has zero width: every draw of it is the same. Make it "
             "a constant, or a numpyro.deterministic."
@@ -262,16 +258,9 @@ def _check_boundaries(call: ModelCall) -> str | None:
 
 
 def _is_lost(call: ModelCall, position: Position) -> dict[str, Array]:
-    """For each site, whether its bijection saturates here."""
-
-    def look(site: dict[str, PyTree], bijection: "Transform", free: Array) -> None:
-        # A step outward then does not survive the trip there and back. The barrier keeps XLA from
-        # cancelling the two.
-        there = jax.lax.optimization_barrier(bijection(1.05 * free))
-        is_kept = jnp.abs(bijection.inv(there) - 1.05 * free) <= 0.025 * jnp.abs(free) + 0.1
-        note("is_lost", site, ~jnp.all(is_kept & (jnp.abs(free) != _edge(free))))
-
-    return jax.tree.map(jnp.any, _run_at(call, position, look)[1]["is_lost"])
+    """For each site, whether the precision cannot reach the prior's mass here."""
+    notes = call.at(position, lambda site, chart, x: note("is_lost", site, chart.is_lost(x)))[1]
+    return jax.tree.map(jnp.any, notes["is_lost"])
 
 
 @functools.partial(quick_jit, static_argnums=2)

@@ -8,7 +8,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxtemper._backend import PyTree
-from jaxtemper._bridges.numpyro_sites import ModelCall, distribution_of, is_latent, layers
+from jaxtemper._bridges.numpyro_charts import layers
+from jaxtemper._bridges.numpyro_sites import ModelCall, is_of_prior, mask_of, terms_of
 from jaxtemper._estimate.stored import precision_of
 from jaxtemper._targets import Position
 
@@ -25,20 +26,29 @@ class Sites(NamedTuple):
 
     def described(
         self, draw: Position
-    ) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]]]:
-        """The observed values, and for each site the plates that its axes belong to."""
+    ) -> tuple[dict[str, np.ndarray], dict[str, list[str | None]], dict[str, np.ndarray]]:
+        """The observed values; the plates that each site's axes belong to; and some masks.
+
+        Of a site that has a mask only the data under it are observations, and they lie in one row.
+        """
         with precision_of(draw):
             sites = self.call.replayed(draw)
-        data = {
-            name: np.asarray(site["value"])
-            for name, site in _observed(sites).items()
-            if _has_data(site)
-        }
-        return data, {name: _plates(site, sites) for name, site in sites.items() if _is_named(site)}
+            observed = {name: x for name, x in _observed(sites).items() if _has_data(x)}
+            data, masks = {name: np.asarray(x["value"]) for name, x in observed.items()}, {}
+            for name, site in observed.items():
+                if not np.all(mask := mask_of(site["fn"])):
+                    shape, event = terms_of(site, sites).shape, site["fn"].event_shape
+                    if np.ndim(mask) <= len(shape):  # Or it hides parts of one event.
+                        masks[name] = np.broadcast_to(mask, shape)
+                        data[name] = np.broadcast_to(data[name], shape + event)[masks[name]]
+        named = {name: x for name, x in sites.items() if _is_named(x) and name not in masks}
+        return data, {name: _plates(site, sites) for name, site in named.items()}, masks
 
 
 def _observed(sites: dict[str, PyTree]) -> dict[str, PyTree]:
-    return {name: x for name, x in sites.items() if x["type"] == "sample" and not is_latent(x)}
+    return {
+        name: x for name, x in sites.items() if x["type"] == "sample" and not is_of_prior(x, sites)
+    }
 
 
 def _has_data(site: dict[str, PyTree]) -> bool:
@@ -55,8 +65,7 @@ def _is_named(site: dict[str, PyTree]) -> bool:
 def _terms(call: ModelCall, draw: Position) -> PyTree:
     sites, terms = call.replayed(draw), {}
     for name, site in _observed(sites).items():
-        density = distribution_of(site, sites).log_prob(site["value"])
-        terms[name] = density if site["scale"] is None else site["scale"] * density
+        terms[name] = terms_of(site, sites)
     sums = [sum(jnp.sum(fn(x)) for x in terms.values()) for fn in (jnp.asarray, jnp.abs)]
     # Beside data, a factor is a penalty, which cross-validation has no use for.
     of_data = {name: x for name, x in terms.items() if _has_data(sites[name])}

@@ -1,7 +1,9 @@
 """Running a NumPyro model on unconstrained values of its latent sites."""
 
+import collections
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Container
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,11 +13,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxtemper._backend import Function, PyTree, part, standard_promotion, static
+from jaxtemper._bridges.numpyro_charts import Chart, Site, chart_of, layers
 from jaxtemper._targets import Position, call_with
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
-    from numpyro.distributions.transforms import Transform
 
 
 _NOTE = "<jaxtemper>"
@@ -26,7 +28,8 @@ class ModelCall:
     """A model with its arguments. Integers stay static, since they are often sizes."""
 
     bound: Function  # The model with all its arguments.
-    shapes: PyTree = static(None)  # The name and unconstrained shape of each latent site.
+    layout: PyTree = static(None)  # The name, free shape and type of each latent site.
+    angles: tuple[str, ...] | None = static(())  # As `chart_of` takes them.
 
     @classmethod
     def traced(cls, model: Callable[..., object], args: PyTree, kwargs: PyTree) -> "ModelCall":
@@ -45,8 +48,10 @@ class ModelCall:
         return cls(Function.of(functools.partial(call_with, model, args, kwargs)))
 
     @standard_promotion
-    def run(self, choose: Callable[[Any, Any], Array], key: Array | None = None) -> tuple[Any, Any]:
-        """Run the model with `choose(site, bijection)` as each latent's unconstrained value.
+    def run(
+        self, choose: Callable[[Site, Chart], Array], key: Array | None = None
+    ) -> tuple[Any, Any]:
+        """Run the model with `choose(site, chart)` as each latent's free coordinates.
 
         Returns the model's sites, and notes `{kind: {latent's name: value}}`.
         """
@@ -57,9 +62,11 @@ class ModelCall:
             model = handlers.seed(model, key, hide_types=["prng_key"])
         # A `param` that draws its initial value must get the same one in every run.
         model = handlers.seed(model, 0, hide_types=["sample", "plate", "control_flow"])
-        model = handlers.substitute(model, substitute_fn=functools.partial(_substitute, choose))
+        model = handlers.substitute(
+            model, substitute_fn=functools.partial(_substitute, choose, self.angles)
+        )
         sites: dict[str, PyTree] = {}
-        notes: dict[str, PyTree] = {"free": {}, "log_det": {}, "step": {}, "is_lost": {}}
+        notes: dict[str, PyTree] = collections.defaultdict(dict)
         for name, site in handlers.trace(model).get_trace().items():
             if _NOTE not in name:
                 sites[name] = site
@@ -70,6 +77,37 @@ class ModelCall:
             notes[kind][latent] = site["value"]
         return sites, notes
 
+    def at(
+        self, position: Position, look: Callable[[Site, Chart, Array], None] | None = None
+    ) -> tuple[Any, Any]:
+        """`run` at a position. `look` gets each latent site, with its free coordinates."""
+        shapes = {name: shape for name, shape, _ in self.layout}
+        given = (
+            {n: jnp.shape(x) for n, x in position.items()} if isinstance(position, dict) else None
+        )
+        if given != shapes:
+            is_array = hasattr(position, "shape")
+            other = f"an array of shape {position.shape}" if is_array else type(position).__name__
+            raise ValueError(
+                "A position of this model is a dict of its latent sites in unconstrained "
+                f"coordinates, with the shapes {shapes}, but got {given or other}. "
+                "Start from posterior.sample_prior, or from zeros of these shapes."
+            )
+
+        def read(site: Site, chart: Chart) -> Array:
+            free, step = (
+                jnp.asarray(position[site["name"]]),
+                site["infer"].get("_scan_current_index"),
+            )
+            free = free if step is None else free[step]
+            kind = chart.origin().dtype
+            free = free if free.dtype.kind == kind.kind else free.astype(kind)
+            if look is not None:
+                look(site, chart, free)
+            return free
+
+        return self.run(read)
+
     @standard_promotion
     def replayed(self, draw: Position) -> dict[str, PyTree]:
         """The model's sites, with these constrained values for the latent ones."""
@@ -77,12 +115,12 @@ class ModelCall:
 
         model = jax.tree.map(jnp.asarray, self.bound).original
         model = handlers.seed(model, 0, hide_types=["sample", "plate", "control_flow"])
-        if missing := [name for name in dict(self.shapes) if name not in draw]:
+        if missing := [name for name, *_ in self.layout if name not in draw]:
             raise ValueError(
                 f"The draws have no site {missing[0]!r}, so they are of another model. Pass the "
                 "run's own as jt.load(path, target=...)."
             )
-        latent = {name: jnp.asarray(draw[name]) for name in dict(self.shapes)}
+        latent = {name: jnp.asarray(draw[name]) for name, *_ in self.layout}
         return handlers.trace(handlers.substitute(model, latent)).get_trace()
 
 
@@ -97,7 +135,9 @@ def is_latent(site: dict[str, PyTree]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _substitute(choose: Callable[[Any, Any], Array], site: dict[str, PyTree]) -> Array | None:
+def _substitute(
+    choose: Callable[[Site, Chart], Array], angles: tuple[str, ...] | None, site: Site
+) -> Array | None:
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         raise ValueError(
             f"The plate {site['name']!r} subsamples, which makes the likelihood random. "
@@ -105,42 +145,61 @@ def _substitute(choose: Callable[[Any, Any], Array], site: dict[str, PyTree]) ->
         )
     if not is_latent(site):
         return None
+    if site["value"] is not None:
+        raise ValueError(
+            f"The latent site {site['name']!r} was given a value, as handlers.substitute does, and "
+            "NumPyro's own samplers would ignore that. To fix the site use handlers.do, or "
+            "handlers.condition if its density is to count in the likelihood."
+        )
     # Made anew in each run, because a support may depend on earlier sites.
-    bijection = _bijection(site)
-    free = choose(site, bijection)
-    value = bijection(free)
+    chart = chart_of(site, angles)
+    value = chart.value(free := choose(site, chart))
     note("free", site, free)
-    note("log_det", site, jnp.sum(bijection.log_abs_det_jacobian(free, value)))
+    note("log_det", site, chart.log_jacobian(free, value))
+    if (density := chart.log_density(free)) is not None:
+        note("log_density", site, density)
     if "_scan_current_index" in site["infer"]:
         note("step", site, site["infer"]["_scan_current_index"])
     return value
 
 
-def _bijection(site: dict[str, PyTree]) -> "Transform":
-    from numpyro import distributions
-
-    name, support = site["name"], site["fn"].support
-    if any(isinstance(layer, distributions.Delta) for layer in layers(site["fn"])):
-        raise ValueError(f"The site {name!r} is a point mass. Use numpyro.deterministic for it.")
-    if support.is_discrete:
-        raise ValueError(
-            f"The site {name!r} is discrete and not observed, and from_numpyro samples continuous "
-            "sites only. Pass its data as obs=, sum it out (as MixtureSameFamily does), or write "
-            "a jt.Posterior and move it with jt.kernels.metropolis."
-        )
-    try:
-        return distributions.biject_to(support)
-    except NotImplementedError as error:
-        raise ValueError(
-            f"NumPyro has no unconstrained coordinates for the site {name!r}, whose support is "
-            f"{support}. Reparametrise it with numpyro.handlers.reparam."
-        ) from error
+def is_of_prior(site: Site, sites: dict[str, Site]) -> bool:
+    """`CircularReparam` leaves its site flat, and writes the site's prior as a factor."""
+    stem = site["name"].removesuffix("_factor")
+    return is_latent(site) or (stem != site["name"] and f"{stem}_unwrapped" in sites)
 
 
-def layers(distribution: "Distribution") -> list[object]:
-    """A distribution, and those that it wraps."""
-    inner = getattr(distribution, "base_dist", None)
-    return [distribution] + ([] if inner is None else layers(inner))
+def is_plain(site: Site, sites: dict[str, Site]) -> bool:
+    """Whether its density is that of its distribution, with no mask and no scale."""
+    scale = 1 if site["scale"] is None else site["scale"]
+    is_whole = mask_of(distribution_of(site, sites)) is True
+    return is_whole and isinstance(scale, int | float) and scale == 1
+
+
+def mask_of(distribution: "Distribution") -> Any:
+    """True where a term counts."""
+    masks = [
+        x for layer in layers(distribution) if (x := getattr(layer, "_mask", True)) is not True
+    ]
+    return functools.reduce(operator.and_, masks) if masks else True
+
+
+def terms_of(site: Site, sites: dict[str, Site]) -> Array:
+    """Those of its log density."""
+    distribution = distribution_of(site, sites)
+    terms = distribution.log_prob(site["value"])
+    if site["scale"] is None:
+        return terms
+    # An entry that the model ignores must integrate to 1, which a power of its density does not.
+    is_used = True if distribution is site["fn"] else mask_of(site["fn"])
+    return jnp.where(is_used, site["scale"], 1) * terms
+
+
+def log_density(sites: dict[str, Site], *, of_prior: bool, without: Container[str] = ()) -> Array:
+    """The sum over the prior's sites, or over the likelihood's."""
+    own = (x for name, x in sites.items() if x["type"] == "sample" and name not in without)
+    parts = [jnp.sum(terms_of(x, sites)) for x in own if is_of_prior(x, sites) == of_prior]
+    return sum(parts, jnp.zeros(()))
 
 
 def distribution_of(site: dict[str, PyTree], sites: Any) -> "Distribution":

@@ -189,6 +189,8 @@ def stepped(setup: Setup, stream: Stream, moving: Moving) -> Moving:
     """Take one step, and add it to the totals."""
     method, last, before = setup.method, len(setup.betas) - 1, moving.state
     state, info = method._step(stream, setup.path, before, setup.betas)
+    if not method._kernel._is_users:  # A proposal of the user's may tell one image from another.
+        state = state._replace(position=setup.path.wrapped(state.position))
     totals = dict(zip(TOTALS, moving.totals, strict=True))
     if info.is_capped is not None:
         totals["is_capped"] = totals["is_capped"].at[0].add(info.is_capped)
@@ -216,9 +218,12 @@ def recorded(
 
     A draw that is not yet due counts for nothing, and is written again later.
     """
-    state, move = _as_drawn(setup, (moving.state, moving.totals[-1]), moving.state.rung)
-    stream = setup.stream(key, times.end_of(slot))
-    view = View(setup.method, setup.path, setup.betas, stream, moving.state, state, move)
+    path, held, stream = setup.path, moving.state, setup.stream(key, times.end_of(slot))
+    if path.periods is not None:
+        position = path.periods.on_some_image(path.space, stream, path.wrapped(held.position))
+        held = held._replace(position=position)
+    state, move = _as_drawn(setup, (held, moving.totals[-1]), held.rung)
+    view = View(setup.method, path, setup.betas, stream, held, state, move)
     observed = {name: observer.observe(view) for name, observer in setup.observers.items()}
     values, (base, total, norm) = materialize(_probes(setup, state, observed["draws"])), kept.probes
     base = jnp.where(slot == times.first, values, base)

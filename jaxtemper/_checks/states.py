@@ -81,8 +81,9 @@ def check_unmoved(problem: Problem, kernel: Kernel, state: State) -> list[str]:
         return []
     rows = space.rows(state.position, 2).reshape(space.size, -1)
     is_still = (rows == rows[:, :1]).all(axis=1)
-    if len(moves) < len(kernel._parts):
-        is_still &= ~space.is_real
+    for part in kernel._parts:
+        if not part._is_users:
+            is_still &= space.is_real == part._keeps_types
     count = min(1024, _NUMBERS_AT_ONCE // space.size)
     held = jax.tree.map(
         lambda x: x.reshape(*x.shape[:-2], -1)[..., None, np.arange(count) % rows.shape[1]],

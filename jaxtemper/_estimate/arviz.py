@@ -52,10 +52,13 @@ def exported(
         found = _at_each(Function.of(log_likelihood), draws)
         groups["log_likelihood"] = found if isinstance(found, Mapping) else {"y": found}
     if sites is not None:
-        groups["observed_data"], known = sites.described(jax.tree.map(lambda x: x[0, 0], draws))
+        groups["observed_data"], known, masks = sites.described(
+            jax.tree.map(lambda x: x[0, 0], draws)
+        )
         # Cross-validation on a tempered rung would be wrong, and ArviZ could not know.
         if log_likelihood is True or (log_likelihood is None and record.betas[rung] == 1):
-            groups["log_likelihood"] = _terms(sites, draws, energy, log_likelihood is True)
+            terms = _terms(sites, draws, energy, log_likelihood is True) or {}
+            groups["log_likelihood"] = terms | {n: terms[n][:, :, masks[n]] for n in masks if terms}
     return container(groups, known, dims, coords)
 
 

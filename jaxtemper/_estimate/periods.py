@@ -1,8 +1,4 @@
-"""Whether a function repeats where the target does.
-
-Angles, and particles in a box, are never wrapped. A function that tells one turn from the next then
-measures how far the chains have wandered, and no check of mixing is sure to see that.
-"""
+"""How a user's function stands to the periods of the stored draws."""
 
 from collections.abc import Callable
 
@@ -14,57 +10,91 @@ from jaxtemper._estimate import stored
 from jaxtemper._record import Draws
 from jaxtemper._record.record import Record
 from jaxtemper._targets import Position, Space
+from jaxtemper._targets.periods import NUM_POINTS, SHIFTS, multiple_for
 
-_NUM_POINTS = 128
-_MULTIPLES = (*range(13), 60)
-_MOST_TURNS = 32  # One alone may be short beside the features of a function.
-_MOST_CHANGE = 0.1  # Of the function's own scatter. A period is known only to a few digits.
+_MOST_CHANGE = 0.02  # Of the function's own scatter.
+_MOST_TURNS = 4  # That a sum of angles makes when each of them makes one.
 
 
-def doubt(
-    record: Record, fn: Callable[[Position], PyTree], name: str, position: Position = None
-) -> str | None:
-    """Why `fn` has no average, if it lacks a period along which the chains have spread.
+class Repeating:
+    """A function, tried on some configurations `position` that lie along a last axis.
 
-    `position` has some configurations along a last axis. By default they are the last draw's.
+    By default they are the last draw's.
     """
-    if record.periods is None:
-        return None
-    if position is None:
-        position = jax.tree.map(lambda x: x[-1].reshape(*x.shape[1:-2], -1), record[Draws].position)
-    space = Space.of(jax.tree.map(lambda x: x[..., 0], position), is_flat=False)
-    index, period = record.periods["index"], record.periods["period"][:, None]
-    leaves = jax.tree.leaves(position)
-    rows = np.concatenate([x.reshape(-1, x.shape[-1]) for x in leaves], dtype=np.float64)
-    if not (has_spread := np.ptp(rows[index], axis=1) > period[:, 0]).any():
-        return None
-    index, period = index[has_spread], period[has_spread]
-    with stored.precision_of(position):
-        moved = space.from_rows(_shifted(rows, index, period))
-    moved = jax.tree.map(lambda x: np.asarray(x)[None], moved)
-    for ((before, *after),) in stored.columns(moved, fn)[1]:
-        with np.errstate(all="ignore"):
-            scatter = np.abs(before - before.mean()).mean() + 1e-2 * np.abs(before).mean()
-            if np.abs(after - before).mean(axis=1).min() > _MOST_CHANGE * scatter:
-                return (
-                    f"The target repeats every {period[0, 0]:.4g} in {space.name(index[0])}, and "
-                    f"the chains wander over many periods. But {name} does not repeat, so it has "
-                    "no average. Wrap the coordinate in it, as (x + π) % (2π) - π does an angle."
-                )
-    return None
 
+    def __init__(
+        self, record: Record, fn: Callable[[Position], PyTree], position: Position = None
+    ) -> None:
+        assert record.periods is not None
+        if position is None:
+            position = record[Draws].position
+            position = jax.tree.map(lambda x: x[-1].reshape(*x.shape[1:-2], -1), position)
+        with stored.precision_of(position):
+            self._space = Space.of(jax.tree.map(lambda x: x[..., 0], position), is_flat=False)
+        rows = [x.reshape(-1, x.shape[-1]) for x in jax.tree.leaves(position)]
+        self._rows, self._fn = np.concatenate(rows, dtype=np.float64), fn
+        self._length = np.zeros(self._space.size)
+        self._length[record.periods["index"]] = record.periods["period"]
+        self._random = np.random.default_rng(0)
+        self._multiple = multiple_for(self._values, self._rows, self._length)
 
-def _shifted(rows: np.ndarray, index: np.ndarray, period: np.ndarray) -> np.ndarray:
-    """`(coordinate, shift, point)`: some points as they are, and moved by each possible turn."""
-    random = np.random.default_rng(0)
-    points = rows[:, random.integers(rows.shape[1], size=_NUM_POINTS)]
-    # Near zero, where a function that was meant for one turn has its features.
-    cells = random.integers(-2, 3, points[index].shape) - np.round(points[index] / period)
-    points[index] += period * cells
-    # A threefold torsion repeats three times in the turn that its user has in mind.
-    usual = np.maximum(np.round(np.array([2 * np.pi, 360]) / period), 1)
-    turns = period * np.hstack([np.tile(_MULTIPLES, (len(index), 1)), usual])
-    moved = np.stack([points] * turns.shape[1], axis=1)
-    counts = random.integers(-_MOST_TURNS, _MOST_TURNS, (len(index), 1, _NUM_POINTS))
-    moved[index] += turns[..., None] * counts
-    return moved
+    def _values(self, points: np.ndarray) -> np.ndarray:
+        moved = jax.tree.map(lambda x: np.asarray(x)[None], self._space.from_rows(points))
+        return np.array([column[0] for column in stored.columns(moved, self._fn)[1]], np.float64)
+
+    def _changes(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those `(column, shift, point)` under shifts `(coordinate, shift)`; and what is none."""
+        points = self._rows[:, np.arange(NUM_POINTS) % self._rows.shape[1]]
+        found = self._values(points[:, None] + np.pad(shifts, ((0, 0), (1, 0)))[..., None])
+        before = found[:, :1]
+        scatter = before.std(axis=2) + 1e-2 * np.abs(before).mean(axis=2)
+        return found[:, 1:] - before, _MOST_CHANGE * scatter
+
+    def _turns(self) -> np.ndarray:
+        turns = self._random.integers(-1, 2, (len(self._length), SHIFTS - 1))
+        return self._multiple * self._length[:, None] * turns
+
+    def spread(self, position: Position) -> Position:
+        """All stored draws, moved to images at random if the function tells a few cells apart."""
+        if self._multiple == 1:
+            return position
+
+        def moved(leaf: np.ndarray, length: np.ndarray) -> np.ndarray:
+            image = self._random.integers(self._multiple, size=leaf.shape, dtype=np.int8)
+            return leaf + (image * length[..., None, None]).astype(leaf.dtype)
+
+        leaves, structure = jax.tree.flatten(position)
+        lengths = jax.tree.leaves(self._space.split(self._length))
+        return jax.tree.unflatten(structure, map(moved, leaves, lengths))
+
+    @np.errstate(all="ignore")
+    def moduli(self) -> np.ndarray:
+        """For each column, the period of its value if it is an angle or a sum of few; or 0."""
+        changes, least = self._changes(self._turns())
+        steps = np.abs(changes.mean(axis=2))
+        period = np.where(steps > least, steps, np.inf).min(axis=1, keepdims=True)
+        counts = changes / period[..., None]
+        is_whole = np.abs(counts - np.round(counts[..., :1])).max(axis=(1, 2)) < 1e-3
+        is_angle = is_whole & (np.abs(counts).max(axis=(1, 2)) < _MOST_TURNS + 0.5)
+        return np.where(is_angle & np.isfinite(period[:, 0]), period[:, 0], 0)
+
+    @np.errstate(all="ignore")
+    def doubt(self, name: str) -> str | None:
+        """Why its average depends on where the cell's edges lie, if that is not what was meant."""
+        changes, least = self._changes(self._turns())
+        differs = np.abs(changes).mean(axis=(1, 2)) > least[:, 0]
+        # The draws of the released formats are not wrapped, and may lie many periods apart.
+        if not np.any(
+            np.ptp(self._rows, axis=1) > 1.01 * np.where(self._length, self._length, np.inf)
+        ):
+            # A function of differences is cut by an edge, wherever its particles float to.
+            changes = self._changes(np.outer(self._length, np.linspace(0.1, 0.9, SHIFTS - 1)))[0]
+            differs &= np.abs(changes).mean(axis=(1, 2)) <= least[:, 0]
+        if not differs.any():
+            return None
+        axis = np.flatnonzero(self._length)[0]
+        return (
+            f"The target repeats every {self._length[axis]:.4g} in {self._space.name(axis)}, but "
+            f"{name} does not, so its average depends on which image a draw lies in. Take the "
+            "nearest image in it, as d - L * round(d / L) does of a difference d."
+        )

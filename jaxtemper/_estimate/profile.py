@@ -29,14 +29,31 @@ class _Count(int):
 USUAL_BINS = _Count(40)
 
 
-def profile(bars: Bars, view: Reweighted, columns: list[np.ndarray], bins: Bins) -> Profile:
-    """`columns` holds each coordinate on every stored draw, and `view` is the run at one rung."""
+def profile(
+    bars: Bars,
+    view: Reweighted,
+    columns: list[np.ndarray],
+    bins: Bins,
+    moduli: np.ndarray | None = None,
+) -> Profile:
+    """`columns` holds each coordinate on every stored draw, and `view` is the run at one rung.
+
+    `moduli` are the periods of their values, with 0 for none.
+    """
     if any(np.isnan(view.mean(values).value[0]) for values in columns):
         raise ValueError(NOT_FINITE)
     columns, weights = [values.ravel() for values in columns], view.per_draw()
     counts = weights > _LEAST_WEIGHT * weights.max()
-    pairs = zip(_for_each(bins, len(columns)), columns, strict=True)
-    edges = [_edges(given, values[counts]) for given, values in pairs]
+    edges = []
+    for axis, given in enumerate(_for_each(bins, len(columns))):
+        if moduli is None or not (period := moduli[axis]):
+            edges.append(_edges(given, columns[axis][counts]))
+            continue
+        if not np.iterable(given):
+            low = -period / 2 * (np.nanmin(columns[axis]) < -1e-3 * period)
+            given = np.linspace(low, low + period, checks.count("bins", given) + 1)
+        edges.append(_edges(given, np.zeros(0)))
+        columns[axis] = (columns[axis] - edges[-1][0]) % period + edges[-1][0]
     place, is_inside = np.zeros(len(counts), np.intp), np.ones(len(counts), bool)
     for marks, values in zip(edges, columns, strict=True):
         place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])

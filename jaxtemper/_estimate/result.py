@@ -13,13 +13,14 @@ from jaxtemper._backend import PyTree, host_driven
 from jaxtemper._checks.convergence import Convergence
 from jaxtemper._errors import checks
 from jaxtemper._errors.faults import warn
-from jaxtemper._estimate import alarms, arviz, averages, headlines, periods, stored, summary
+from jaxtemper._estimate import alarms, arviz, averages, headlines, stored, summary
 from jaxtemper._estimate.bars import Bars
 from jaxtemper._estimate.diagnostics import Diagnostics, diagnose
 from jaxtemper._estimate.estimator import Estimator, Reweighted
 from jaxtemper._estimate.histogram.estimator import HistogramEstimator
 from jaxtemper._estimate.histogram.view import AtBetas
 from jaxtemper._estimate.matrix.estimator import MatrixEstimator
+from jaxtemper._estimate.periods import Repeating
 from jaxtemper._estimate.profile import (
     USUAL_BINS,
     Bins,
@@ -201,7 +202,7 @@ class Result:
                 or the name of such an observable.
             bins: The bins' edges, or their number; for a surface, also a pair of either. An empty
                 bin gets an infinite value and error. By default, those that the run was given in
-                `profiles`, or else 40.
+                `profiles`, or else 40. An angle is wrapped into its bins, which by default go once round.
             beta: One positive inverse temperature.
             at: One rung of a family. Then F = -log p(s), in units of kT.
         """
@@ -210,7 +211,9 @@ class Result:
         if name in self._columns_of(Pairs):
             return self._pairs.free_energy_profile(coordinate, bins, beta, at=at)
         known = self._columns_of(Sums).get(str(name)) if name else None
-        numbers, columns = self._columns(coordinate) if known is None else (known, None)
+        numbers, columns, moduli = (
+            self._evaluated(coordinate, is_binned=True) if known is None else (known, None, None)
+        )
         size = sum(map(np.size, jax.tree.leaves(numbers)))
         if view.shape or view.betas == 0 or size > 2:
             raise ValueError(
@@ -218,7 +221,7 @@ class Result:
                 "number or two."
             )
         if columns is not None:
-            return profile(self._bars, view, list(columns), bins)
+            return profile(self._bars, view, list(columns), bins, moduli)
         if is_summed(record, str(name), bins, size):
             return summed_profile(self._bars, view, str(name))
         columns, pool = sampled_columns(record, str(name)), self._pool.on_sample
@@ -343,6 +346,10 @@ class Result:
             )
 
     def _columns(self, fn: Any) -> tuple[np.ndarray, PyTree]:
+        return self._evaluated(fn, is_binned=False)[:2]
+
+    def _evaluated(self, fn: Any, *, is_binned: bool) -> tuple[np.ndarray, PyTree, PyTree]:
+        """A function's column numbers, its columns, and the periods of their values."""
         if isinstance(fn, str):
             raise ValueError(
                 f"There is no observable named {fn!r}. The run has {self._names}. For a part of "
@@ -350,7 +357,11 @@ class Result:
             )
         checks.function("The observable", fn, "of one configuration, or a name")
         self._require_draws("A new function")
-        record = self._record
-        if doubt := periods.doubt(record, fn, "this function"):
+        position = self._record[Draws].position
+        if self._record.periods is None:
+            return *stored.columns(position, fn), None
+        repeating = Repeating(self._record, fn)
+        moduli = repeating.moduli() if is_binned else np.zeros(1)
+        if not moduli.all() and (doubt := repeating.doubt("this function")):
             warn(doubt)
-        return stored.columns(record[Draws].position, fn)
+        return *stored.columns(repeating.spread(position), fn), moduli

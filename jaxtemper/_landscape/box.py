@@ -8,20 +8,22 @@ _REACH, _HALVINGS = 16, 24  # The first is in widths.
 _WALL = 1e20
 
 
-def box(landscape: Landscape, points: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The lowest and the highest value of each coordinate; infinite where there is no such wall.
+def box(
+    landscape: Landscape, points: np.ndarray, width: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
+    """The lowest and the highest value of these coordinates; infinite where there is no such wall.
 
     A wall counts if it lies in the same place as seen from both of the two `points`.
     """
-    size = len(points)
-    axes, signs = np.tile(np.arange(size), 4), np.tile(np.repeat([-1, 1], size), 2)
+    size = len(axes)
+    axes, signs = np.tile(axes, 4), np.tile(np.repeat([-1, 1], size), 2)
     origins = np.repeat(points, 2 * size, axis=1)
 
     def is_inside(which: np.ndarray, distance: np.ndarray) -> np.ndarray:
         moved = shifted(origins[:, which], axes[which], signs[which] * distance)
         return landscape.reduced(moved) < _WALL
 
-    found, far = np.full(4 * size, np.inf), _REACH * width[axes]
+    found, far = np.full(4 * size, np.inf), _REACH * np.tile(width, 4)
     if (which := np.flatnonzero(~is_inside(np.arange(4 * size), far))).size:
         near, far = np.zeros(len(which)), far[which]
         for _ in range(_HALVINGS):

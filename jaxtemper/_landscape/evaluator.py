@@ -35,16 +35,14 @@ class Evaluator:
 
     Attributes:
         width: The points in a call for one run.
+        periods: Each run's. The host wraps the points, so that finding them compiles nothing.
         counts: The evaluations that each run has made here, and has not yet been charged.
     """
 
     def __init__(
         self, paths: Sequence[Path], digest: str, operations: float, batch: Batch | None = None
     ) -> None:
-        # On one axis, which is the quickest to trace.
-        self.paths = [
-            dataclasses.replace(x, is_plain=True, lanes_at_once=_MOST_AT_ONCE) for x in paths
-        ]
+        self.paths, self.periods = list(map(_as_evaluated, paths)), [x.periods for x in paths]
         self.digest, self._batch, size = digest, batch, paths[0].space.size
         most = np.clip(_OPERATIONS_AT_ONCE / max(operations, 1), 32, _MOST_AT_ONCE)
         most = 8 if calls_python(digest) else most
@@ -55,6 +53,21 @@ class Evaluator:
         self._is_on_host = operations <= _CHEAP and is_accelerated()
         self._placed: dict[tuple[int | None, bool], PyTree] = {}
         self.counts = np.zeros(len(paths), int)
+
+    def adopt(self, run: int, path: Path) -> None:
+        """Take up what has been learned of one run's target."""
+        self.paths[run], self.periods[run] = _as_evaluated(path), path.periods
+        self._placed = {key: x for key, x in self._placed.items() if key[0] not in (run, None)}
+
+    def wrapped(self, rows: np.ndarray, run: int | np.ndarray) -> np.ndarray:
+        """Points `(coordinate, point)`, each in the cell of its run."""
+        if not any(self.periods):
+            return rows
+        found, runs = np.array(rows), np.broadcast_to(run, rows.shape[1])
+        for index in np.unique(run):
+            if (periods := self.periods[index]) is not None:
+                found[:, runs == index] = periods.wrapped(rows[:, runs == index])
+        return found
 
     def state(
         self, held: Position, run: int | np.ndarray, rung: int | np.ndarray, with_gradient: bool
@@ -106,6 +119,11 @@ class Evaluator:
                 data, host_device() if self._is_on_host else None
             )
         return self._placed[run, has_gradient]
+
+
+def _as_evaluated(path: Path) -> Path:
+    """On one axis, which is the quickest to trace."""
+    return dataclasses.replace(path, is_plain=True, lanes_at_once=_MOST_AT_ONCE, periods=None)
 
 
 def _packed(runs: np.ndarray, width: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:

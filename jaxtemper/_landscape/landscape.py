@@ -9,7 +9,7 @@ import numpy as np
 from jaxtemper._backend import processes
 from jaxtemper._landscape.evaluator import Evaluator
 from jaxtemper._problem import Problem
-from jaxtemper._targets import Path, Position, Space, State
+from jaxtemper._targets import Path, Periods, Position, Space, State
 
 _NUMBERS_AT_ONCE = 2**18
 _DIFFERENCE = 0.5  # In widths. So wide a difference sees past rounding and small jumps.
@@ -73,6 +73,20 @@ class Landscape(NamedTuple):
         return self.evaluator.paths[0].space
 
     @property
+    def periods(self) -> Periods | None:
+        return self.evaluator.periods[np.ravel(self.run)[0]]
+
+    def adopt(self, path: Path) -> None:
+        self.evaluator.adopt(int(self.run), path)
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        return self.evaluator.wrapped(points, self.run)
+
+    def gathered(self, points: np.ndarray) -> np.ndarray:
+        """Points `(coordinate, ..., point)` as one cloud, which no edge of a cell cuts."""
+        return points if self.periods is None else self.periods.gathered(points)
+
+    @property
     def eps(self) -> float:
         return float(np.finfo(self.space.dtype).eps)
 
@@ -88,7 +102,7 @@ class Landscape(NamedTuple):
     def state(self, points: np.ndarray, *, with_gradient: bool = False) -> State:
         """The energies at `points`; every array of the state ends in the axis of points."""
         with np.errstate(over="ignore", invalid="ignore"):
-            held = self.space.from_rows(points)
+            held = self.space.from_rows(self.wrapped(points))
         return self.evaluator.state(held, self.run, self.rung, with_gradient)
 
     def replicas(self, position: Position, rung: np.ndarray | None = None) -> State:
@@ -99,6 +113,8 @@ class Landscape(NamedTuple):
         count = 1 if rung is None and all(x.strides[-1] == 0 for x in leaves) else chains
         rungs = np.broadcast_to(np.arange(size)[:, None] if rung is None else rung, (size, count))
         held = jax.tree.map(lambda x: x[..., :count].reshape(*x.shape[:-2], rungs.size), position)
+        if self.periods is not None:
+            held = self.space.from_rows(self.wrapped(self.space.rows(held, 1)))
         found = jax.tree.map(
             lambda x: np.broadcast_to(x.reshape(x.shape[:-1] + rungs.shape), x.shape[:-1] + shape),
             self.evaluator.state(held, self.run, rungs.ravel(), True),

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.typing import DTypeLike
 
-from jaxtemper._backend import calls_python, inner_programs, on_host, widened
+from jaxtemper._backend import calls_python, on_host, primitives_in, widened
 from jaxtemper._landscape.evaluator import energies, evaluate
 from jaxtemper._landscape.landscape import Landscape, reduced_of
 from jaxtemper._targets import State
@@ -65,12 +65,13 @@ def in_float64(landscape: Landscape, points: np.ndarray) -> State | None:
         has_gradient=False,
         lanes_at_once=points.shape[1],
     )
+    held = space.from_rows(landscape.wrapped(points)[:, None])
     try:
         with warnings.catch_warnings(), widened(), on_host():
             warnings.simplefilter("ignore")
-            arguments = (path, space.from_rows(points[:, None]), landscape.evaluator.digest)
+            arguments = (path, held, landscape.evaluator.digest)
             # Random numbers from a fixed key are other ones in float64.
-            if _draws(evaluate.trace(*arguments).jaxpr):
+            if primitives_in(evaluate.trace(*arguments).jaxpr) & {"random_bits", "random_gamma"}:
                 return None
             return jax.tree.map(lambda x: np.asarray(x)[0], evaluate(*arguments))
     except Exception:  # Such as a loop whose carry is declared float32.
@@ -80,7 +81,7 @@ def in_float64(landscape: Landscape, points: np.ndarray) -> State | None:
 def under_jitter(landscape: Landscape, points: np.ndarray, array: np.ndarray) -> float:
     """How much the log density would change if `array` were rounded to float32 anew."""
     path = dataclasses.replace(landscape.path, has_gradient=False)
-    held = landscape.space.from_rows(points[:, None])
+    held = landscape.space.from_rows(landscape.wrapped(points)[:, None])
     closed, shapes = jax.make_jaxpr(functools.partial(energies, path), return_shape=True)(held)
     array = array.astype(np.float32)
     away = np.where(np.random.default_rng(0).random(array.shape) < 0.5, np.inf, -np.inf)
@@ -113,12 +114,3 @@ def _discrepancy(first: State, second: State, beta: float | np.ndarray) -> Discr
 
 def _is_float(dtype: DTypeLike) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
-
-
-@functools.lru_cache(maxsize=8)
-def _draws(program: core.Jaxpr | core.ClosedJaxpr) -> bool:
-    for eqn in getattr(program, "jaxpr", program).eqns:
-        inner = inner_programs(eqn)
-        if eqn.primitive.name in ("random_bits", "random_gamma") or any(map(_draws, inner)):
-            return True
-    return False

@@ -14,7 +14,7 @@ from jaxtemper._landscape.landscape import Landscape, shifted
 _LEAST_BEND, _BEND_RANGE = 0.05, 40  # A bend in this range is well measured, and still local.
 _WALL = 1e6  # A rise this many times the least bend is a penalty written in place of infinity.
 _LONGEST_STRIDE = 10  # In powers of two, so that the target is not tried absurdly far out.
-_MOST_ROUNDS = 120
+_MOST_ROUNDS, _ASKEW = 120, 0.7
 _MOST_IN_TURN, _NUM_CHECKED, _PROBE, _NUM_PROBES = 2048, 32, 0.25, 8
 
 
@@ -108,6 +108,9 @@ def _in_turn(
         if not active.size:
             break
         now, bend, least = power[active], bends(active, power[active]), floors[active]
+        # A power of two may be a whole number of periods, which shows no bend.
+        if (flat := np.flatnonzero((bend < 1e-2 * least) & (now > finest[active] + 8))).size:
+            bend[flat] = np.fmax(bend[flat], bends(active[flat], now[flat] - _ASKEW))
         is_low, is_good = bend < least, (bend >= least) & (bend <= _BEND_RANGE * least)
         # Far beyond its period, a periodic coordinate shows any bend. It then shows it nearby too.
         for closer in (3, 7):

@@ -48,9 +48,7 @@ class ModeFit(Adapter):
         if not isinstance(reference := guess.found, Reference):
             return None
         form = _form(problem, tuning, reference)
-        return cls(
-            reference, form and jumps.mixture_of(reference, form, guess.betas, problem.space.dtype)
-        )
+        return cls(reference, form and jumps.mixture_of(reference, form, guess.betas, problem.path))
 
     @classmethod
     def after_pilot(cls, tuning: Tuning, last: WarmUpRound) -> Self | None:
@@ -62,9 +60,7 @@ class ModeFit(Adapter):
         return dataclasses.replace(cast(ReplicaExchange, method), _mixture=self.mixture)
 
     def moved(self, where: np.ndarray) -> "ModeFit":
-        return ModeFit(
-            self.reference, jax.tree.map(lambda x: x[:, where.round().astype(int)], self.mixture)
-        )
+        return ModeFit(self.reference, self.mixture and self.mixture.on(where.round().astype(int)))
 
     def requests(self, tuning: Tuning, round_: WarmUpRound) -> dict[str, Request]:
         if has_pilot(round_.problem.plan) and not round_.schedule.is_pilot:
@@ -145,7 +141,8 @@ class _Refit:
         self.round = round_
         self.reference = own.reference
         self._mixture = own.mixture
-        self._cold, self._hot, self.is_new = Held.of(ends[:, 0]), Held.of(ends[:, 1]), False
+        self._cold, self._hot = (Held.of(ends[:, end], round_.landscape) for end in (0, 1))
+        self.is_new = False
         self._random = np.random.default_rng([*round_.problem.key, round_.chains.step])
         self._landscape = round_.landscape.at(tuning.betas[0])
 
@@ -181,9 +178,7 @@ class _Refit:
         elif form:
             reference = self._fitted(form.size)
             seen = [self._draws(k) for k in range(len(tuning.betas))]
-        mixture = form and jumps.mixture_of(
-            reference, form, tuning.betas, problem.space.dtype, seen
-        )
+        mixture = form and jumps.mixture_of(reference, form, tuning.betas, problem.path, seen)
         return Outcome(tuning.having(ModeFit(reference, mixture)), not self.is_new)
 
     def _fitted(self, most: int) -> Reference:

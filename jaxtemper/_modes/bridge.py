@@ -25,10 +25,10 @@ class Held(NamedTuple):
     prior_energy: np.ndarray
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "Held":
+    def of(cls, rows: np.ndarray, landscape: Landscape) -> "Held":
         """From what is observed of one end of the ladder, `(row, draw)`."""
         rows = rows.astype(np.float64)
-        return cls(rows[:-2], rows[-2], rows[-1])
+        return cls(landscape.wrapped(rows[:-2]), rows[-2], rows[-1])
 
     def reduced(self, beta: float) -> np.ndarray:
         return self.prior_energy + (beta * self.energy if beta else 0)
@@ -36,18 +36,23 @@ class Held(NamedTuple):
 
 def _proposed(
     landscape: Landscape, fit: Gaussians | Copula, uniform: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the fit as the target's type holds them, and its log density there."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draws of the fit as the target's type holds them, its log density, and which are void."""
     normal = special.ndtri(np.clip(uniform[1:], 1e-16, 1 - 1e-16))
-    points = fit.draws(uniform[0], normal).astype(landscape.space.dtype).astype(np.float64)
-    return points, -landscape.reduced(points)
+    if isinstance(fit, Gaussians):
+        points, is_void = fit.draws(uniform[0], normal)
+    else:  # It is a fit to one cell.
+        points = fit.draws(uniform[0], normal)
+        is_void = np.any(landscape.wrapped(points) != points, axis=0)
+    points = points.astype(landscape.space.dtype).astype(np.float64)
+    return points, np.where(is_void, -np.inf, -landscape.reduced(points)), is_void
 
 
 def log_constant(
     landscape: Landscape, fit: Gaussians | Copula, held: Held, uniform: np.ndarray
 ) -> tuple[float, float]:
     """The c at which both sums are equal, and the overlap there: 1 at best, and 0 with no c."""
-    (points, target), beta = _proposed(landscape, fit, uniform), float(landscape.beta)
+    (points, target, _), beta = _proposed(landscape, fit, uniform), float(landscape.beta)
     made = target - fit.log_density(points)
     seen = -held.reduced(beta) - fit.log_density(held.points)
 
@@ -74,7 +79,7 @@ def columns(
     random: Callable[[int], np.ndarray],
 ) -> np.ndarray:
     """What a `Weighing` sums, `(column, pair)`, for draws `(row, end, pair)`."""
-    cold, beta, held = reference.cold, reference.ends[0], Held.of(ends[:, 0])
+    cold, beta, held = reference.cold, reference.ends[0], Held.of(ends[:, 0], landscape)
     size, offset = len(held.points) + 1, log_sum(cold.log_mass)
     uniform, fit = random(size * (1 + (reference.prior is not None))), cold.floored(EVEN_SHARE)
 
@@ -86,14 +91,18 @@ def columns(
         return *shares, target - log_sum(proposed) - offset
 
     shares, _, seen = judged(held.points, -held.reduced(beta))
-    made_shares, source, made = judged(*_proposed(landscape.at(beta), fit, uniform[:size]))
+    points, target, is_void = _proposed(landscape.at(beta), fit, uniform[:size])
+    made_shares, source, made = judged(points, target)
+    source[:, is_void] = (
+        fit.mode[fit.chosen(uniform[0, is_void])] == np.arange(len(source))[:, None]
+    )
     # How often each mode is proposed is known, so the noise of that choice can be taken out.
     weight, chance = (cold.by_mode(x.shares)[:, None] for x in (cold, fit))
     noise = reference.overlap * weight / (weight + chance) * (source - chance)
     at_prior = np.zeros((2, len(seen)))
     if (prior := reference.prior) is not None:
-        hot = Held.of(ends[:, 1])
-        points, target = _proposed(landscape.at(0), prior, uniform[size:])
+        hot = Held.of(ends[:, 1], landscape)
+        points, target, _ = _proposed(landscape.at(0), prior, uniform[size:])
         at_prior[0] = special.expit(target - prior.log_density(points) - reference.prior_offset)
         ratio = -hot.prior_energy - prior.log_density(hot.points) - reference.prior_offset
         at_prior[1] = special.expit(-ratio)

@@ -6,8 +6,6 @@ import numpy as np
 
 from jaxtemper._adapt import Guess
 from jaxtemper._landscape.landscape import Landscape
-from jaxtemper._landscape.symmetries import invariant_coordinates
-from jaxtemper._landscape.widths import widths
 from jaxtemper._modes.adapter import is_weighed
 from jaxtemper._modes.gaussians import Spread
 from jaxtemper._modes.reference import concluded, explore
@@ -38,7 +36,7 @@ def searched(
         known, coldest = problem.known_places, landscape.at(guess.betas[0])
         if not problem.plan.has_reference or (known is None and problem.plan.has_short_warm_up):
             continue
-        if (obstacle := _obstacle(problem, coldest, guess)) is None:
+        if (obstacle := _obstacle(problem, guess)) is None:
             _check_places(known, coldest)
             places.append(place)
         elif known is not None:
@@ -99,6 +97,9 @@ def _begun(
     walkers = _prior_draws(problem, 0, 1024) if is_drawn else guess.walkers
     low, centre, high = np.quantile(walkers, [0.16, 0.5, 0.84], axis=1)
     hot = Spread(centre, np.maximum((high - low) / 2, guess.scales[-1] * (not is_drawn) + 1e-300))
+    if (periods := problem.path.periods) is not None:  # A mode may lie anywhere in the cell.
+        middle = periods.low + periods.length / 2, periods.widths
+        hot = Spread(*np.where(periods.length > 0, middle, hot))
     search = Search(landscape.at(guess.betas[0]), guess.scales[0], hot, random)
     count = int(np.clip(_SCREENING_WORK / problem.work, *_SCREENED)) // (4 if is_drawn else 32)
 
@@ -136,7 +137,7 @@ def _far_apart(points: np.ndarray, width: np.ndarray, count: int) -> np.ndarray:
     return points[:, taken]
 
 
-def _obstacle(problem: Problem, landscape: Landscape, guess: Guess) -> str | None:
+def _obstacle(problem: Problem, guess: Guess) -> str | None:
     """Why no mixture of Gaussians can serve this target, if none can."""
     space = problem.space
     if not (space.is_smooth and problem.path.has_gradient):
@@ -145,15 +146,9 @@ def _obstacle(problem: Problem, landscape: Landscape, guess: Guess) -> str | Non
         return "a family is searched only under replica exchange with an exact kernel"
     if space.size > _MOST_COORDINATES:
         return f"jumps between modes serve at most {_MOST_COORDINATES:,} coordinates"
-    if guess.betas[-1] == 0:
-        return "the prior cannot be normalised" if guess.is_endless else None
-    if (free := guess.coordinates) is None:
-        point = np.asarray(guess.position[0][:, 0, 0], np.float64)
-        found = widths(landscape, point, np.arange(space.size))
-        free = invariant_coordinates(landscape, point, found)
-    if not free.are_plain(space.size):
-        return "the target is free to turn, drift or repeat itself"
-    return None
+    if guess.is_endless:
+        return "the prior cannot be normalised"
+    return "the target is free to turn or drift" if guess.is_free else None
 
 
 def _prior_draws(problem: Problem, first: int, count: int) -> np.ndarray:

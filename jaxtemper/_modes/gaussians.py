@@ -3,6 +3,9 @@
 Only a factor of each covariance is kept, and all algebra is done in whitened coordinates, so the
 units of the coordinates do not matter. A factor is block diagonal: one block, or one for each
 coordinate. Points are columns `(coordinate, point)`.
+
+Along a periodic coordinate each is cut off half a period from its mean, and sees a point's nearest
+image. A draw that falls beyond is *void*: it stands for no point, and the target is zero there.
 """
 
 import dataclasses
@@ -11,6 +14,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxtemper._targets import Periods, nearest
 
 MOST_DENSE = 128  # Coordinates.
 EVEN_SHARE = 0.1  # Of the proposals, so that a mode whose weight is underrated still gets some.
@@ -48,15 +53,19 @@ class Gaussians:
     mean: np.ndarray
     factor: np.ndarray  # `(component, block, row, column)`.
     mode: np.ndarray  # The number of the mode that each belongs to.
+    period: np.ndarray | None = None  # Shaped as `mean`, with 0 for none.
 
     @classmethod
-    def around(cls, points: np.ndarray, widths: np.ndarray) -> "Gaussians":
+    def around(
+        cls, points: np.ndarray, widths: np.ndarray, periods: Periods | None = None
+    ) -> "Gaussians":
         """One at each point, with `widths` along the axes."""
         size, count = points.shape
         widths = np.broadcast_to(widths.reshape(size, -1), points.shape).T
         factor = widths[:, None, :, None] * np.eye(size) if size <= MOST_DENSE else None
         factor = widths[..., None, None] if factor is None else factor
-        return cls(np.zeros(count), points.T.astype(float), factor, np.zeros(count, int))
+        period = np.tile(0 if periods is None else periods.length, (count, 1)) + np.zeros(size)
+        return cls(np.zeros(count), points.T.astype(float), factor, np.zeros(count, int), period)
 
     @classmethod
     def joined(cls, parts: Sequence["Gaussians"]) -> "Gaussians":
@@ -70,7 +79,23 @@ class Gaussians:
         return len(self.mean)
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.log_mass, self.mean, self.factor, self.mode
+        period = np.zeros(self.mean.shape) if self.period is None else self.period
+        return self.log_mass, self.mean, self.factor, self.mode, period
+
+    @functools.cached_property
+    def repeats(self) -> bool:
+        return self.period is not None and bool(self.period.any())
+
+    def offsets(self, points: np.ndarray) -> np.ndarray:
+        """Of the points from each mean, `(component, coordinate, point)`."""
+        offsets = points - self.mean[..., None]
+        return nearest(offsets, self._arrays()[-1][..., None]) if self.repeats else offsets
+
+    def is_void(self, placed: np.ndarray) -> np.ndarray:
+        """For each one's own draws, `(component, point)`."""
+        if not self.repeats:
+            return np.zeros(placed.shape[::2], bool)
+        return np.any(self.offsets(placed) != placed - self.mean[..., None], axis=1)
 
     def __getitem__(self, which: np.ndarray | Sequence[int] | slice) -> "Gaussians":
         return Gaussians(*(x[which] for x in self._arrays()))
@@ -125,7 +150,7 @@ class Gaussians:
         return self.mean[..., None] + self.times(self.factor, whitened)
 
     def whitened(self, points: np.ndarray) -> np.ndarray:
-        return self.times(self.inverse, points - self.mean[..., None])
+        return self.times(self.inverse, self.offsets(points))
 
     def moved(self, shift: np.ndarray, stretch: np.ndarray) -> "Gaussians":
         """With the mean `shift` and the factor `stretch`, both in whitened coordinates."""
@@ -144,12 +169,18 @@ class Gaussians:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return log_sum(self.terms(points))
 
-    def draws(self, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """The points that these random numbers stand for."""
-        chosen, points = np.searchsorted(np.cumsum(self.shares)[:-1], uniform), normal.copy()
+    def chosen(self, uniform: np.ndarray) -> np.ndarray:
+        """The component that each of these random numbers stands for."""
+        return np.searchsorted(np.cumsum(self.shares)[:-1], uniform)
+
+    def draws(self, uniform: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points that these random numbers stand for, and which of them are void."""
+        chosen, points, is_void = self.chosen(uniform), normal.copy(), np.zeros(len(uniform), bool)
         for index in np.unique(chosen):
-            points[:, chosen == index] = self[[index]].placed(normal[:, chosen == index])[0]
-        return points
+            one, own = self[[index]], chosen == index
+            placed = one.placed(normal[:, own])
+            points[:, own], is_void[own] = placed[0], one.is_void(placed)[0]
+        return points, is_void
 
     def distances(self, index: int) -> np.ndarray:
         """Bhattacharyya's distance of each from one: about minus the log of their overlap."""
@@ -169,7 +200,9 @@ class Gaussians:
             return new.but(log_mass=log_peak + new.log_volume)
         rest = np.sqrt(1 - share)
         slant = rest * self.factor / self.blocks(hot.width[:, None])
-        offset = self.blocks((rest * (hot.centre - self.mean) / hot.width)[..., None])
+        # A circle has no centre toward which heat would draw a mode.
+        apart = np.where(self._arrays()[-1] > 0, 0, hot.centre - self.mean)
+        offset = self.blocks((rest * apart / hot.width)[..., None])
         # By singular values, since at the prior the squares may span more than float64 resolves.
         left, values, right = np.linalg.svd(slant)
         along, precision = (left.mT @ offset)[..., 0], share + values**2

@@ -1,5 +1,6 @@
 """Whether jumps between the modes pay, and the mixture that serves them on each rung."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, normalised
 from jaxtemper._modes.learning import matched
 from jaxtemper._modes.mixture import Mixture
 from jaxtemper._modes.reference import Reference
+from jaxtemper._targets import Path
 
 _SIZES = np.array([2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 48, 64])  # Few, so that runs share programs.
 _MOST_LOSS = 0.2  # The divergence of a component from its diagonal that is put up with.
@@ -56,11 +58,11 @@ def mixture_of(
     reference: Reference,
     form: Form,
     betas: np.ndarray,
-    dtype: np.dtype,
+    path: Path,
     seen: list[tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Mixture:
     """`seen` holds draws of each rung and their gradients, which correct what theory expects."""
-    cold = reference.cold
+    cold, dtype = reference.cold, path.space.dtype
     kept = np.argsort(~reference.is_heavy[cold.mode], kind="stable")
     kept = kept[: min(form.size, reference.is_heavy[cold.mode].sum())]
     rungs = []
@@ -73,7 +75,7 @@ def mixture_of(
             stiffness = _stiffness(fit, *seen[rung])
         rungs.append(_tables(fit, stiffness, form, dtype))
     tables = [np.stack(table, axis=1) for table in zip(*rungs, strict=True)]
-    return Mixture(*tables)
+    return dataclasses.replace(Mixture(*tables), periods=path.periods)
 
 
 def _in_form(fit: Gaussians, form: Form, dtype: np.dtype) -> Gaussians:

@@ -3,8 +3,10 @@
 Any mixture leaves both moves exact.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +20,7 @@ from jaxtemper._backend import (
     part,
     reduce_axis,
 )
-from jaxtemper._targets import Info, Path, State, merge, select
+from jaxtemper._targets import Info, Path, Periods, State, merge, nearest, select
 from jaxtemper.kernels._frames import product
 from jaxtemper.kernels._kernel import Kernel, accept
 
@@ -37,6 +39,7 @@ class Mixture:
         bounds: `(component + 1, rung)`: the running sum of the weights, from 0 to 1.
         log_peak: `(component, rung)`: the log of the weight over the factor's determinant.
         reach: Shaped as `mean`, or `None`. With it, the local move has the metric `factor · reach`.
+        periods: The target's. A component is cut off half a period from its mean, as in `Gaussians`.
     """
 
     mean: np.ndarray
@@ -45,21 +48,38 @@ class Mixture:
     bounds: np.ndarray
     log_peak: np.ndarray
     reach: np.ndarray | None = None
+    periods: Periods | None = None
+
+    def on(self, rungs: np.ndarray) -> "Mixture":
+        """For a ladder of these of its rungs."""
+        tables = jax.tree.map(lambda x: x[:, rungs], dataclasses.replace(self, periods=None))
+        return dataclasses.replace(tables, periods=self.periods)
+
+    def _nearest(self, offset: Array) -> Array:
+        if self.periods is None:
+            return offset
+        length = jnp.asarray(self.periods.length, offset.dtype)
+        return nearest(offset, length.reshape(-1, *[1] * (offset.ndim - 1)), jnp)
 
     def terms(self, position: Array) -> Array:
         """Each component's log density `(component, rung, chain)`, up to one constant."""
-        offset = position[:, None] - _columns(self.mean, position)
+        offset = self._nearest(position[:, None] - _columns(self.mean, position))
         whitened = self._times(self.inverse, offset)
         squares = jnp.fmin(reduce_axis(whitened * whitened), _FARTHEST)
         return materialize(jnp.asarray(self.log_peak, position.dtype)[..., None] - squares / 2)
 
-    def draw(self, uniform: Array, normal: Array) -> Array:
-        """A draw for each replica."""
+    def draw(self, uniform: Array, normal: Array) -> tuple[Array, Array | bool]:
+        """A draw for each replica, and whether it is void."""
         bounds = jnp.asarray(self.bounds, normal.dtype)[..., None]
         noise = jnp.broadcast_to(normal[:, None], (len(normal), len(self.mean), *uniform.shape))
-        every = _columns(self.mean, normal) + self._times(self.factor, noise)
+        mean, offset = _columns(self.mean, normal), self._times(self.factor, noise)
         is_chosen = (bounds[:-1] <= uniform) & (uniform < bounds[1:])
-        return reduce_axis(jnp.where(is_chosen, every, 0), axis=1)
+        position = materialize(reduce_axis(jnp.where(is_chosen, mean + offset, 0), axis=1))
+        if self.periods is None:
+            return position, False
+        offset = position - reduce_axis(jnp.where(is_chosen, mean, 0), axis=1)
+        is_void = reduce_axis(jnp.abs(self._nearest(offset) - offset)) > 0
+        return materialize(self.periods.wrapped(position, jnp)), is_void
 
     def metric(self, is_chosen: Array, like: Array) -> "Local":
         """The metric of each replica's component."""
@@ -118,8 +138,8 @@ class Mixture:
     ) -> tuple[State, Info]:
         """`here` is the mixture's log density, and the last two are uniform numbers."""
         own = stream.branch(_BRANCH)
-        position = materialize(self.draw(which, own.normal(Purpose.NOISE, state.position)))
-        correction = here - _shares(self.terms(position))[1]
+        position, is_void = self.draw(which, own.normal(Purpose.NOISE, state.position))
+        correction = jnp.where(is_void, -jnp.inf, here - _shares(self.terms(position))[1])
         is_prior = (betas == 0) & (indices(len(betas), 1) == len(betas) - 1) & path.can_draw
         if path.can_draw:  # Here, so that the target is compiled once less.
             drawn = each_replica(path.draw)(stream.keys(Purpose.PRIOR, 1))

@@ -50,7 +50,7 @@ class Copula:
         return self.scores.log_density(scores) + log_jacobian
 
     def draws(self, uniform: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        place = (self.scores.draws(uniform, normal) - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+        place = (self.scores.draws(uniform, normal)[0] - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
         piece = np.clip(place, 0, len(_SCORES) - 2).astype(int)
         low, length = (np.take_along_axis(x, piece, 1) for x in (self.knots, np.diff(self.knots)))
         return low + (place - piece) * length

@@ -70,7 +70,7 @@ def _look(
     points = trial.placed(normal)
     count, size, _ = points.shape
     found = landscape.evaluate(np.concatenate(points, axis=1))
-    reduced = found.reduced.reshape(count, -1)
+    reduced = np.where(trial.is_void(points), np.inf, found.reduced.reshape(count, -1))
     pull = trial.times(trial.factor.mT, found.gradient.reshape(size, count, -1).swapaxes(0, 1))
     is_inside = reduced < reduced.min(axis=1, keepdims=True) + _WALL
     excess = np.where(is_inside, reduced - np.sum(normal**2, axis=1) / 2, 0).sum(1)
@@ -113,8 +113,7 @@ def walked(
         )
 
     def excess(fit: Gaussians, whitened: np.ndarray) -> np.ndarray:
-        reduced = landscape.reduced(np.concatenate(fit.placed(whitened), axis=1))
-        return reduced.reshape(count, -1) - np.sum(whitened**2, axis=1) / 2
+        return _reduced(landscape, fit, fit.placed(whitened)) - np.sum(whitened**2, axis=1) / 2
 
     normal = functools.partial(drawn, np.random.Generator.standard_normal, size, _WALKERS)
     fit, here, step = old, normal(), np.full(count, 0.5)
@@ -136,6 +135,12 @@ def walked(
     return fit.but(log_mass=old.log_mass).split(counts)
 
 
+def _reduced(landscape: Landscape, fit: Gaussians, placed: np.ndarray) -> np.ndarray:
+    """The energies `(component, point)` at each one's own draws."""
+    reduced = landscape.reduced(np.concatenate(placed, axis=1)).reshape(len(fit), -1)
+    return np.where(fit.is_void(placed), np.inf, reduced)
+
+
 def weighed(
     landscape: Landscape, found: Gaussians, random: np.random.Generator
 ) -> tuple[Gaussians, np.ndarray, np.ndarray]:
@@ -146,8 +151,9 @@ def weighed(
     count, size = found.mean.shape
     each = int(np.clip(2048 // count, 64, 512))
     normal = random.standard_normal((count, size, each))
-    points = np.concatenate(found.placed(normal), axis=1)
-    logs = (-landscape.reduced(points) - found.log_density(points)).reshape(count, each).T
+    placed = found.placed(normal)
+    proposal = found.log_density(np.concatenate(placed, axis=1)).reshape(count, each)
+    logs = (-_reduced(landscape, found, placed) - proposal).T
     total = log_sum(logs)
     efficiency = np.exp(2 * total - log_sum(2 * logs)) / each
     efficiency = np.where(total > -1e299, np.clip(efficiency, 1 / each, 1), 1 / each)

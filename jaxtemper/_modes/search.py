@@ -15,6 +15,7 @@ from jaxtemper._landscape.landscape import Landscape, reduced_of_each
 from jaxtemper._landscape.quench import Start, descend
 from jaxtemper._modes.gaussians import Gaussians, Spread
 from jaxtemper._modes.relaxation import relaxed, weighed
+from jaxtemper._targets import nearest
 
 MOST_MODES = 48
 _MOST_TRIALS = 60  # Of a quench. Newton's steps then finish what a ridge has slowed.
@@ -47,12 +48,15 @@ class Search:
         found: Gaussians | None = None,
     ) -> None:
         self.landscape, self._scale, self.hot, self.random = landscape, scale, hot, random
-        self.found = Gaussians.around(np.zeros((len(scale), 0)), scale) if found is None else found
+        self.found = self._around(np.zeros((len(scale), 0)), scale) if found is None else found
         self.crowded_at = -np.inf  # A log mass near which there are more wells than can be held.
         self.has_many = False  # Several wells were of like weight, at some time.
         self._box: np.ndarray | None = None
         self.tried = np.zeros((len(scale) + 1, 0))  # Ends that were relaxed, over their energies.
         self.strays = 0.0  # The share of the last quench that ended in no known mode.
+
+    def _around(self, points: np.ndarray, widths: np.ndarray) -> Gaussians:
+        return Gaussians.around(points, widths, self.landscape.periods)
 
     @property
     def _best(self) -> float:
@@ -66,7 +70,9 @@ class Search:
     def start_of(self, points: np.ndarray) -> Start:
         """For a quench of these points, whose energies are finite."""
         if self._box is None and points.shape[1] > 1:
-            self._box = box(self.landscape, points[:, [0, -1]], self.hot.width)
+            self._box = box(
+                self.landscape, points[:, [0, -1]], self.hot.width, np.arange(len(points))
+            )
         bounds = self._box if self._box is not None and np.isfinite(self._box).any() else None
         return Start(self.landscape, points, self._scale, bounds)
 
@@ -107,14 +113,14 @@ class Search:
         """Narrow ones. Against a wall the gradient gives the width, and the mass lies inside."""
         width = np.maximum(_FIRST_WIDTH * self._scale[:, None], 16 * self.landscape.spacing(ends))
         if bounds is None:
-            return Gaussians.around(ends, width)
+            return self._around(ends, width)
         gradient = self.landscape.evaluate(ends).gradient
         wall = np.where(gradient > 0, *bounds[..., None])
         is_against = (wall - ends) * gradient > -1
         is_against &= np.abs(gradient) * self._scale[:, None] > 0.1
         depth = np.sign(gradient) * np.minimum(1 / np.abs(gradient), self.hot.width[:, None])
         centres = np.where(is_against, wall + depth, ends)
-        return Gaussians.around(centres, np.where(is_against, np.abs(depth) / 2, width))
+        return self._around(centres, np.where(is_against, np.abs(depth) / 2, width))
 
     def admit(self, new: Gaussians, is_at_rest: np.ndarray, is_guess: bool) -> int:
         """Keep the new ones of these relaxed Gaussians. Return how many of those have weight."""
@@ -142,8 +148,8 @@ class Search:
         """A broad shelf under a peak has no maximum of its own, so no quench ends on it."""
         peaks = self._heaviest(2)
         wide = np.minimum(_SHELF_WIDTH * peaks.widths.T, self.hot.width[:, None])
-        whole = Gaussians.around(self.hot.centre[:, None], self.hot.width)
-        return whole + Gaussians.around(peaks.mean.T, wide)
+        whole = self._around(self.hot.centre[:, None], self.hot.width)
+        return whole + self._around(peaks.mean.T, wide)
 
     def screened(self, points: np.ndarray, count: int) -> np.ndarray:
         """Those of these points that are lowest, or furthest below what the known modes explain."""
@@ -194,8 +200,8 @@ class Search:
         is_near = (distance < _NEAR) | (ratio < np.log(_ALIKE))
         first, second = np.nonzero(np.triu(~is_linked & is_near))
         if first.size:
-            part = _ALONG[:, None, None]
-            line = (1 - part) * found.mean[first] + part * found.mean[second]
+            apart = found.offsets(found.mean.T)[first, :, second]
+            line = found.mean[first] + _ALONG[:, None, None] * apart
             reduced = self.landscape.reduced(line.reshape(-1, line.shape[-1]).T)
             reduced = reduced.reshape(line.shape[:2])
             is_linked[first, second] = reduced.max(0) < np.maximum(*reduced[[0, -1]]) + 0.5
@@ -214,7 +220,7 @@ class Search:
         The density rises without end down a neck, so a quench stops anywhere in it. Both parts are
         known by having no maximum of their own.
         """
-        apart = np.sum(np.abs(found.mean[:, None] - found.mean) > 4 * found.widths, axis=-1)
+        apart = np.sum(np.abs(found.offsets(found.mean.T).mT) > 4 * found.widths, axis=-1)
         is_inside = found.log_volume > found.log_volume[:, None] + 1
         is_inside &= apart <= 1 + found.mean.shape[1] // 4
         is_sliding = is_inside.any(0) | is_inside.any(1)
@@ -244,7 +250,9 @@ class Search:
         return -reduced - np.concatenate([self.found.log_density(part) for part in parts])
 
     def _is_beside(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
-        return np.all(np.abs(points - point[:, None]) <= 2 * self._scale[:, None], axis=0)
+        apart, periods = points - point[:, None], self.landscape.periods
+        apart = apart if periods is None else nearest(apart, periods.length[:, None])
+        return np.all(np.abs(apart) <= 2 * self._scale[:, None], axis=0)
 
     def _distinct(self, points: np.ndarray) -> list[int]:
         """The first few of the points that lie beside no earlier one."""

@@ -85,7 +85,7 @@ class Weighing(Recorder):
         shape = (num_spans(chains), num_groups(chains), 4 + 3 * reference.peaks.shape[1])
         prior_offset = None if reference.prior is None else reference.prior_offset
         return cls(
-            shown(run.problem, reference.peaks),
+            shown(run.problem, run.landscape.wrapped(reference.peaks)),
             reference.expected,
             reference.expected_error,
             reference.is_reached,

@@ -1,7 +1,7 @@
 """The quantities of the coldest replica that warm-up waits for and the checks look at."""
 
 from types import ModuleType
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtemper._backend import part
-from jaxtemper._targets import Space, entry_name
+from jaxtemper._targets import Space, entry_name, nearest
 
 _MOST = 64  # Of the coordinates, and of the entries of each function.
 _NUM_MOMENTS = 5
@@ -37,7 +37,7 @@ class Particles:
         squares = 0
         for axis, index in enumerate(self.index.T):
             gaps, period = rows[index][:, None] - rows[index], self.box[axis].astype(rows.dtype)
-            gaps = gaps - period * xp.round(gaps / xp.where(period > 0, period, xp.inf))
+            gaps = nearest(gaps, period, xp)
             squares = squares + (gaps / self.spacing.astype(rows.dtype)) ** 2
         # Chebyshev's polynomials of the orders 1, 2, 4 and so on.
         terms: list[Any] = [1 - 2 / (1 + squares / 2)]
@@ -99,9 +99,13 @@ class Coordinates:
         return atoms[pairs[spaced(len(pairs))]].astype(np.int32)
 
     def are_plain(self, size: int) -> bool:
-        """Whether nothing was taken out of so many coordinates."""
-        is_held = self.pivots is None and self.frequency is None and self.atom_pairs is None
-        return is_held and len(self.index) == len(spaced(size))
+        """Whether they are so many coordinates themselves."""
+        return self.frequency is None and self.are_held(size)
+
+    def are_held(self, size: int) -> bool:
+        """Whether none of so many coordinates is free to drift or turn."""
+        is_held = self.pivots is None and self.atom_pairs is None
+        return is_held and len(np.unique(self.index)) == len(spaced(size))
 
     @property
     def atom_pairs(self) -> np.ndarray | None:
@@ -109,19 +113,6 @@ class Coordinates:
         if self.particles is not None:
             return self.pairs_of(self.particles.index)
         return None if self.pairs is None else np.asarray(self.pairs)
-
-    @property
-    def periods(self) -> dict[str, np.ndarray] | None:
-        """The coordinates that repeat, and their periods."""
-        index, period = np.zeros(0, np.int32), cast(Any, np.zeros(0))
-        if self.frequency is not None:
-            is_cosine = (self.frequency != 0) & (self.phase == 0)
-            index, period = self.index[is_cosine], 2 * np.pi / self.frequency[is_cosine]
-        if (own := self.particles) is not None and own.box.all():
-            some = spaced(own.index.size)
-            index = np.append(index, own.index.ravel()[some])
-            period = np.append(period, own.box[some % len(own.box)])
-        return {"index": index, "period": period} if index.size else None
 
     def values(self, rows: Any, xp: ModuleType = jnp) -> Any:
         """From positions `(coordinate, chain)`."""

@@ -19,7 +19,7 @@ from jaxtemper._backend import (
 )
 from jaxtemper._problem.plan import Plan
 from jaxtemper._problem.probes import Coordinates, Probes, entries
-from jaxtemper._targets import Path, Position, Space, draws_of
+from jaxtemper._targets import Fence, Path, Periods, Position, Space, Tether, draws_of
 
 _CHAIN, _START, CHECK = 1, 2, 3  # What a key derived from the user's is for.
 _KERNEL_OPERATIONS = 20  # On each coordinate.
@@ -42,11 +42,21 @@ class Trace(NamedTuple):
     digest: str  # Their fingerprint.
     cost: Cost  # Of one evaluation of the target, with its gradient if it has one.
     peak_bytes: int  # Of the temporary arrays in that.
+    may_not_return: bool  # The target iterates to a tolerance, or calls back to Python.
     shown: PyTree  # The shapes of a configuration as users get it,
     features: PyTree  # of what the path keeps of one,
     values: Measures  # and of the measures' values.
-    slips: list[str]  # Warnings of what the traces and the start's types show.
-    suspicions: list[str]  # Such notes as are given only if something else goes wrong.
+    slips: list[str]  # Warnings of what the traces show.
+
+
+class Findings(NamedTuple):
+    """What trying the target at the start has shown."""
+
+    coordinates: Coordinates | None = None
+    periods: Periods | None = None
+    tether: Tether | None = None
+    fence: Fence | None = None
+    least_beta: float = 0.0
 
 
 class Batch(NamedTuple):
@@ -83,7 +93,9 @@ class Problem:
     trace: Trace
     profiles: dict[str, list[np.ndarray]] | None = None  # The edges for each of some observables.
     known_places: np.ndarray | None = None  # Those given as `modes`, `(coordinate, place)`.
+    given_periods: np.ndarray | None = None  # For each coordinate, with infinity for none.
     has_normalised_prior: bool = False
+    least_beta: float = 0.0  # At and below it the target has no distribution, once that is found.
     coordinates: Coordinates | None = None  # Those that the space's symmetries leave, once found.
     batch: Batch | None = None
     stream_id: int = 0  # Mixed into the chains' keys, so that runs with one key are independent.
@@ -96,6 +108,23 @@ class Problem:
     def is_streaming(self) -> bool:
         """Whether sums of the observables are kept in place of the draws."""
         return self.measures.observables is not None
+
+    def hottest_beta(self, coldest: float) -> float:
+        """The least that a rung should have. Nearer to `least_beta`, replicas would be lost."""
+        return min(1.5 * self.least_beta, (self.least_beta * coldest) ** 0.5)
+
+    def knowing(self, known: Findings) -> "Problem":
+        path = dataclasses.replace(
+            self.path, periods=known.periods, tether=known.tether, fence=known.fence
+        )
+        return dataclasses.replace(
+            self, path=path, coordinates=known.coordinates, least_beta=known.least_beta
+        )
+
+    @property
+    def findings(self) -> Findings:
+        path = self.path
+        return Findings(self.coordinates, path.periods, path.tether, path.fence, self.least_beta)
 
     @property
     def work(self) -> float:

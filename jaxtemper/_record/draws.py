@@ -43,7 +43,8 @@ class DrawObserver:
     def observe(self, view: View) -> PyTree:
         path, state, is_stored = view.path, view.drawn, self.observables is None
         label = state.replica if view.method._draws_in_order(path) else state.rung
-        stats = {"move": view.move.astype(jnp.float16), "prior_energy": state.prior_energy}
+        prior_energy = state.prior_energy if path.has_prior else None
+        stats = {"move": view.move.astype(jnp.float16), "prior_energy": prior_energy}
         return {
             "energy": reported(state.energy, view.betas),
             "label": label.astype(jnp.int16),

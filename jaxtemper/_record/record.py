@@ -41,6 +41,7 @@ class Record:
     notes: list[str]  # Warnings from the checks and the warm-up.
     given: list[str] | None  # Settings that the user passed, for the remedies to name.
     periods: dict[str, np.ndarray] | None  # The `index` and `period` of coordinates that repeat.
+    least_beta: float  # At and below it the target has no distribution, unless it is 0.
     # It ended at a limit before it had settled. With `None` the draws are an earlier call's, and
     # are never dropped; a result of format 1 or 8 then keeps its error bars too.
     is_unsettled: bool | None

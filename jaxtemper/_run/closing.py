@@ -10,7 +10,7 @@ from jaxtemper._adapt.schedule import MOST_STEPS
 from jaxtemper._backend import processes
 from jaxtemper._checks import states
 from jaxtemper._checks.precision import Rounding, check_precision
-from jaxtemper._estimate import periods
+from jaxtemper._estimate.periods import Repeating
 from jaxtemper._estimate.result import Result
 from jaxtemper._landscape.widths import widths
 from jaxtemper._record import Record
@@ -43,7 +43,7 @@ def store(run: Run) -> None:
         run.tuning,
         run.schedule,
         record and dataclasses.replace(record, num_evaluations=run.num_evaluations),
-        problem.coordinates,
+        problem.findings,
         problem.path.is_plain,
         run.notes,
         run.num_evaluations,
@@ -68,8 +68,7 @@ def result_of(run: Run) -> Result:
         *_closing(run, run.record)
     )
     result = archive.result_of(record, run.method, run.problem.path.target)
-    explanations = [*run.problem.trace.suspicions, *run.course.explanations]
-    if explanations and result.diagnostics.warnings:
+    if (explanations := [*run.course.explanations]) and result.diagnostics.warnings:
         record = dataclasses.replace(record, notes=explanations + record.notes)
         return archive.result_of(record, run.method, run.problem.path.target)
     return result
@@ -100,10 +99,6 @@ def _rounding(run: Run) -> Rounding:
     elif space.is_smooth:
         found = widths(landscape, points[:, 0], np.arange(space.size)).width
         width = np.where(np.isnan(found), np.maximum(np.abs(points[:, 0]), 1), found)
-        if landscape.path.has_gradient:
-            # A search from far out along an angle may step over many periods.
-            stiffness = landscape.evaluate(points).gradient.std(axis=1)
-            width = np.fmin(width, 1 / (stiffness + 1e-300))
     return check_precision(landscape, state, points, width)
 
 
@@ -125,7 +120,7 @@ def _closing(run: Run, record: Record) -> tuple[list[str], float, int, bool]:
     if record.periods is not None:
         position = space.unpack(space.from_rows(states.coldest_points(state, space)))
         for name, fn in (problem.measures.observables or {}).items():
-            notes += filter(None, [periods.doubt(record, fn, repr(name), position)])
+            notes += filter(None, [Repeating(record, fn, position).doubt(repr(name))])
     landscape.take_count()  # They are no part of the run, whose count must not depend on its saves.
     notes = [*problem.trace.slips, *notes, *run.course.missed]
     return notes, offset, run.course.leg, run.course.is_unsettled or bool(unsettled)

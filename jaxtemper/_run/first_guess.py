@@ -14,14 +14,15 @@ from jaxtemper._backend import PyTree
 from jaxtemper._checks import priors
 from jaxtemper._ladders.placing import prior_offset
 from jaxtemper._landscape.data import named_arrays
+from jaxtemper._landscape.fence import fenced
 from jaxtemper._landscape.landscape import Landscape, reduced_of
 from jaxtemper._landscape.rounding import in_float64
-from jaxtemper._landscape.symmetries import invariant_coordinates
-from jaxtemper._landscape.widths import Widths, first_scales, widths
-from jaxtemper._problem import Coordinates, Problem
+from jaxtemper._landscape.widths import first_scales, widths
+from jaxtemper._problem import Problem
 from jaxtemper._run.memory import check_memory
 from jaxtemper._run.precision import widen
-from jaxtemper._targets import Position, Space, State, is_invalid
+from jaxtemper._run.survey import remarks, surveyed
+from jaxtemper._targets import Position, State, is_invalid
 
 _MOST_ATTEMPTS = 100  # To draw a start of finite energy.
 _LARGEST = 1e30  # A larger energy is a wall.
@@ -31,10 +32,13 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
     """The first ladder and widths, and the positions of the chains or the annealing's walkers."""
     plan, space, offset = problem.plan, problem.space, UNKNOWN_OFFSET
     check_memory(problem, plan.num_temperatures or (2 if plan.betas is None else len(plan.betas)))
-    prior, notes = None, list[str]()
+    prior, drawn, notes = None, None, list[str]()
     if problem.path.can_draw:
-        functions = problem.path.prior_functions, None if space.is_smooth else plan.method
-        prior, notes = problem.once("prior", functions, lambda: priors.try_draws(problem))
+        drawn = problem.once("prior", problem.path.prior_functions, lambda: priors.drawn(problem))
+        prior = space.rows(drawn[0], 1)[:, :256]
+    if problem.path.has_prior and problem.trace.may_not_return:
+        problem = _fenced(problem, landscape, prior)
+    if prior is not None:
         offset = prior_offset(landscape.state(prior).energy, 1.0)
     betas, walkers = first_ladder(plan, offset, space.size), num_walkers(problem, landscape)
     check_memory(problem, len(betas))
@@ -45,36 +49,51 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
     state = landscape.replicas(position)
     if not (problem.path.is_linear or (is_finite := np.isfinite(state.energy).all(axis=1)).all()):
         raise unreachable(plan, int(np.argmin(is_finite)))
-    check_gradients(state, space)
-    coordinates, scales = _surroundings(problem, landscape, point, betas)
+    check_gradients(state, landscape)
+    problem, point, found, is_free = surveyed(problem, landscape, point, betas, prior)
+    if drawn is not None:
+        given = problem.path.prior_functions, None if space.is_smooth else plan.method
+        notes += problem.once(
+            "draws", (given, problem.path.periods), lambda: priors.doubts(problem, *drawn)
+        )
+    notes += remarks(problem, betas)
+    if plan.betas is None and betas[-1] < (hottest := problem.hottest_beta(betas[0])):
+        betas = np.geomspace(betas[0], hottest, len(betas))
+    scales = _first_scales(landscape, point, found, betas)
     if not (problem.path.is_linear or walkers):
         scales = _on_each_rung(landscape, point, scales)
+    if (periods := problem.path.periods) is not None:
+        rows = space.rows(position, 2).astype(np.float64)
+        position, scales = (
+            space.from_rows(periods.wrapped(rows)),
+            np.minimum(scales, periods.widths),
+        )
+        prior = None if prior is None else periods.wrapped(prior)
     # Toward a prior that cannot be normalised there is no end to walk to.
     is_endless = betas[-1] == 0 and prior is None and space.is_smooth
     is_endless = is_endless and not priors.is_proper(problem, landscape, point)
-    hottest = space.rows(position, 2)[:, -1]
-    return Guess(
-        betas, jax.tree.leaves(position), scales, coordinates, notes, is_endless, hottest, prior
-    )
+    leaves, hot = jax.tree.leaves(position), space.rows(position, 2)[:, -1]
+    return Guess(betas, leaves, scales, problem.findings, is_free, notes, is_endless, hot, prior)
 
 
-def _surroundings(
-    problem: Problem, landscape: Landscape, point: np.ndarray, betas: np.ndarray
-) -> tuple[Coordinates | None, np.ndarray]:
-    """The coordinates to probe, and the widths `(rung, coordinate)` at `point`."""
-    space, coordinates = problem.space, None
-    axes, found = np.flatnonzero(space.is_real), np.full((2, space.size), np.nan)
-    found[:, axes] = widths(landscape, point, axes)
-    hot = found[0].copy()
-    if space.is_flat and problem.path.has_prior and betas[-1] < betas[0]:
+def _fenced(problem: Problem, landscape: Landscape, prior: np.ndarray | None) -> Problem:
+    space = problem.space
+    points = space.rows(problem.starts(1, 4), 2)[:, 0]
+    points = points if prior is None else np.hstack([points, prior])
+    energies = priors.prior_energies(problem, space.from_rows(points))
+    path = fenced(problem.path, landscape, points.astype(np.float64), energies)
+    return dataclasses.replace(problem, path=path)
+
+
+def _first_scales(
+    landscape: Landscape, point: np.ndarray, cold: np.ndarray, betas: np.ndarray
+) -> np.ndarray:
+    """The widths `(rung, coordinate)` at `point`, from those on the coldest rung."""
+    space, hot = landscape.space, cold.copy()
+    if space.is_flat and landscape.path.has_prior and betas[-1] < betas[0]:
+        axes = np.flatnonzero(space.is_real)
         hot[axes] = widths(landscape.at(betas[-1]), point, axes).width
-    if problem.measures.watch is None:
-        # A prior that can be normalised leaves no direction free.
-        if betas[-1] == 0 or not axes.size:
-            coordinates = Coordinates.plain(space.size)
-        else:
-            coordinates = invariant_coordinates(landscape, point, Widths(*found))
-    return coordinates, first_scales(found[0], hot, betas)
+    return first_scales(cold, hot, betas)
 
 
 def _on_each_rung(landscape: Landscape, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -125,10 +144,9 @@ def _refusal(problem: Problem, landscape: Landscape, point: np.ndarray, state: S
     fine = in_float64(landscape, point[:, None])
     if fine and abs(reduced_of(fine, landscape.beta)[0]) < _LARGEST:  # It has only overflowed.
         widen(problem)
-    arrays = named_arrays(landscape.path.target)
-    if gaps := [name for name, array in arrays.items() if np.isnan(array).any()]:
+    if gap := _array_with_nan(landscape):
         return ValueError(
-            f"The energy at the initial position is not finite, and the array {gaps[0]} holds NaN. "
+            f"The energy at the initial position is not finite, and the array {gap} holds NaN. "
             "Drop the missing data, or fill them in and mask them (in NumPyro, with obs_mask). If "
             "the target ignores them, start where it is finite."
         )
@@ -155,9 +173,21 @@ def _broken_gradients(state: State) -> PyTree:
     return ~np.isfinite(gradients).all(0) if gradients else np.zeros((1, *state.energy.shape), bool)
 
 
-def check_gradients(state: State, space: Space) -> None:
+def _array_with_nan(landscape: Landscape) -> str | None:
+    arrays = named_arrays(landscape.path.target)
+    return next((name for name, array in arrays.items() if np.isnan(array).any()), None)
+
+
+def check_gradients(state: State, landscape: Landscape) -> None:
     """Refuse replicas that no force could move."""
-    if (broken := np.flatnonzero(_broken_gradients(state).any(axis=(1, 2)))).size:
+    space, broken = landscape.space, np.flatnonzero(_broken_gradients(state).any(axis=(1, 2)))
+    if broken.size and (gap := _array_with_nan(landscape)):
+        raise ValueError(
+            f"The array {gap} holds NaN, which poisons the gradient in {space.names(broken)} even "
+            "where jnp.nansum or jnp.where leaves it out of the energy. Drop the missing data, or "
+            "fill them in with jnp.nan_to_num before any arithmetic and then mask their terms."
+        )
+    if broken.size:
         raise ValueError(
             f"The gradient at the initial position is NaN or infinite in {space.names(broken)}, "
             "as that of a norm or a square root is at zero. Move the start a little, or pass "

@@ -89,7 +89,7 @@ def _of_warm_up(run: Run, played: Played, round_: WarmUpRound) -> Verdict:
         and (metric := run.tuning.get(Metric))
         and metric.scale is not None
     ):
-        causes = [*run.problem.trace.slips, *run.problem.trace.suspicions]
+        causes = run.problem.trace.slips
         states.refuse_if_pinned(run.landscape.at(run.tuning.betas[0]), chains.first(16), causes)
     if round_.is_last:
         is_capped = old.is_capped or (old.limit(plan) is None and not old.is_closing)

@@ -121,7 +121,8 @@ def _ends(
 
 def _has_setting_per_rung(method: Method) -> bool:
     is_set = any(
-        np.ndim(getattr(kernel, "step_size", 0)) > 0 or getattr(kernel, "_frame", None) is not None
+        np.ndim(getattr(kernel, "step_size", 0)) > 0
+        or any(getattr(kernel, name, None) is not None for name in ("_frame", "reach"))
         for kernel in method._kernel._parts
     )
     return is_set or any(getattr(method, x, None) is not None for x in ("log_weights", "_mixture"))

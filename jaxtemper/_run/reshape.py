@@ -104,7 +104,13 @@ def _with_record(run: Run) -> Run:
     if not run.schedule.is_annealed or run.schedule.number < PRECISION_ROUND:
         judge_precision(run)
     problem, method, (notes, is_proper) = run.problem, run.method, _closing_warm_up(run)
-    weights, coordinates = getattr(method, "log_weights", None), problem.coordinates
+    weights, periods = getattr(method, "log_weights", None), None
+    # A transform's draws are in other coordinates.
+    if (own := problem.path.periods) is not None and problem.path.transform is None:
+        periods = {
+            "index": (index := np.flatnonzero(own.length)),
+            "period": own.shown_length[index],
+        }
     record = Record(
         betas=run.tuning.betas,
         ladder=problem.plan.ladder,
@@ -123,8 +129,8 @@ def _with_record(run: Run) -> Run:
         log_weights=None if weights is None else np.asarray(weights, np.float64),
         notes=run.notes + notes,
         given=problem.plan.given,
-        # A transform's draws are in other coordinates.
-        periods=coordinates.periods if coordinates and problem.path.transform is None else None,
+        periods=periods,
+        least_beta=problem.least_beta,
         is_unsettled=False,
         energy_offset=0.0,
         recorders={},

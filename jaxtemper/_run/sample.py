@@ -23,7 +23,7 @@ from jaxtemper._run.run import Session
 from jaxtemper._run.sizes import sized
 from jaxtemper._run.start import start
 from jaxtemper._run.tracing import check_problem, checked_measures
-from jaxtemper._storage.checkpoint import Checkpoint, Location, checked_interval
+from jaxtemper._storage.checkpoint import Checkpoint, Location, as_saved, checked_interval
 from jaxtemper._targets import Ladder, Position, UserTarget
 from jaxtemper._tempering.method import Method
 
@@ -57,6 +57,7 @@ def sample(
     pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
     profiles: Mapping[str, Bins] | None = None,
     dtype: DTypeLike | None = None,
+    periods: PyTree = None,
 ) -> Result:
     """Warm up, sample until the run has settled, and warn of any reason left to doubt it.
 
@@ -66,7 +67,8 @@ def sample(
         key: A JAX key or an integer seed.
         target: A potential `V(x)`, sampled as exp(-βV), a `Posterior` or a `Family`. `x` is one
             configuration, any pytree. Data passed through `jax.tree_util.Partial` is traced.
-        initial_position: One configuration, or a function from a key to one.
+        initial_position: One configuration, or a function from a key to one. Arrays of integers or
+            Booleans stay so, and get moves of their own.
         betas: A ladder, used as given.
         beta_max: Without `betas`: the coldest rung.
         beta_min: Without `betas`: the hottest rung. For a posterior it defaults to 0, and
@@ -110,6 +112,8 @@ def sample(
             these bins is summed too, for `free_energy_profile(name)`.
         dtype: `jnp.float32` or `jnp.float64`, for the reals. By default they have the start's type,
             or float64 where rounding would shift an answer. JAX's own settings stay as they are.
+        periods: A pytree like the position, with each coordinate's period, and `inf` for none. By
+            default they are found. The draws of such a coordinate lie in one cell.
 
     >>> potential = lambda x: 10 * (x[0] ** 2 - 1) ** 2 + 0.5 * x[0] + 0.5 * x[1] ** 2
     >>> result = jt.sample(jax.random.key(0), potential, jnp.zeros(2), beta_min=0.05)
@@ -149,8 +153,10 @@ def check(given: Mapping[str, PyTree]) -> Problem:
     plan = check_plan(given["target"], given, goals)
     checked_interval(given["checkpoint"], given["checkpoint_every"])
     measures = Measures(observables, given["watch"], given["pair_observables"])
-    first = given["key"], given["target"], given["initial_position"]
-    problem = check_problem(*first, plan, measures, given["modes"], given["profiles"])
+    first = given["key"], *as_saved(given["target"], given["initial_position"], given["checkpoint"])
+    problem = check_problem(
+        *first, plan, measures, given["modes"], given["profiles"], given["periods"]
+    )
     return sized(problem, given["checkpoint"])
 
 

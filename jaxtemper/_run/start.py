@@ -14,7 +14,7 @@ from jaxtemper._checks.lanes import agrees_with_vmap
 from jaxtemper._landscape.landscape import Landscape
 from jaxtemper._modes import searched
 from jaxtemper._parts import ADAPTERS
-from jaxtemper._problem import Coordinates, Problem
+from jaxtemper._problem import Problem
 from jaxtemper._run.first_guess import first_guess
 from jaxtemper._run.heating import heated
 from jaxtemper._run.memory import check_memory
@@ -38,6 +38,8 @@ def start(
         lambda x: processes.from_first(lambda: first_guess(x, places[x][0])), new, new
     )
     landscapes = {problem: places[problem][0] for problem in guesses}
+    for problem, guess in guesses.items():
+        landscapes[problem].adopt(problem.knowing(guess.findings).path)
     surveyed = processes.from_first(lambda: _surveyed(guesses, landscapes, clock.is_late_here))
     verdicts: dict[Hashable, list[bool]] = {}
 
@@ -50,9 +52,7 @@ def start(
             )
             own.append(all(processes.gathered(agrees)))
             run.landscape.take_count()  # It is no part of this run's cost.
-        return (
-            run if all(own) else run.but(problem=_learned(run.problem, given[1].coordinates, True))
-        )
+        return run if all(own) else run.but(problem=_with_plain_map(run.problem, True))
 
     started = resumed | session.each(launched, zip(guesses, surveyed, strict=True), guesses)
     runs = [run for run in started.values() if run is not None]
@@ -76,7 +76,7 @@ def _surveyed(
     )
     for (has_walkers, _), places in groups_of(kinds).items():
         own = [every[i] for i in places]
-        problems = [dataclasses.replace(x, coordinates=guesses[x].coordinates) for x in own]
+        problems = [x.knowing(guesses[x].findings) for x in own]
         lands, better = [landscapes[x] for x in own], [guesses[x] for x in own]
         if has_walkers:
             better = annealed(problems, lands, better, is_late)
@@ -84,16 +84,15 @@ def _surveyed(
     return list(found.values())
 
 
-def _learned(problem: Problem, coordinates: Coordinates | None, is_plain: bool) -> Problem:
-    path = dataclasses.replace(problem.path, is_plain=is_plain)
-    return dataclasses.replace(problem, path=path, coordinates=coordinates)
+def _with_plain_map(problem: Problem, is_plain: bool) -> Problem:
+    return dataclasses.replace(problem, path=dataclasses.replace(problem.path, is_plain=is_plain))
 
 
 def _launched(
     problem: Problem, guess: Guess, landscape: Landscape, checkpoint: Checkpoint | None
 ) -> Run:
     check_memory(problem, len(guess.betas))
-    problem, plan = _learned(problem, guess.coordinates, False), problem.plan
+    problem, plan = problem.knowing(guess.findings), problem.plan
     tuning = Tuning(guess.betas, {}, guess.is_one_well)
     for kind in ADAPTERS:
         tuning = tuning.having(kind.init(problem, guess, tuning))
@@ -113,8 +112,13 @@ def _launched(
 def _resumed(problem: Problem, landscape: Landscape, checkpoint: Checkpoint | None) -> Run | None:
     if checkpoint is None or (saved := checkpoint.read()) is None:
         return None
+    problem = _with_plain_map(problem.knowing(saved.findings), saved.is_plain)
+    landscape.adopt(problem.path)
     # Other draws, as after an upgrade, will do if they follow the same prior.
-    if checkpoint.witness.has_other_draws and priors.try_draws(problem)[1] != saved.notes:
+    if (
+        checkpoint.witness.has_other_draws
+        and priors.doubts(problem, *priors.drawn(problem)) != saved.notes
+    ):
         raise checkpoint.folder.another("its sample_prior drew from another distribution")
     plan, leg = problem.plan, problem.plan.num_samples
     if plan.goals is not None and saved.record is not None:
@@ -124,7 +128,6 @@ def _resumed(problem: Problem, landscape: Landscape, checkpoint: Checkpoint | No
     record = saved.record
     if record is not None and plan.goals is None and plan.num_samples > saved.horizon:
         record = dataclasses.replace(record, is_unsettled=None)  # It is being extended.
-    problem = _learned(problem, saved.coordinates, saved.is_plain)
     given = (saved.chains, saved.tuning, saved.schedule, course, saved.notes, saved.num_evaluations)
     run = Run(problem, landscape, checkpoint, *given, record)
     return run if run.record is None else aimed(run)

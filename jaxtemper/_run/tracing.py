@@ -19,6 +19,7 @@ from jaxtemper._backend import (
     digest_of,
     is_accelerated,
     lanes_at_once,
+    may_not_return,
     narrow_sums,
     one_key,
     peak_bytes,
@@ -27,10 +28,12 @@ from jaxtemper._backend import (
     traced,
 )
 from jaxtemper._errors import checks
+from jaxtemper._errors.faults import warn
 from jaxtemper._estimate.profile import given_edges
 from jaxtemper._problem import Measures, Plan, Problem, Trace
 from jaxtemper._run.goals import goal_functions
 from jaxtemper._run.request import FIXED_RUNGS
+from jaxtemper._run.whole_numbers import reading_of, retyped, with_integer_moves
 from jaxtemper._targets import (
     Path,
     Position,
@@ -38,6 +41,8 @@ from jaxtemper._targets import (
     Target,
     UserTarget,
     as_position,
+    as_target,
+    checked_periods,
     example_of,
 )
 from jaxtemper._targets.observables import observe
@@ -78,6 +83,7 @@ def check_problem(
     measures: Measures,
     modes: PyTree = None,
     profiles: Any = None,
+    periods: PyTree = None,
     known: dict[Any, Any] | None = None,
 ) -> Problem:
     """Its plan has a default method that can serve it.
@@ -94,6 +100,11 @@ def check_problem(
     if callable(start) and (form := shapes_of(Function.of(start))) not in known:
         known[form] = example_of(start, raw)
     example = known[form] if callable(start) else detached(as_position(start))
+    kinds = "types", shapes_of((as_target(target), plan.method, example)), jax.tree.structure(start)
+    if kinds not in known:
+        known[kinds] = reading_of(target, start, example, plan, raw)
+    example, untyped = retyped(example, known[kinds].dtypes), plan
+    plan = dataclasses.replace(plan, method=with_integer_moves(plan.method, example))
     if plan.dtype is not None:
         example = jax.tree.map(
             lambda x: x.astype(plan.dtype) if x.dtype.kind in "fV" else x, example
@@ -113,8 +124,10 @@ def check_problem(
                 raise
             known[form] = None
     if (found := known[form]) is None:
-        plan = dataclasses.replace(plan, method=replica_exchange(random_walk()))
-        return check_problem(key, target, start, plan, measures, modes, profiles, known)
+        plan = dataclasses.replace(untyped, method=replica_exchange(random_walk()))
+        return check_problem(key, target, start, plan, measures, modes, profiles, periods, known)
+    for doubt in known[kinds].doubts:
+        warn(doubt)
     if measures.pair_observables and plan.num_chains < 2:
         raise ValueError("pair_observables need two chains or more. Raise num_chains.")
     if not is_accelerated():
@@ -129,6 +142,7 @@ def check_problem(
         found,
         profiles=_checked_profiles(profiles, shapes),
         known_places=_checked_modes(modes, path.space, plan),
+        given_periods=checked_periods(periods, path.space),
         has_normalised_prior=path.can_draw and cast(Target, target)._is_normalised,
     )
 
@@ -144,28 +158,8 @@ def _traced(
         traced(functools.partial(observe, f"Function {name}"), fn, shown)
     varies = [False] * len(jax.tree.leaves(path)) + [True] * len(jax.tree.leaves(example))
     slips = [*stray_indices(densities), *stray_indices(others)][:1] + [*narrow_sums(densities)][:1]
-    note, is_meant = _cast_to_reals(example, path.space)
-    costs = cost_of(densities, varies), peak_bytes(densities, varies)
-    notes = slips + note * is_meant, note * (not is_meant)
-    return Trace(digest_of(densities, others), *costs, shown, features, values, *notes)
-
-
-def _cast_to_reals(example: Position, space: Space) -> tuple[list[str], bool]:
-    """A note if whole numbers became reals, and whether their type shows that they were meant.
-
-    A start of `[1, 0]` is usually that of a smooth target, but nobody writes int8 by accident.
-    """
-    given = zip(jax.tree.leaves_with_path(example), space.dtypes, strict=True)
-    cast = [(p, x.dtype) for (p, x), held in given if x.dtype.kind in "biu" and held != x.dtype]
-    if not cast:
-        return [], False
-    path, dtype = min(cast, key=lambda pair: pair[1].itemsize)
-    note = (
-        f"The start holds {dtype} in x{jax.tree_util.keystr(path)}, but this method moves it as "
-        "real numbers. If it is discrete, pass "
-        "method=jt.replica_exchange(jt.kernels.metropolis(propose)); if not, start from floats."
-    )
-    return [note], dtype.itemsize < 4
+    costs = cost_of(densities, varies), peak_bytes(densities, varies), may_not_return(densities)
+    return Trace(digest_of(densities, others), *costs, shown, features, values, slips)
 
 
 def _user_calls(

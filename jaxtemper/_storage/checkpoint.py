@@ -15,15 +15,15 @@ import jax
 import numpy as np
 
 from jaxtemper._adapt import Schedule, Tuning
-from jaxtemper._backend import PyTree, aligned_empty, processes
+from jaxtemper._backend import PyTree, aligned_empty, processes, restructured
 from jaxtemper._chains import Chains
 from jaxtemper._errors import checks
-from jaxtemper._problem import Coordinates, Problem
+from jaxtemper._problem import Findings, Problem
 from jaxtemper._record import Draws, Pairs, Record, Sums
 from jaxtemper._storage import identity, released, schema
 from jaxtemper._storage.codec import StorageError
 from jaxtemper._storage.folder import REMEDY, Folder
-from jaxtemper._targets import State
+from jaxtemper._targets import Position, State, UserTarget
 
 FORMAT, VERSIONS = "jaxtemper checkpoint", (1, 8, 9)
 ENTRIES = r"state-\d{10}|draws-\d{10}-\d{10}"
@@ -43,7 +43,7 @@ class Saved(NamedTuple):
     tuning: Tuning
     schedule: Schedule
     record: Record | None
-    coordinates: Coordinates | None
+    findings: Findings
     is_plain: bool
     notes: list[str]
     num_evaluations: int | None
@@ -67,6 +67,18 @@ def saved_argument(location: Location, name: str) -> PyTree:
         return Folder(location, FORMAT, VERSIONS, ENTRIES, {}).header()["arguments"][name]
     except (ValueError, OSError, KeyError):  # Entering the folder will say what is wrong with it.
         return None
+
+
+def as_saved(
+    target: UserTarget, start: Position, location: Location | None
+) -> tuple[UserTarget, Position]:
+    """The target and its start, in the coordinates of the run that this folder holds, if any."""
+    former = getattr(target, "_as_released", None)
+    if former is None or location is None or saved_argument(location, "coordinates"):
+        return target, start
+    if saved_argument(location, "key") is None:
+        return target, start
+    return former, former.sample_prior if start is getattr(target, "sample_prior", 0) else start
 
 
 class Checkpoint:
@@ -121,7 +133,7 @@ class Checkpoint:
             "tuning": schema.TUNING.stored(saved.tuning),
             "schedule": schema.SCHEDULE.stored(saved.schedule),
             "record": record and schema.RECORD.stored(record),
-            "coordinates": saved.coordinates and schema.COORDINATES.stored(saved.coordinates),
+            "findings": schema.FINDINGS.stored(saved.findings),
             "functions": self.witness.evidence(fields["position"]),
             "draws": self._segments,
         }
@@ -175,17 +187,18 @@ class Checkpoint:
                 f"{most:,}. Nothing was changed. Pass num_samples={done} or more, or another "
                 "folder."
             )
-        coordinates = data["coordinates"] and schema.COORDINATES.rebuilt(data["coordinates"])
-        problem = dataclasses.replace(problem, coordinates=coordinates)
+        findings = schema.FINDINGS.rebuilt(data["findings"])
+        if (fence := findings.fence) is not None:
+            anchor = restructured(fence.anchor, chains.state.position)
+            findings = findings._replace(fence=dataclasses.replace(fence, anchor=anchor))
+        problem = problem.knowing(findings)
         if record := record_of(folder, data, plan.num_samples):
             recorders = {name: x.resumed(problem) for name, x in record.recorders.items()}
             record = dataclasses.replace(record, ladder=plan.ladder, recorders=recorders)
         self._step, self._segments = chains.step, data["draws"]
         self._num_dropped = record.num_dropped if record else 0
         tuning = released.without_idle_adapters(tuning, schedule, problem)
-        return Saved(
-            chains, tuning, schedule, record, coordinates, *(data[name] for name in _PLAIN)
-        )
+        return Saved(chains, tuning, schedule, record, findings, *(data[name] for name in _PLAIN))
 
     def _chains(self, data: PyTree) -> Chains:
         problem, fields = self._problem, data["state"]

@@ -50,6 +50,8 @@ def arguments(problem: Problem) -> dict[str, PyTree]:
         "profiles": plain(problem.profiles or None),
         "reference": None if plan.has_reference else "off",
         "modes": plain(problem.known_places),
+        "coordinates": getattr(problem.path.target, "_as_released", None) and "by site",
+        "periods": plain(problem.given_periods),
         "ladder": None if plan.ladder is None else {n: plain(x) for n, x in _by_path(plan.ladder)},
     }
 

@@ -11,7 +11,6 @@ from jaxtemper._backend import PyTree
 from jaxtemper._problem import Coordinates, Problem
 from jaxtemper._record.tables import no_extent
 from jaxtemper._statistics.cells import MOMENTS, span_length
-from jaxtemper._storage import schema
 from jaxtemper._targets.observables import column_numbers
 
 _FACTS = (
@@ -29,7 +28,7 @@ def record(old: PyTree) -> PyTree:
     new = {name: old[name] for name in _FACTS.split()}
     new |= {name: old.get(name) for name in ("ladder", "num_evaluations", "given", "periods")}
     new |= {"method": old["description"], "has_prior": old["is_posterior"]}
-    new |= {"num_dropped": 0, "is_unsettled": None}
+    new |= {"num_dropped": 0, "is_unsettled": None, "least_beta": 0.0}
     steps, table = old["num_samples"] * old["thin"], old.get("sums") or _first_table(old)
     draws = {name: old.get(name) for name in ("energy", "label", "position", "reduced", "stats")}
     recorders = {
@@ -83,7 +82,7 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
     stage, is_first = old["stage"], "learned" not in old
     if is_first:
         size = sum(leaf[..., 0, 0].size for leaf in old["chains"]["position"])
-        coordinates = schema.COORDINATES.stored(Coordinates.plain(size))
+        coordinates = {"index": Coordinates.plain(size).index}
         old = old | {"learned": {"coordinates": coordinates, "is_plain": False}}
         old |= {"closing": ([_UNCHECKED], 0.0, old["horizon"])}
     schedule = {
@@ -97,7 +96,7 @@ def state(old: PyTree, arguments: PyTree) -> PyTree:
         | old["learned"]
         | {
             "state": old["chains"],
-            "coordinates": (own := old["learned"]["coordinates"]) and own | {"particles": None},
+            "findings": {"coordinates": old["learned"]["coordinates"]},
             "is_returning": old["carried"][0],
             "is_prepared": _mobility(stage.get("gait"), old["betas"]) is None,
             "tuning": {
@@ -198,7 +197,7 @@ def _nested(leaves: dict[str, np.ndarray]) -> PyTree:
 
 def without_idle_adapters(tuning: Tuning, schedule: Schedule, problem: Problem) -> Tuning:
     """Released formats stored these three whether or not the run had a use for them."""
-    guess = Guess(tuning.betas, [], tuning.betas, None, [], False, tuning.betas)
+    guess = Guess(tuning.betas, [], tuning.betas, problem.findings, False, [], False, tuning.betas)
     is_over = has_pilot(problem.plan) and not schedule.is_pilot
     idle = {
         kind.name for kind in (Spacing, Band, LogWeights) if not kind.init(problem, guess, tuning)

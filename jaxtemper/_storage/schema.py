@@ -11,6 +11,7 @@ from jaxtemper._adapt import (
     Band,
     Dynamics,
     HeldDynamics,
+    IntegerSteps,
     LogWeights,
     Metric,
     Schedule,
@@ -27,7 +28,7 @@ from jaxtemper._modes.mixture import Mixture
 from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.reference import Reference
 from jaxtemper._parts import ADAPTERS, RECORDERS
-from jaxtemper._problem import Coordinates, Particles
+from jaxtemper._problem import Coordinates, Findings, Particles
 from jaxtemper._record import (
     Bias,
     Counts,
@@ -45,13 +46,15 @@ from jaxtemper._record import (
 from jaxtemper._statistics.batches import Batches
 from jaxtemper._statistics.histogram import Grid
 from jaxtemper._statistics.shares import Offsets
+from jaxtemper._targets import Fence, Periods, Tether
 from jaxtemper.kernels._frames import Dense, LowRank
 
 
 class Group:
     """The stored form of a class: a dict with each of the `names`, and of the `nested` groups.
 
-    A name is also the attribute's, unless it is written "stored=attribute".
+    A name is also the attribute's, unless it is written "stored=attribute". One that an earlier
+    format lacks takes the attribute's default.
     """
 
     def __init__(
@@ -69,9 +72,9 @@ class Group:
 
     def rebuilt(self, data: PyTree) -> PyTree:
         data = data | {
-            n: x.rebuilt(data[n]) for n, x in self._nested.items() if data[n] is not None
+            n: x.rebuilt(data[n]) for n, x in self._nested.items() if data.get(n) is not None
         }
-        return self.kind(**{own: data[name] for name, own in self._attributes.items()})
+        return self.kind(**{own: data[n] for n, own in self._attributes.items() if n in data})
 
 
 class Choice:
@@ -122,7 +125,7 @@ RECORD = Group(
     Record,
     "betas ladder method=description num_chains num_samples num_warmup thin num_evaluations "
     "has_prior has_proper_prior is_ordered has_labels is_adjusted log_weights notes given periods "
-    "energy_offset num_dropped is_unsettled",
+    "least_beta energy_offset num_dropped is_unsettled",
     recorders=Named(
         RECORDERS,
         Group(Counts, "num_steps totals heat"),
@@ -142,7 +145,8 @@ RECORD = Group(
     ),
 )
 
-_GAUSSIANS = Group(Gaussians, "log_mass mean factor mode")
+_PERIODS = Group(Periods, "low length images")
+_GAUSSIANS = Group(Gaussians, "log_mass mean factor mode period")
 _REFERENCE = Group(
     Reference,
     "has_prior ends peaks is_partial is_reached is_heavy neck expected expected_error efficiency "
@@ -164,8 +168,11 @@ TUNING = Group(
             ModeFit,
             "",
             reference=_REFERENCE,
-            mixture=Group(Mixture, "mean factor inverse bounds log_height=log_peak reach"),
+            mixture=Group(
+                Mixture, "mean factor inverse bounds log_height=log_peak reach", periods=_PERIODS
+            ),
         ),
+        Group(IntegerSteps, "reach extent"),
         Group(Spacing, "resizes"),
         Group(
             Dynamics,
@@ -183,8 +190,16 @@ SCHEDULE = Group(
     "is_annealed copied_at",
     history=_BATCHES,
 )
-COORDINATES = Group(
+_COORDINATES = Group(
     Coordinates,
     "index pivots factors frequency phase pairs",
     particles=Group(Particles, "index box spacing"),
+)
+FINDINGS = Group(
+    Findings,
+    "least_beta",
+    coordinates=_COORDINATES,
+    periods=_PERIODS,
+    tether=Group(Tether, "index radius"),
+    fence=Group(Fence, "ceiling anchor"),
 )

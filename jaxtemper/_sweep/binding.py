@@ -12,7 +12,6 @@ from jaxtemper._backend import Function, PyTree
 from jaxtemper._targets import UserTarget, functions_of, named_arguments, parameters_of
 from jaxtemper._tempering.method import Method
 from jaxtemper._tempering.replica_exchange import ReplicaExchange
-from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.kernels._kernel import Kernel
 
 _MOVES = ("step", "propose")
@@ -98,12 +97,11 @@ def move_names(method: Method | None) -> set[str]:
 def bound_method(method: Method | None, values: dict[str, object]) -> Method | None:
     if not isinstance(method, ReplicaExchange):
         return method
-    return dataclasses.replace(method, kernel=_bound_kernel(method.kernel, values))
+    return dataclasses.replace(
+        method, kernel=method.kernel._with_parts(lambda x: _bound_kernel(x, values))
+    )
 
 
 def _bound_kernel(kernel: Any, values: dict[str, object]) -> Any:
-    if isinstance(kernel, Cycle):
-        kernels = tuple(_bound_kernel(part, values) for part in kernel.kernels)
-        return dataclasses.replace(kernel, kernels=kernels)
     moves = {n: Function.of(bound(fn, values, _PASSED[n])) for n, fn in _moves(kernel).items()}
     return dataclasses.replace(kernel, **moves)

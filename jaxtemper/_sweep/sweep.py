@@ -20,7 +20,7 @@ from jaxtemper._run.monitor import Monitor
 from jaxtemper._run.precision import precisions
 from jaxtemper._run.request import PLAN_KEYWORDS, check_plan, checked_seconds
 from jaxtemper._run.tracing import check_problem, checked_measures
-from jaxtemper._storage.checkpoint import checked_interval
+from jaxtemper._storage.checkpoint import as_saved, checked_interval
 from jaxtemper._storage.sweeps import point_folders
 from jaxtemper._sweep import dataset
 from jaxtemper._sweep.axes import UserFunctions, at_point, axes_of
@@ -67,6 +67,7 @@ def sweep(
     pair_observables: Mapping[str, Callable[[Position, Position], PyTree]] | None = None,
     profiles: Mapping[str, Bins] | None = None,
     dtype: DTypeLike | None = None,
+    periods: PyTree = None,
 ) -> "Dataset":
     """Run `jt.sample` at each point of a grid; return an `xarray.Dataset` of the estimates.
 
@@ -141,7 +142,14 @@ def sweep(
             plan = dataclasses.replace(plan, dtype=dtype)
             with runner.failing_alone(index), collected() as messages:
                 problem = check_problem(
-                    key, *bound[:2], plan, bound.measures, modes, profiles, known
+                    key,
+                    *as_saved(*bound[:2], folder),
+                    plan,
+                    bound.measures,
+                    modes,
+                    profiles,
+                    periods,
+                    known,
                 )
                 own = stream_id([places[index][name][1] for name in disorder])
                 yield Point(index, dataclasses.replace(problem, stream_id=own), folder, messages)

@@ -4,6 +4,7 @@ from jaxtemper._targets.arguments import call_with, named_arguments, parameters_
 from jaxtemper._targets.draws import draws_of, example_of
 from jaxtemper._targets.family import Family
 from jaxtemper._targets.family_path import FamilyPath, is_real
+from jaxtemper._targets.limits import Fence, Tether
 from jaxtemper._targets.path import (
     Ladder,
     Path,
@@ -15,6 +16,7 @@ from jaxtemper._targets.path import (
     is_invalid,
     path_type,
 )
+from jaxtemper._targets.periods import Periods, checked_periods, nearest
 from jaxtemper._targets.posterior import Posterior
 from jaxtemper._targets.rungs import (
     Load,

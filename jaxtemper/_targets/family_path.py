@@ -73,24 +73,23 @@ class FamilyPath(Path):
         return int(self.has_gradient)
 
     def features(self, held: Position) -> PyTree:
-        return _features(self.target.features, self.space.unpack(held))
+        return _features(self.target.features, self.space.unpack(self.wrapped(held)))
 
     def reduced(self, features: PyTree, rung: Rung) -> Array:
         return self.target._reduced(features, rung, self.space.dtype)
 
     def energy(self, held: Position) -> Array:
-        return self.reduced_energy(held, self.first_rung)
+        return self.reduced(self.features(held), self.first_rung)
 
     def reduced_energy(self, held: Position, rung: Rung) -> Array:
-        return self.reduced(self.features(held), rung)
+        return self.reduced(self.features(held), rung) + self._tether_energy(held)
 
     def recorded(self, state: State, with_features: bool) -> dict[str, PyTree]:
         """Features that are only the position are kept `with_features` alone."""
-        is_kept = with_features or self.target.features is not None
-        return {
-            "matrix": self.matrix(state.features),
-            "features": state.features if is_kept else None,
-        }
+        features = state.features
+        if self.target.features is None:
+            features = self.space.unpack(state.position) if with_features else None
+        return {"matrix": self.matrix(state.features), "features": features}
 
     def recorded_shapes(self, features: PyTree, with_features: bool) -> dict[str, PyTree]:
         is_kept = with_features or self.target.features is not None
@@ -146,7 +145,7 @@ class FamilyPath(Path):
         state = state._replace(position=keep(position))
         (energy, features), gradient = keep(self.over(one)(state.position, self.held_rungs(state)))
         energy = self._if_held_exactly(position, energy)
-        return state._replace(energy=energy, gradient=gradient, features=features)
+        return self._tethered(state._replace(energy=energy, gradient=gradient, features=features))
 
     def over(self, fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A costly function on all replicas."""
@@ -256,7 +255,7 @@ class _OneMove:
         except (ValueError, TypeError, NotImplementedError):  # They have only a forward mode.
             features, self._pull = forward(position)[1], path.pull_anew(position)
         new = state._replace(position=position, features=materialize(features))
-        new = path.pulled(new, None, self._pull)
+        new = path._tethered(path.pulled(new, None, self._pull))
         self._energy, self._old_gradient = new.energy, state.gradient
         return new
 

@@ -29,6 +29,8 @@ from jaxtemper._backend import (
 )
 from jaxtemper._ladders.parameters import checked_ladder
 from jaxtemper._targets.calls import scalar_call, wrapped
+from jaxtemper._targets.limits import Fence, Tether
+from jaxtemper._targets.periods import Periods
 from jaxtemper._targets.rungs import Rungs, Temperatures, temper
 from jaxtemper._targets.space import Position, Space
 from jaxtemper._targets.state import Info, State, select
@@ -44,6 +46,10 @@ class Target:
     # from which a sweep makes it anew.
     _recipe: tuple[Callable[..., "Target"], Callable[..., object], tuple, dict] | None = None
     _sites: PyTree = None  # What ArviZ needs of that model.
+    _example: Position = None  # A position of that model, with its types.
+    # If some sites are not in that library's own coordinates: the same model, where all are. The
+    # checkpoints of the released formats hold those.
+    _as_released: "Target | None" = None
     _is_normalised = False  # Whether that library vouches for the prior's constant.
     _rounding: str | None = None  # A warning of what float32 does to it, and float64 does not.
 
@@ -93,6 +99,10 @@ class Path:
     is_plain: bool = static(False)  # `lanes` differed from `vmap` on the user's functions.
     lanes_at_once: int = static(0)  # The replicas that are evaluated together, if not all.
     ladder: Ladder = None
+    # What a run has found that its target needs. The pure layer has none of them.
+    periods: Periods | None = None
+    tether: Tether | None = None
+    fence: Fence | None = None
 
     @classmethod
     def checked_ladder(cls, ladder: Ladder, others: list[str]) -> Ladder:
@@ -157,7 +167,7 @@ class Path:
 
     def reduced_energy(self, held: Position, rung: Rung) -> Array:
         """u, minus the log density of one configuration on one rung."""
-        return temper(rung, self.energy(held))
+        return temper(rung, self.energy(held)) + self._tether_energy(held)
 
     def features(self, held: Position) -> PyTree:
         """What the state keeps of a configuration for the other rungs, besides its energy."""
@@ -226,6 +236,10 @@ class Path:
         position = self.space.unpack(held)
         return position if self.transform is None else self.transform(position)
 
+    def wrapped(self, held: Position) -> Position:
+        """With each periodic coordinate in its cell, which is the only place the target sees it."""
+        return held if self.periods is None else self.periods.in_held(self.space, held)
+
     def evaluate(self, state: State, position: Position, *, stored: bool = True) -> State:
         """Put `position` into `state`, with its energies and gradients.
 
@@ -235,10 +249,19 @@ class Path:
         position = keep(position)
         energy, gradient = keep(self._everywhere(self.energy, position))
         energy = self._if_held_exactly(position, energy)
-        return state._replace(position=position, energy=energy, gradient=gradient)
+        return self._tethered(state._replace(position=position, energy=energy, gradient=gradient))
+
+    def _tethered(self, state: State) -> State:
+        if self.tether is None:
+            return state
+        energy, gradient = materialize(self._everywhere(self.tether.energy, state.position))
+        return state._replace(prior_energy=energy, prior_gradient=gradient)
+
+    def _tether_energy(self, held: Position) -> Array | float:
+        return 0.0 if self.tether is None else self.tether.energy(held)
 
     def _scalar(self, name: str, fn: Function, held: Position) -> Array:
-        return scalar_call(name, fn, self.space.unpack(held), self.space.dtype)
+        return scalar_call(name, fn, self.space.unpack(self.wrapped(held)), self.space.dtype)
 
     def _if_held_exactly(self, position: Position, energy: Array) -> Array:
         if self.space.is_flat and not self.space.is_smooth:

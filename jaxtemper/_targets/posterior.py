@@ -1,5 +1,6 @@
 """A Bayesian model, and its path from the prior to the posterior."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -81,7 +82,11 @@ class PosteriorPath(Path):
         return self.target.transform
 
     def energy(self, held: Position) -> Array:
-        return -self._scalar("log_likelihood", self.target.log_likelihood, held)
+        if self.fence is None:
+            return -self._scalar("log_likelihood", self.target.log_likelihood, held)
+        is_inside = self.prior_energy(held) < self.fence.ceiling
+        held = jax.tree.map(lambda *x: jnp.where(is_inside, *x), held, self.fence.anchor)
+        return jnp.where(is_inside, dataclasses.replace(self, fence=None).energy(held), jnp.inf)
 
     def prior_energy(self, held: Position) -> Array:
         return -self._scalar("log_prior", self.target.log_prior, held)

@@ -86,13 +86,16 @@ class Space:
     def unpack(self, held: Position) -> PyTree:
         if not self.is_flat:
             return held
-        ends = np.cumsum([0, *map(math.prod, self.shapes)])
-        leaves = [
-            held[start:stop].reshape((*shape, *held.shape[1:]))
-            for start, stop, shape in zip(ends[:-1], ends[1:], self.shapes, strict=True)
-        ]
-        pairs = zip(leaves, self.dtypes, strict=True)
+        pairs = zip(jax.tree.leaves(self.split(held)), self.dtypes, strict=True)
         return self.structure.unflatten([x if t == self.dtype else x.astype(t) for x, t in pairs])
+
+    def split(self, rows: Any) -> PyTree:
+        """An array that begins with the coordinates, as a pytree like the position."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        return self.structure.unflatten(
+            rows[start:stop].reshape((*shape, *rows.shape[1:]))
+            for start, stop, shape in zip(ends[:-1], ends[1:], self.shapes, strict=True)
+        )
 
     def leaves_of(self, position: Position, demand: str, remedy: str = "") -> list[Array]:
         """The arrays of a configuration. The error for any other shape begins with `demand`."""
@@ -143,7 +146,7 @@ class Space:
         """The inverse of `rows`."""
         if self.is_flat:
             return rows.astype(self.dtype)
-        leaves = jax.tree.leaves(dataclasses.replace(self, is_flat=True).unpack(rows))
+        leaves = jax.tree.leaves(self.split(rows))
         return self.structure.unflatten(
             [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.dtypes, strict=True)]
         )
@@ -159,10 +162,31 @@ class Space:
         return (abs(held[np.flatnonzero(~self.is_real)]) >= largest).any(axis=0)
 
     @functools.cached_property
+    def lowest(self) -> np.ndarray:
+        """For each coordinate, the least value of its type."""
+        return self._each([_range_of(dtype)[0] for dtype in self.dtypes])
+
+    @functools.cached_property
+    def highest(self) -> np.ndarray:
+        return self._each([_range_of(dtype)[1] for dtype in self.dtypes])
+
+    def holds(self, rows: Any, xp: ModuleType) -> Any:
+        """For each of the points `(coordinate, point)`, whether the types hold its numbers."""
+        return xp.all((rows >= self.lowest[:, None]) & (rows <= self.highest[:, None]), axis=0)
+
+    def _each(self, by_leaf: Sequence[Any]) -> np.ndarray:
+        return np.repeat(by_leaf, list(map(math.prod, self.shapes)))
+
+    @functools.cached_property
     def is_real(self) -> np.ndarray:
         """For each coordinate, whether it is held as a float."""
-        kinds = [jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes]
-        return np.repeat(kinds, list(map(math.prod, self.shapes)))
+        return self._each([jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes])
+
+
+def _range_of(dtype: Any) -> tuple[float, float]:
+    if jnp.issubdtype(dtype, jnp.integer):
+        return float(jnp.iinfo(dtype).min), float(jnp.iinfo(dtype).max)
+    return (0.0, 1.0) if dtype == np.bool else (-np.inf, np.inf)
 
 
 def entry_name(root: str, path: PyTree, shape: tuple[int, ...], index: int) -> str:

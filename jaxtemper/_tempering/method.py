@@ -149,7 +149,7 @@ class Method:
         ladder: Ladder = None,
         dtype: np.dtype | None = None,
     ) -> Path:
-        space = Space.of(position, self._kernel._is_flat, leading, self._kernel._is_users, dtype)
+        space = Space.of(position, self._kernel._is_flat, leading, self._kernel._keeps_types, dtype)
         return path_type(target)(
             as_target(target), space, self._kernel._has_gradient, ladder=ladder
         )

@@ -117,7 +117,7 @@ class Blackjax(Scaled):
             )
 
         step, (scale, _) = self._settings(path, state)
-        prior = state.prior_energy if path.has_prior else 0.0
+        prior = 0.0 if state.prior_energy is None else state.prior_energy
         position, rate, divergent, count = each_replica(move)(
             state.position,
             -temper(betas, state.energy) - prior,

@@ -1,6 +1,7 @@
 """Several kernels in turn."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -27,6 +28,7 @@ class Cycle(Kernel):
     _has_gradient = _any_part("_has_gradient")
     _is_foreign = _any_part("_is_foreign")
     _is_users = _any_part("_is_users")
+    _keeps_types = _any_part("_keeps_types")
     _has_acceptance: ClassVar[Any] = property(lambda self: self._lead._has_acceptance)
 
     @property
@@ -40,6 +42,9 @@ class Cycle(Kernel):
     @property
     def _evaluations(self) -> int:
         return sum(kernel._evaluations for kernel in self.kernels)
+
+    def _with_parts(self, change: Callable[[Kernel], Kernel]) -> Kernel:
+        return dataclasses.replace(self, kernels=tuple(map(change, self.kernels)))
 
     def _tuned(self, **settings: Any) -> Kernel:
         """Other parts with nothing set take the lead's metric, and a step that suits a Gaussian."""
@@ -85,10 +90,10 @@ def _is_open(kernel: Kernel) -> bool:
 def cycle(*kernels: Kernel) -> Kernel:
     """Each kernel in turn, such as HMC and a torsion move, or HMC and a spin flip.
 
-    Beside `metropolis` or `custom`, integer and Boolean leaves keep their type, and only those two
-    move them. Warm-up tunes the first kernel with a gradient and no `step_size`, or else the first
-    with no `step_size`, and the run reports that one's acceptance rate. Any other with nothing set
-    takes its metric.
+    Beside `integer_walk`, `metropolis` or `custom`, integer and Boolean leaves keep their type, and
+    only those move them. Warm-up tunes the first kernel with a gradient and no `step_size`, or else
+    the first with no `step_size`, and the run reports that one's acceptance rate. Any other with
+    nothing set takes its metric.
 
     >>> flip = jt.kernels.metropolis(lambda key, x: ({"s": -x["s"], "u": x["u"]}, 0.0))
     >>> jt.kernels.cycle(jt.kernels.hmc(), flip)

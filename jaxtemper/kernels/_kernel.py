@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -38,7 +38,8 @@ class Kernel:
     _has_acceptance: ClassVar[bool] = True
     _is_exact: ClassVar[bool] = True
     _is_foreign: ClassVar[bool] = False  # Its exactness rests on someone else's code.
-    _is_users: ClassVar[bool] = False  # A function of the user's moves it, and keeps its types.
+    _is_users: ClassVar[bool] = False  # A function of the user's moves it.
+    _keeps_types: ClassVar[bool] = False  # It moves integers and Booleans as such.
 
     @property
     def _evaluations(self) -> int:
@@ -58,6 +59,9 @@ class Kernel:
     @property
     def _parts(self) -> tuple["Kernel", ...]:
         return (self,)
+
+    def _with_parts(self, change: Callable[["Kernel"], "Kernel"]) -> "Kernel":
+        return change(self)
 
     def _tuned(self, **settings: object) -> Any:
         """This kernel, with these settings in its lead."""

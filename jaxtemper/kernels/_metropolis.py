@@ -37,7 +37,7 @@ class Metropolis(Kernel):
     _name = "metropolis"
     _is_flat = False
     _is_foreign = True
-    _is_users = True
+    _is_users = _keeps_types = True
     _has_gradient = False
     propose: Function
 
@@ -70,7 +70,7 @@ class Custom(Kernel):
     _name = "custom"
     _is_flat = False
     _is_foreign = True
-    _is_users = True
+    _is_users = _keeps_types = True
     _has_gradient = False
     _has_acceptance = False
     step: Function

@@ -100,6 +100,11 @@ class AtBetas:
                 "neither the evidence nor an average at β = 0 is defined. Give every parameter a "
                 "proper prior, with log_prior = -inf outside any bounds."
             )
+        if (least := self._record.least_beta) > 0 and np.any(betas <= least):
+            raise ValueError(
+                f"The target's tails are so heavy that it cannot be normalised at β = {least:.3g} "
+                f"or below, so it has no averages and no free energy at {betas.min():.3g}."
+            )
         nearest = ladder[np.abs(betas[..., None] - ladder).argmin(-1)]
         return np.where(np.abs(nearest - betas) <= 1e-6 * nearest, nearest, betas)
 
