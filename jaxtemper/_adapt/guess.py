@@ -15,7 +15,6 @@ class Guess(NamedTuple):
     position: list[np.ndarray]  # The leaves of the held form, ending in `(replica, chain)`.
     scales: np.ndarray  # `(rung, coordinate)`.
     findings: Findings
-    is_free: bool  # The target may drift or turn.
     notes: list[str]
     is_endless: bool  # The prior cannot be normalised.
     walkers: np.ndarray  # Points `(coordinate, walker)` of the hottest rung.

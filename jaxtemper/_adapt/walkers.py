@@ -23,7 +23,7 @@ from jaxtemper.kernels._leapfrog import leap
 _FEWEST_DRAWS = 128
 _REACH = 30  # The most that a fit may widen the metric past the walkers' spread.
 _LONGEST_STEP, _LEAPS = 0.55, (3, 10)
-_CROWD_FITS = 10
+_CROWD_FITS, _IDLE = 10, 1e12
 _FLIGHT = 1000  # A metric that widens so much on one level follows walkers that nothing holds.
 
 
@@ -71,6 +71,10 @@ class Walkers:
         """Fit the metric to these draws, and return how far it moved."""
         points, periods = self.landscape.gathered(points), self.landscape.periods
         old, scale = self.fit, fitting.scales(points, gradient, self.scale, _REACH)
+        # With no force and no wall it would grow until the positions overflowed.
+        scale = np.where(
+            gradient.any(axis=1), scale, np.minimum(scale, np.maximum(self.scale, _IDLE))
+        )
         scale = scale if periods is None else np.minimum(scale, periods.widths)
         self.scale = np.clip(scale, *fitting.scale_range(self.landscape.space.dtype))
         if self.is_crowd and old.stretch.size:  # The frame keeps its shape.

@@ -33,6 +33,7 @@ from jaxtemper._backend.indexing import place, ranks, row_indices, take
 from jaxtemper._backend.lanes import each_replica, in_pieces, is_same, lanes, lanes_agree, plain_map
 from jaxtemper._backend.loops import Bound, Looping, counted, loops_in, repeated_while, with_bounds
 from jaxtemper._backend.options import light_jit, loop_options, quick_jit, repeatable, wide_jit
+from jaxtemper._backend.programs import known_as, programs
 from jaxtemper._backend.pytrees import (
     Function,
     PyTree,

@@ -8,6 +8,7 @@ argument makes it compile again exactly when that happens.
 import enum
 import hashlib
 import itertools
+import re
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -89,6 +90,8 @@ def _absorb_setting(digest: hashlib.blake2b, value: object) -> bool:
         _absorb_array(digest, value)
     elif isinstance(value, int | float | complex | str | bytes | enum.Enum | np.dtype | np.generic):
         digest.update(repr(value).encode())
+    elif not (callable(value) or hasattr(value, "call_wrapped")):  # A rule counts where it is used.
+        digest.update(re.sub("0x[0-9a-f]+", "", repr(value)).encode())
     return False
 
 

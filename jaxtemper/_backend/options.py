@@ -10,6 +10,7 @@ import jax
 from jax.stages import Wrapped
 
 from jaxtemper._backend.cost import Cost
+from jaxtemper._backend.programs import programs
 from jaxtemper._backend.pytrees import PyTree
 from jaxtemper._backend.settings import holding, platform
 
@@ -21,6 +22,7 @@ CPU_OPTIONS: dict[str, object] = {
 # They compile in two thirds of the time, and later versions have dropped them.
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _SERIAL = "cpu-parallel-task-assigner"
+_ONE_VECTOR = 16
 _LITTLE_FIXED_WORK, _TINY_WORK = 1000, 4e4
 _BRIEF_FACTOR = 100  # On what is tiny, for a run of a few hundred steps.
 _is_repeatable = contextvars.ContextVar("whether every bit must be repeatable", default=False)
@@ -40,8 +42,13 @@ def _here(on_cpu: dict[str, Any]) -> dict[str, Any]:
     return {"cpu": on_cpu, "gpu": on_gpu, "cuda": on_gpu, "rocm": on_gpu}.get(platform(), {})
 
 
-def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> dict[str, object]:
-    """The compiler's options for a loop around this target, with so many operations in a force."""
+def loop_options(
+    cost: Cost, work: float, workers: int, lanes: int, *, is_brief: bool
+) -> dict[str, object]:
+    """The compiler's options for a loop around this target, with so many operations in a force.
+
+    `lanes` are the replicas in a tile.
+    """
     # Kernels of the old emitters are up to half as slow again, which a tiny run never feels.
     is_tiny = work < _TINY_WORK * (_BRIEF_FACTOR if is_brief else 1)
     # Where each core has a tile, cutting a kernel into tasks only makes them wait for each other.
@@ -51,6 +58,8 @@ def loop_options(cost: Cost, work: float, workers: int, *, is_brief: bool) -> di
     if cost.fixed <= max(_LITTLE_FIXED_WORK, cost.operations / 4):
         skipped.append("while-loop-invariant-code-motion")
     options = CPU_OPTIONS | (_OLD_EMITTERS if is_tiny else {})
+    if lanes == _ONE_VECTOR:  # LLVM aborts on what the old emitters make of 2 × 8, under AVX-512.
+        options |= dict.fromkeys(_OLD_EMITTERS, True)
     return _here(options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {}))
 
 
@@ -69,6 +78,10 @@ def wide_jit(fn: Callable[..., PyTree], **options: object) -> Wrapped:
     return _Jitted(fn, CPU_OPTIONS | {"xla_disable_hlo_passes": _SERIAL}, options)
 
 
+def _copy(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    return functools.wraps(fn)(lambda *args, **keywords: fn(*args, **keywords))
+
+
 class _Jitted:
     """`jax.jit`, with the options for the platform that each call finds."""
 
@@ -76,8 +89,9 @@ class _Jitted:
         self, fn: Callable[..., PyTree], on_cpu: dict[str, object], options: PyTree
     ) -> None:
         self._on_cpu = on_cpu
-        self._with = functools.cache(
-            lambda chosen: jax.jit(fn, compiler_options=dict(chosen) or None, **options)
+        # JAX keeps what it has compiled for as long as the function lives, so each gets a copy.
+        self._with = programs(
+            lambda chosen: jax.jit(_copy(fn), compiler_options=dict(chosen) or None, **options)
         )
 
     def __call__(self, *args: object, **keywords: object) -> PyTree:

@@ -92,12 +92,21 @@ def _is_data(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    """All of a callable but its data. Two forms with one `identity` share their programs."""
+
+    structure: PyTreeDef = dataclasses.field(compare=False)
+    held: tuple[_StaticLeaf | None, ...] = dataclasses.field(compare=False)
+    identity: Hashable
+
+
 @part
 class Function:
     """Any callable as a pytree. The numbers inside a `Partial` or a module are its leaves."""
 
     _data: list[object]
-    _form: PyTree = static()
+    _form: _Form = static()
 
     @classmethod
     def of(cls, fn: Any, is_data: Callable[[Any], bool] = _is_data) -> "Function":
@@ -105,13 +114,20 @@ class Function:
             return fn
         leaves, structure = jax.tree.flatten(fn)
         held = tuple(None if is_data(leaf) else _StaticLeaf(leaf) for leaf in leaves)
-        form = structure, held, classes_in(structure)
+        if any(np.ma.is_masked(leaf) for leaf in leaves):
+            raise ValueError(
+                "A function's data hold masked values, which JAX would take as they lie under the "
+                "mask. Drop them, or pass the filled array and its mask apart."
+            )
+        form = _Form(structure, held, (structure, held, classes_in(structure)))
         return cls([leaf for leaf in leaves if is_data(leaf)], form)
+
+    def named(self, name: str) -> "Function":
+        return Function(self._data, dataclasses.replace(self._form, identity=name))
 
     @property
     def original(self) -> Any:
-        structure, held, _ = self._form
-        data = iter(self._data)
+        structure, held, data = self._form.structure, self._form.held, iter(self._data)
         return jax.tree.unflatten(structure, [next(data) if h is None else h.value for h in held])
 
     def __call__(self, *args: object) -> Any:

@@ -95,7 +95,13 @@ def wrap_key(raw: Any) -> Array:
 
 def raw_keys(key: Array) -> Array:
     """Turn a seed, a key of any kind or a batch of keys into raw words `(..., 2)`."""
+    if isinstance(key, np.ndarray) and key.shape == () and key.dtype.kind in "iu":
+        key = key.item()
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if 2**32 <= (key := int(key)) < 2**64:  # JAX would keep only its lowest bits.
+            return jnp.asarray(np.array(divmod(key, 2**32), np.uint32))
+        if not -(2**31) <= key < 2**32:
+            return jnp.asarray(np.random.SeedSequence(2 * abs(key) + (key < 0)).generate_state(2))
         return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)

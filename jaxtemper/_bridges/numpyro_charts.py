@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 Site = dict[str, PyTree]
+_FIXED = ("Ordered", "StickBreaking", "Sigmoid", "Exp")
 
 
 class Chart:
@@ -30,7 +31,7 @@ class Chart:
         self._site, self._support = site, site["fn"].support
         self._shape = site["fn"].shape(site["kwargs"]["sample_shape"])
         try:
-            self._bijection = None if isinstance(self, Plain) else biject_to(self._support)
+            self._bijection: Any = None if isinstance(self, Plain) else biject_to(self._support)
         except NotImplementedError as error:
             raise ValueError(
                 f"NumPyro has no unconstrained coordinates for the site {site['name']!r}, whose "
@@ -59,17 +60,20 @@ class Chart:
         # A draw that rounds onto the boundary has an infinite coordinate. Put it just inside.
         return jnp.nan_to_num(free, nan=_edge(free), posinf=_edge(free), neginf=-_edge(free))
 
-    def is_saturated(self, free: Array) -> Array:
-        """Whether a step outward from here does not survive the trip there and back."""
-        further = 1.05 * jax.lax.stop_gradient(free)
+    def _rounding(self, free: Array) -> Array:
+        """The error in each free coordinate, after the trip to the value and back."""
         # The barrier keeps XLA from cancelling the two.
-        back = self._bijection.inv(jax.lax.optimization_barrier(self._bijection(further)))
-        is_kept = jnp.abs(back - further) <= 0.025 * jnp.abs(further) + 0.1
-        return ~jnp.all(is_kept & (jnp.abs(free) != _edge(free)))
+        there = jax.lax.optimization_barrier(self._bijection(free := jax.lax.stop_gradient(free)))
+        return jnp.abs(self._bijection.inv(there) - free)
+
+    def is_saturated(self, free: Array) -> Array:
+        """Whether the value has lost most of its digits, so near a bound does it lie."""
+        return ~jnp.all(self._rounding(free) < jnp.finfo(free.dtype).eps ** 0.5)
 
     def is_lost(self, free: Array) -> Array:
-        """Whether the prior's mass here is out of the precision's reach."""
-        return self.is_saturated(free)
+        """Whether the prior's mass just beyond here is out of the precision's reach."""
+        is_kept = self._rounding(1.05 * free) <= 0.025 * jnp.abs(free) + 0.1
+        return ~jnp.all(is_kept & (jnp.abs(free) != _edge(free)))
 
 
 def _edge(free: Array) -> float:
@@ -98,8 +102,12 @@ class Plain(Chart):
     def is_saturated(self, free: Array) -> Array:
         return jnp.asarray(False)
 
+    is_lost = is_saturated
 
-class _OfGammas(Chart):
+
+class _Known(Chart):
+    """The law of the free coordinates is known, so no mass is lost to a bound."""
+
     def __init__(self, site: Site, base: "Distribution") -> None:
         super().__init__(site)
         self._base, self._key = base, site["kwargs"]["rng_key"]
@@ -114,7 +122,19 @@ def _bounded_exp(logs: Array) -> Array:
     return jnp.exp(jnp.clip(logs, -2 * most, most))
 
 
-class LogGamma(_OfGammas):
+class Untransformed(_Known):
+    """A `TransformedDistribution` whose transform is the bijection, as with an ordered vector."""
+
+    def log_density(self, free: Array) -> Array:
+        return jnp.sum(self._base.base_dist.log_prob(free))
+
+    def draw(self) -> Array:
+        inner = self._base.base_dist
+        shape = self.origin().shape
+        return inner.expand(shape[: len(shape) - inner.event_dim]).sample(self._key)
+
+
+class LogGamma(_Known):
     """The log of a gamma variate, or of its reciprocal."""
 
     @property
@@ -133,10 +153,16 @@ class LogGamma(_OfGammas):
         return self._sign * (unit - jnp.log(self._base.rate))
 
 
-class LogitBeta(_OfGammas):
+class LogitBeta(_Known):
     def _shapes(self) -> tuple[Any, Any, Any]:
         """The two parameters of each Beta variate, and the shift of its logit."""
         return self._base.concentration1 + 0.0, self._base.concentration0 + 0.0, 0.0
+
+    def value(self, free: Array) -> Array:
+        return jnp.minimum(_bounded_exp(self._log_value(free)), 1 - jnp.finfo(free.dtype).epsneg)
+
+    def _log_value(self, free: Array) -> Array:
+        return log_sigmoid(free)
 
     def log_density(self, free: Array) -> Array:
         first, second, shift = self._shapes()
@@ -157,10 +183,10 @@ class Sticks(LogitBeta):
         later = jnp.cumsum(shapes[..., :0:-1], axis=-1)[..., ::-1]
         return shapes[..., :-1], later, jnp.log(jnp.arange(shapes.shape[-1] - 1.0, 0, -1))
 
-    def value(self, free: Array) -> Array:
+    def _log_value(self, free: Array) -> Array:
         logits, zero = free - self._shapes()[2], jnp.zeros((*free.shape[:-1], 1), free.dtype)
         left = jnp.concatenate([zero, jnp.cumsum(log_sigmoid(-logits), axis=-1)], axis=-1)
-        return _bounded_exp(left + jnp.concatenate([log_sigmoid(logits), zero], axis=-1))
+        return left + jnp.concatenate([log_sigmoid(logits), zero], axis=-1)
 
 
 def layers(distribution: "Distribution") -> list[Any]:
@@ -185,6 +211,16 @@ def is_circular(site: Site) -> bool:
     return isinstance(getattr(support, "base_constraint", support), type(constraints.circular))
 
 
+def _is_by_bijection(law: "Distribution") -> bool:
+    from numpyro.distributions import biject_to, constraints, transforms
+
+    inner = getattr(law.base_dist.support, "base_constraint", law.base_dist.support)
+    kinds = [type(x) for x in law.transforms]
+    # These have no parameters, so two of a kind are the same.
+    is_fixed = kinds in ([getattr(transforms, f"{x}Transform")] for x in _FIXED)
+    return is_fixed and inner is constraints.real and kinds == [type(biject_to(law.support))]
+
+
 def chart_of(site: Site, angles: tuple[str, ...] | None) -> Chart:
     """`angles` are the sites whose two ends meet. With `None` every site takes its bijection."""
     from numpyro import distributions as known
@@ -199,6 +235,10 @@ def chart_of(site: Site, angles: tuple[str, ...] | None) -> Chart:
         )
     if support.is_discrete or (angles is not None and (name in angles or is_circular(site))):
         return Plain(site)
-    kinds = dict.fromkeys((known.Gamma, known.Chi2, known.InverseGamma), LogGamma)
+    kinds: dict[type, type[_Known]] = dict.fromkeys(
+        (known.Gamma, known.Chi2, known.InverseGamma), LogGamma
+    )
     kind = (kinds | {known.Beta: LogitBeta, known.Dirichlet: Sticks}).get(type(base))
+    if type(base) is known.TransformedDistribution and _is_by_bijection(base):
+        kind = Untransformed
     return Chart(site) if kind is None or angles is None else kind(site, base)

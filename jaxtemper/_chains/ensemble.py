@@ -122,7 +122,7 @@ class Ensemble:
         replicas = first.chains.num_replicas * first.room * (problem.batch or (1,))[0]
         is_brief = problem.plan.goals is not None and problem.plan.goals.are_modest
         given = problem.trace.cost, replicas * problem.work, self.tiles.most_workers
-        return loop_options(*given, is_brief=is_brief)
+        return loop_options(*given, first.chains.num_replicas * self.tiles.width, is_brief=is_brief)
 
     def _carries(self) -> list[Carry]:
         """Copies of the members' chains on the devices, which the steps overwrite."""

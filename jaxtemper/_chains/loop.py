@@ -17,6 +17,7 @@ from jaxtemper._backend import (
     materialize,
     place,
     plain_map,
+    programs,
     reduce_axis,
     row_indices,
     take,
@@ -316,7 +317,7 @@ def compiled(options: dict[str, object]) -> tuple[Wrapped, Wrapped]:
     return _programs(tuple(options.items()))
 
 
-@functools.cache
+@programs
 def _programs(chosen: tuple[Any, ...]) -> tuple[Any, Any]:
     """`prepare` and `advance`. The `digest` is the fingerprint of the user's functions."""
 

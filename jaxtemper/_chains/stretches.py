@@ -17,7 +17,16 @@ from jax import Array, lax
 from jax.stages import Wrapped
 from jax.typing import ArrayLike
 
-from jaxtemper._backend import Bound, PyTree, counted, loops_in, peak_bytes, to_host, with_bounds
+from jaxtemper._backend import (
+    Bound,
+    PyTree,
+    counted,
+    loops_in,
+    peak_bytes,
+    programs,
+    to_host,
+    with_bounds,
+)
 from jaxtemper._backend.tiles import Sharding
 from jaxtemper._chains import gauge, loop
 from jaxtemper._chains.chains import Chains
@@ -176,7 +185,7 @@ def _reading(setup: Setup, tiled: PyTree, index: Array) -> Array:
     return loop.gauged(setup, setup.stream(key, index), state, readings)
 
 
-@functools.cache
+@programs
 def compiled(chosen: tuple[Any, ...]) -> tuple[Wrapped, Wrapped]:
     """`advance` and `read`. The `digest` is the fingerprint of the user's functions."""
 

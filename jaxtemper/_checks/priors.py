@@ -130,8 +130,7 @@ def is_proper(problem: Problem, landscape: Landscape, point: np.ndarray) -> bool
     is_free = space.is_smooth | (point != np.round(point))
     if not problem.plan.method._kernel._is_users:
         is_free = space.highest > 1
-    periods = problem.path.periods
-    free = np.flatnonzero(is_free if periods is None else is_free & (periods.length == 0))
+    free = np.flatnonzero(is_free & np.isinf(landscape.periods_along(np.arange(space.size))))
     if not free.size:
         return True
     is_real, unit = space.is_real[free], np.ones(len(free))

@@ -8,36 +8,35 @@ import numpy as np
 from jaxtemper._ladders.parameters import described, num_rungs, rows_of
 from jaxtemper._landscape.landscape import shifted
 from jaxtemper._landscape.trial import Trial
-from jaxtemper._problem import spaced
+from jaxtemper._problem import Coordinates, spaced
 
 _DISTANCES, _STEEP = (1e3, 1e5, 1e7), 3e4  # In reaches; and a rise that no power of them makes.
 _FLAT, _EVEN = 0.05, 0.05  # A slope that is none, and how much one may change and be a power's.
 _FARTHEST_WHOLE, _SHARES = 2**22, (2.0**-17, 2.0**-15, 2.0**-10, 0.5, 0.75, 1)
 
 
-def least_beta(trial: Trial, is_held: bool) -> float:
-    """The β at and below which the target has no distribution, or 0.
-
-    If it `is_held`, no direction is free, so a tail may have as many dimensions as the space.
-    """
-    rays, dimensions = _rays(trial, is_held)
+def least_beta(trial: Trial, coordinates: Coordinates) -> float:
+    """The β at and below which the target has no distribution, or 0."""
+    rays, dimensions = _rays(trial, coordinates)
     energy, prior = _slopes(trial, rays, 0)
     with np.errstate(all="ignore"):
         found = np.where(energy > _FLAT, (dimensions - prior) / energy, 0)
     return float(np.max(found, initial=0, where=found > 0) * (1 + 1e-3))
 
 
-def check_rungs(trial: Trial, is_held: bool) -> None:
+def check_rungs(trial: Trial, coordinates: Coordinates) -> None:
     """Refuse a ladder of parameters on which a rung lets go of what another holds."""
-    ladder, (rays, dimensions) = trial.landscape.path.ladder, _rays(trial, is_held)
+    ladder, (rays, dimensions) = trial.landscape.path.ladder, _rays(trial, coordinates)
     slopes = np.array([_slopes(trial, rays, k)[0] for k in range(num_rungs(ladder))])
-    is_loose = ~(slopes > dimensions * (1 + 1e-3)) & (slopes > dimensions * 1.01).any(axis=0)
+    is_holding = slopes > dimensions * (1 + 1e-3)
+    # One far point may only have landed on another particle.
+    is_loose = ~is_holding & np.any(is_holding & np.roll(is_holding, len(rays.T) // 2, 1), axis=0)
     if is_loose.any():
         rung, ray = np.argwhere(is_loose)[0]
         raise ValueError(
             f"Rung {rung} ({described(rows_of(ladder, rung))}) cannot be normalised: its energy "
-            f"does not hold {trial.landscape.space.names(np.flatnonzero(rays[:, ray]))} back, so it "
-            "has no free energy. Restrain that on every rung, or give it a period with periods=."
+            f"does not hold {trial.landscape.space.names(np.flatnonzero(rays[:, ray]))} back, so "
+            "it has no free energy. Restrain that on every rung, or pass its period in periods=."
         )
 
 
@@ -59,26 +58,34 @@ def check_whole_numbers(trial: Trial) -> None:
         is_loose = (np.abs(far) > 100) & (rises <= 0).all(axis=0) & ~is_turning
     if is_loose.any():
         raise ValueError(
-            f"{space.names(np.unique(axes[is_loose]))} may be any whole number, and the energy does "
-            "not rise far out, so it cannot be normalised. Return inf outside the values that are "
-            "meant; an index past its array is no error in JAX. Hold spins as Booleans, with "
+            f"{space.names(np.unique(axes[is_loose]))} may be any whole number, and the energy "
+            "does not rise far out, so it cannot be normalised. Return inf outside the values that "
+            "are meant; an index past its array is no error in JAX. Hold spins as Booleans, with "
             "2 * s - 1 in the energy, or pass a move of your own as method=."
         )
 
 
-def _rays(trial: Trial, is_held: bool) -> tuple[np.ndarray, np.ndarray]:
+def _rays(trial: Trial, coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray]:
     """Both ways along some axes and a diagonal; and the dimensions that each stands for."""
-    periods, is_open = trial.landscape.periods, trial.landscape.space.is_real
-    axes = np.flatnonzero(is_open if periods is None else is_open & (periods.length == 0))
-    rays = np.zeros((len(is_open), len(some := axes[spaced(len(axes))]) + 1))
+    axes = np.flatnonzero(trial.landscape.space.is_real)
+    axes = axes[np.isinf(trial.landscape.periods_along(axes))]
+    rays = np.zeros((len(trial.unit), len(some := axes[spaced(len(axes))]) + 1))
     rays[some, np.arange(len(some))], rays[axes, -1] = 1, trial.random.uniform(0.5, 1, len(axes))
-    dimensions = np.append(np.ones(len(some)), len(axes) if is_held else 1)
+    # A tail does not grow in a direction along which the target may drift.
+    free = np.isnan(trial.reach[axes]).sum() + np.size(
+        coordinates.pivots if coordinates.pivots is not None else ()
+    )
+    if (atoms := coordinates.atom_pairs) is not None and trial.keeps(
+        trial.points + trial.unit.max()
+    ):
+        free += atoms.shape[-1]
+    dimensions = np.append(np.ones(len(some)), max(len(axes) - free, 1))
     return np.hstack([rays, -rays]) * trial.unit[:, None], np.tile(dimensions, 2)
 
 
 @np.errstate(invalid="ignore")
 def _slopes(trial: Trial, rays: np.ndarray, rung: int) -> np.ndarray:
-    """Of the energy and the prior's, in the log of the distance. 
+    """Of the energy and the prior's, in the log of the distance.
 
     They are infinite for a steeper rise, and NaN for one that follows no power.
     """
@@ -93,5 +100,4 @@ def _slopes(trial: Trial, rays: np.ndarray, rung: int) -> np.ndarray:
             which = which[np.abs(landscape.beta * level[0, which] + level[1, which]) < _STEEP]
     near, far = np.diff(found, axis=0) / np.diff(np.log(_DISTANCES))[:, None, None]
     slopes = np.where(np.abs(far - near) < _EVEN * np.abs(far) + _FLAT / 2, far, np.nan)
-    is_speeding = (near > _FLAT) & (far > 1.2 * near)
-    return np.where(is_speeding | ~np.isin(np.arange(len(rays.T)), which), np.inf, slopes)
+    return np.where(np.isin(np.arange(len(rays.T)), which), slopes, np.inf)

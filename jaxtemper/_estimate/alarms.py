@@ -29,7 +29,7 @@ def convergence(record: Record, pool: Estimator) -> Convergence:
     limits = Limits.of_draws(record.num_chains, is_short and "num_warmup" in (record.given or ()))
     return Convergence(
         record[ProbeMeans].batches,
-        record[Counts].round_trips,
+        math.inf if pool.is_prior_bridged else record[Counts].round_trips,
         limits,
         record.num_chains,
         record.num_warmup / record.thin,
@@ -176,7 +176,7 @@ def _mixing(record: Record, test: Convergence) -> Iterator[str]:
         )
     r_hat, sizes = test.r_hat.max(), cast(RungEnergies, test.rungs).effective_size
     if math.isnan(r_hat):
-        yield "Fewer than 4 draws in a chain cannot show whether it has mixed."
+        yield f"{record.num_samples} draws in a chain are too few to show whether it has mixed."
     elif not test.chains_agree:
         yield (
             f"The chains disagree on {_probe(record, test.r_hat.argmax())} (R-hat = {r_hat:.3g})."

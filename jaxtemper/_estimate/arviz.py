@@ -8,7 +8,15 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxtemper._backend import Function, PyTree, detached, fingerprint, light_jit, num_bytes
+from jaxtemper._backend import (
+    Function,
+    PyTree,
+    detached,
+    fingerprint,
+    known_as,
+    light_jit,
+    num_bytes,
+)
 from jaxtemper._errors.faults import require, warn
 from jaxtemper._estimate import stored
 from jaxtemper._estimate.estimator import Estimator
@@ -112,6 +120,7 @@ def _at_each(function: Function, draws: PyTree) -> PyTree:
         digest, shapes = fingerprint(
             functools.partial(observe, "log_likelihood"), function, example
         )
+        function = known_as(function, digest, shapes)
         length = int(np.clip(_BYTES_AT_ONCE // num_bytes((shapes, example)), 1, min(total, 4096)))
         found = jax.tree.map(lambda x: np.empty((total, *x.shape), x.dtype), shapes)
         for first in range(0, total, length):

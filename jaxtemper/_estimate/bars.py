@@ -39,7 +39,7 @@ class Bars(NamedTuple):
 
     def estimate(
         self,
-        found: list[Measured],
+        found: list[Measured] | np.ndarray,
         numbers: PyTree,
         shape: tuple[int, ...],
         extents: list[Extent] | None = None,

@@ -70,6 +70,13 @@ class Estimator(Protocol):
     def evidence(self) -> Evidence | None: ...
 
     @property
+    def is_prior_bridged(self) -> bool:
+        """Whether the likelihood is zero on most of the prior, and the modes give the evidence.
+
+        No rung could narrow that step, and no replica need take it.
+        """
+
+    @property
     def on_sample(self) -> "Estimator":
         """The one for the few draws that a streaming run keeps."""
 

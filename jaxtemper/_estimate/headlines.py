@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import cast
 
@@ -12,13 +13,15 @@ from jaxtemper._errors.faults import collected
 from jaxtemper._estimate.bars import Bars
 from jaxtemper._estimate.estimator import Extent, Reweighted
 from jaxtemper._estimate.histogram.view import AtBetas
-from jaxtemper._record import Draws, Pairs, Sums
+from jaxtemper._record import Draws, Pairs, ProbeMeans, Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.error_bars import Measured
-from jaxtemper._targets import entry_name
+from jaxtemper._targets import entry_name, nearest
 
 _MOST_ROWS, _MOST_NUMBERS = 10, 2**25  # The second is of the stored ones that are averaged.
+_MOST_TRIED = 64  # Entries of one array.
 _DOUBTED = "in doubt"
+_Entries = Iterator[tuple[str, Callable[[], tuple[Measured, Extent]]]]
 
 
 def table(
@@ -42,30 +45,52 @@ def table(
     view, name = view_at(None), "−log likelihood" if record.has_prior else "energy"
     rows.append(row(name, lambda: (view.energy_moments()[0], None)))
     most = _MOST_NUMBERS // draws.energy.size if (draws := record.get(Draws)) else _MOST_ROWS
-    entries = [*itertools.islice(_entries(record, view, pairs), min(most, _MOST_ROWS) + 1)]
-    rows += itertools.starmap(row, entries[: min(most, _MOST_ROWS)])
-    return rows + [["...", "", ""]] * (len(entries) > min(most, _MOST_ROWS))
+    most = min(most, _MOST_ROWS)
+    every = [[*itertools.islice(leaf, most + 1)] for leaf in _leaves(record, view, pairs)]
+    # Single numbers come first, and then the arrays share what room is left.
+    every.sort(key=lambda entries: len(entries) > 1)
+    ranks = sorted((len(x) > 1, i, n) for n, x in enumerate(every) for i in range(len(x)))
+    rows += (row(*every[n][i]) for n, i in sorted((n, i) for _, i, n in ranks[:most]))
+    return rows + [["...", "", ""]] * (len(ranks) > most)
 
 
-def _entries(
-    record: Record, view: Reweighted, pairs: Reweighted | None
-) -> Iterator[tuple[str, Callable[[], tuple[Measured, Extent]]]]:
-    """The pair observables, and then the observables or else the position."""
+def _leaves(record: Record, view: Reweighted, pairs: Reweighted | None) -> Iterator[_Entries]:
+    """Of the pair observables, and then of the observables or else the position."""
     for sums, source in ((record.get(Pairs), pairs or view), (record.get(Sums), view)):
         for name, tree in (sums.columns if sums else {}).items():
             for path, leaf in jax.tree.leaves_with_path(tree):
-                for index, column in enumerate(np.ravel(leaf)):
-                    label = entry_name(name, path, np.shape(leaf), index)
-                    yield label, functools.partial(source.streamed, column)
-    for path, leaf in jax.tree.leaves_with_path(
-        draws.position if (draws := record.get(Draws)) else None
-    ):
+                yield (
+                    (
+                        entry_name(name, path, np.shape(leaf), i),
+                        functools.partial(source.streamed, x),
+                    )
+                    for i, x in enumerate(np.ravel(leaf))
+                )
+    if (draws := record.get(Draws)) is None:
+        return
+    # Where the target may drift or turn, only what is still a probe has an average.
+    held = set(record[ProbeMeans].names or ()) if record.is_free else None
+    own, first = record.periods, 0
+    periods = {} if own is None else dict(zip(own["index"], own["period"], strict=True))
+    for path, leaf in jax.tree.leaves_with_path(draws.position):
         shape = leaf.shape[1:-2]
-        for index, place in enumerate(np.ndindex(*shape)):
-            values = leaf[(slice(None), *place)]
-            yield entry_name("x", path, shape, index), functools.partial(_stored, view, values)
+        yield (
+            (
+                name,
+                functools.partial(_stored, view, leaf[(slice(None), *x)], periods.get(first + i)),
+            )
+            for i, x in itertools.islice(enumerate(np.ndindex(*shape)), _MOST_TRIED)
+            for name in [entry_name("x", path, shape, i)]
+            if held is None or name in held
+        )
+        first += math.prod(shape)
 
 
-def _stored(view: Reweighted, values: np.ndarray) -> tuple[Measured, Extent]:
+def _stored(view: Reweighted, values: np.ndarray, period: float | None) -> tuple[Measured, Extent]:
+    """An angle is averaged about its circular mean, wherever the edge of its cell lies."""
     values = values.astype(np.float64)
+    if period is not None:
+        turns = view.per_draw() @ np.exp(2j * np.pi / period * values.ravel())
+        centre = period * np.angle(turns) / (2 * np.pi)
+        values = centre + nearest(values - centre, period)
     return view.mean(values), Extent.of_values(values)

@@ -18,6 +18,7 @@ from jaxtemper._targets.observables import columns_in
 _LEAST_WEIGHT = 1e-6  # Of the heaviest draw's. Such a draw could still fill in a barrier.
 _TAIL = 5e-4  # The share of those draws that counted bins leave out at each end.
 _MOST_SORTED = 2**16
+_BINS_AT_ONCE = 1024  # The error of each takes some 50 kB to work out.
 Bins = PyTree  # Their number or their edges; for a surface, also a pair of either.
 NOT_FINITE = "The coordinate is NaN or infinite on some draws that count. Mend it."
 
@@ -58,8 +59,11 @@ def profile(
     for marks, values in zip(edges, columns, strict=True):
         place = place * (len(marks) - 1) + np.digitize(values, marks[1:-1])
         is_inside &= (values >= marks[0]) & (values <= marks[-1])
-    found = view.histogram(np.where(is_inside, place, -1), num_places(edges))
-    return _of_masses(bars, found, edges, view.betas[0])
+    place, total, parts = np.where(is_inside, place, -1), num_places(edges), []
+    for first in range(0, total, _BINS_AT_ONCE):
+        size, own = min(_BINS_AT_ONCE, total - first), place - first
+        parts.append(view.histogram(np.where((own >= 0) & (own < size), own, -1), size))
+    return _of_masses(bars, joined(parts), edges, view.betas[0])
 
 
 def is_summed(record: Record, name: str, bins: Bins, size: int) -> bool:
@@ -107,7 +111,7 @@ def _of_masses(bars: Bars, found: Measured, edges: list[np.ndarray], beta: float
     # A bin that one chain lingered in looks persistent, and its own error bar says as much.
     is_filled = found.value**2 > FEWEST_EVENTS * found.stderr**2
     found = found._replace(persistence=found.persistence * is_filled)
-    each = [Measured(*fields) for fields in np.transpose(found)[..., None]]
+    each = np.transpose(found)[..., None]
     places = np.arange(volumes.size).reshape(volumes.shape)
     mass, stderr = bars.estimate(each, places, (), name="the profile")
     is_seen = mass > 1e-200

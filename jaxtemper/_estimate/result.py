@@ -202,7 +202,8 @@ class Result:
                 or the name of such an observable.
             bins: The bins' edges, or their number; for a surface, also a pair of either. An empty
                 bin gets an infinite value and error. By default, those that the run was given in
-                `profiles`, or else 40. An angle is wrapped into its bins, which by default go once round.
+                `profiles`, or else 40. An angle is wrapped into its bins, which by default go
+                once round.
             beta: One positive inverse temperature.
             at: One rung of a family. Then F = -log p(s), in units of kT.
         """

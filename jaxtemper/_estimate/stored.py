@@ -16,6 +16,7 @@ from jaxtemper._backend import (
     PyTree,
     detached,
     digest_of,
+    known_as,
     lanes,
     lanes_agree,
     light_jit,
@@ -48,7 +49,7 @@ def columns(
     with precision_of(example):
         function = detached(Function.of(fn))
         program, shapes = traced(functools.partial(observe, "An observable"), function, example)
-        digest = digest_of(program)
+        function = known_as(function, digest := digest_of(program), shapes)
         some = jax.tree.map(lambda leaf: leaf[-1, ..., :2, :4], position)
         is_plain = not lanes_agree(Partial(_vector, function), some, digest)
     if slip := next(stray_indices(program), None):
@@ -134,8 +135,11 @@ def draws_at(record: Record, pool: Estimator, rung: int, arrays: PyTree) -> PyTr
 def for_pymbar(record: Record, pool: Estimator) -> tuple[np.ndarray, np.ndarray]:
     """`(u_kn, N_k)`, with the draws of one rung together, chain after chain."""
     size, rungs = len(record.betas), record[Draws].label
-    if record.is_ordered or not record.has_labels:
-        # MBAR needs only the numbers of draws, and not which rung made which.
+    if not (record.is_ordered or record.has_labels):  # Each rung's holder is drawn from η.
+        every = list(pool.reduced_energies())
+        by_rung = [np.reshape(draws_at(record, pool, k, every), (size, -1)) for k in range(size)]
+        return np.hstack(by_rung, dtype=np.float64), np.full(size, rungs[:, 0].size)
+    if record.is_ordered:
         rungs = np.broadcast_to(np.arange(size)[:, None], rungs.shape)
     order = np.argsort(rungs.transpose(2, 0, 1).ravel(), kind="stable")
     rows = [x.transpose(2, 0, 1).ravel()[order] for x in pool.reduced_energies()]

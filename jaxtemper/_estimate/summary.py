@@ -15,7 +15,7 @@ from jaxtemper._record import Bias, Draws, Sums
 from jaxtemper._record.record import Record
 from jaxtemper._statistics.estimate import Estimate
 
-_MOST_ROWS = 16
+_MOST_ROWS, _LEAST_WEIGHT = 16, 1e-4
 
 Table = list[list[str]]
 
@@ -25,10 +25,15 @@ def text(bars: Bars, pool: Estimator, found: Diagnostics, estimates: Table) -> s
     lines = [textwrap.fill(_verdict(record, found), 96)]
     lines += [textwrap.fill(f"- {w}", 96, subsequent_indent="  ") for w in found.warnings]
     parts = ["\n".join(lines)]
-    if len(modes := listed(record, bars.is_unsettled)) > 1:
-        parts.append(repr(Modes(modes[:_MOST_ROWS])))
+    if len(modes := _heavy_modes(bars)) > 1:
+        parts.append(repr(modes))
     parts += [_aligned(estimates, str.ljust), _aligned(_rungs(bars, pool, found), str.rjust)]
     return "\n\n".join([*parts, _aligned(list(map(list, _facts(record, found))), str.ljust)])
+
+
+def _heavy_modes(bars: Bars) -> Modes:
+    modes = listed(bars.record, bars.is_unsettled)[:_MOST_ROWS]
+    return Modes(x for x in modes if x.weight.value > _LEAST_WEIGHT)
 
 
 def _aligned(table: Table, justify: Callable[[str, int], str]) -> str:
@@ -39,10 +44,10 @@ def _aligned(table: Table, justify: Callable[[str, int], str]) -> str:
 def html(bars: Bars, pool: Estimator, found: Diagnostics, estimates: Table) -> str:
     """It sets no colour of text or ground, so that it suits a dark theme too."""
     record, colour = bars.record, "#2e8540" if found.is_trustworthy else "#d9822b"
-    modes = listed(record, bars.is_unsettled)
+    modes = _heavy_modes(bars)
     reasons = "".join(f"<li>{escape(w)}</li>" for w in found.warnings)
     sections = {
-        "Modes": len(modes) > 1 and _html(Modes(modes[:_MOST_ROWS])._table(), "left"),
+        "Modes": len(modes) > 1 and _html(modes._table(), "left"),
         f"Estimates at {record.rung_name(0)}": _html(estimates, "left"),
         "Ladder": _html(_rungs(bars, pool, found), "right"),
         "Run": _html(list(map(list, _facts(record, found))), "left", has_head=False),

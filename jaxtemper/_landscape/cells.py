@@ -63,7 +63,7 @@ def _given_cells(trial: Trial, length: np.ndarray) -> np.ndarray:
                 raise ValueError(
                     f"periods gives {trial.landscape.space.name(axis)} the period "
                     f"{length[axis]:.6g}, but the target does not repeat so. Mend the period, wrap "
-                    "the coordinate inside the target, or make the target infinite outside one cell."
+                    "the coordinate in the target, or make the target infinite outside one cell."
                 )
             low[axis] = _on_grid((first + last - length[axis]) / 2, length[axis])
     return low
@@ -78,8 +78,7 @@ def _on_grid(low: float, length: float) -> float:
 def _folds(problem: Problem, length: np.ndarray) -> np.ndarray:
     """How often each period goes into a turn, in radians or degrees, if it is an angle's."""
     found, shapes = np.ones(len(length)), problem.space.shapes
-    is_point = [len(shape) > 1 and shape[-1] in (2, 3) for shape in shapes]
-    is_point = np.repeat(is_point, [np.prod(shape, dtype=int) for shape in shapes])
+    is_point = problem.space.by_coordinate([len(x) > 1 and x[-1] in (2, 3) for x in shapes])
     for turn in search.USUAL_PERIODS:
         for fold in range(2, search.MOST_FOLD + 1):
             # A box of 60 or 90 is likelier than so many angles in degrees.

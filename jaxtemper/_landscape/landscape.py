@@ -76,6 +76,15 @@ class Landscape(NamedTuple):
     def periods(self) -> Periods | None:
         return self.evaluator.periods[np.ravel(self.run)[0]]
 
+    def periods_along(self, axes: np.ndarray, points: np.ndarray | int = 0) -> np.ndarray:
+        """The period of each of these coordinates, in the run of each of these points; or inf."""
+        runs = np.broadcast_to(self.columns(np.asarray(points)).run, axes.shape)
+        found = np.zeros(axes.shape)
+        for run in np.unique(runs):
+            if (periods := self.evaluator.periods[run]) is not None:
+                found[runs == run] = periods.length[axes[runs == run]]
+        return np.where(found > 0, found, np.inf)
+
     def adopt(self, path: Path) -> None:
         self.evaluator.adopt(int(self.run), path)
 

@@ -4,7 +4,7 @@ A coordinate has one if the target repeats along it, on every rung. It also has 
 between two walls across which the target goes on smoothly, as a phase with a uniform prior does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -57,10 +57,10 @@ def found_periods(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     while left.size and left[0] in tried:
         if np.isnan(trial.reach[left[0]]):
             period = _faint_period(trial, left[0])
-        elif failures < _MOST_FAILED_SCANS:
-            failures += (period := _scanned(trial, left[0])) is None
-        else:
-            period = None
+        elif (
+            period := _first_of(trial, left[0], USUAL_PERIODS)
+        ) is None and failures < _MOST_FAILED_SCANS:
+            failures += (period := _first_of(trial, left[0], _scanned(trial, left[0]))) is None
         if period is not None:
             periods[left[0]] = period
             alike = left[1:][_are_felt(trial, left[1:], period)]
@@ -108,8 +108,8 @@ def _faint_period(trial: Trial, axis: int) -> float | None:
     return None
 
 
-def _scanned(trial: Trial, axis: int) -> float | None:
-    """The shortest distance that brings the energies of a few points back at once."""
+def _scanned(trial: Trial, axis: int) -> Iterator[float]:
+    """The distances that bring the energies of a few points back at once, shortest first."""
     step, mismatch = trial.unit[axis] / 4, np.zeros(_SCAN)
     distances = step * np.arange(1, _SCAN + 1)
     order = np.argsort(trial.energies)
@@ -124,7 +124,12 @@ def _scanned(trial: Trial, axis: int) -> float | None:
     # A particle that is drawn through a fluid meets many shallow dips before its own place.
     dips = np.flatnonzero(is_dip)
     for guess in distances[1:-1][np.union1d(dips[:4], dips[np.argsort(middle[dips])[:8]])]:
-        period = _refined(trial, axis, guess)
+        yield _refined(trial, axis, guess)
+
+
+def _first_of(trial: Trial, axis: int, guesses: Iterable[float]) -> float | None:
+    """The shortest period that goes into the first guess that is one."""
+    for period in guesses:
         if _are_felt(trial, np.array(axis), period) and repeats(trial, np.array([axis]), period):
             return _shortest(trial, axis, period)
     return None
@@ -185,7 +190,7 @@ def has_seam(trial: Trial, axis: int, low: float, high: float) -> bool:
 
 @np.errstate(invalid="ignore")
 def is_seamless(at: Callable[[float], np.ndarray], near: float, eps: float) -> bool:
-    """Whether a target goes on smoothly from one end of an interval to the other, and changes there.
+    """Whether a target goes on smoothly from one end of an interval to the other, and varies.
 
     `at` gives some energies at a share of the interval, which is from its upper end if negative.
     They are about a parabola as far as `near`, and are rounded by `eps`.

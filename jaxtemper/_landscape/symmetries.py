@@ -26,7 +26,7 @@ def invariant_coordinates(trial: Trial) -> Coordinates:
     if not trial.is_usable:
         return Coordinates.plain(space.size)
     atoms = next((group for group in _atoms(landscape) if _can_turn(trial, group)), None)
-    if atoms is not None and np.isfinite(_periods(trial, atoms[0])).any():
+    if atoms is not None and np.isfinite(trial.landscape.periods_along(atoms[0])).any():
         atoms = None  # A cluster may turn inside a periodic box only until it meets its images.
     groups = _atoms(landscape) if atoms is None else [atoms]
     particles = next(filter(None, (_particles(trial, x, atoms is not None) for x in groups)), None)
@@ -38,7 +38,7 @@ def invariant_coordinates(trial: Trial) -> Coordinates:
     is_held = ~space.is_real | np.isfinite(trial.reach)
     index = np.array([i for i in index if is_held[i] or not _can_drift(trial, trial.axis(i))], int)
     return Coordinates.of(
-        index, pivots, drifts[:, index].T, _periods(trial, index), particles or atoms
+        index, pivots, drifts[:, index].T, trial.landscape.periods_along(index), particles or atoms
     )
 
 
@@ -57,13 +57,6 @@ def tether_of(trial: Trial) -> Tether | None:
         if trial.keeps(stretched) and not trial.keeps(trial.scattered(len(trial.energies))):
             return Tether(index.astype(np.int32), radius)
     return None
-
-
-def _periods(trial: Trial, index: np.ndarray) -> np.ndarray:
-    """Infinite for a coordinate that has none."""
-    periods = trial.landscape.periods
-    length = np.zeros(len(index)) if periods is None else periods.length[index]
-    return np.where(length > 0, length, np.inf)
 
 
 def _leaves(landscape: Landscape) -> list[np.ndarray]:
@@ -133,7 +126,7 @@ def _particles(trial: Trial, atoms: np.ndarray, can_turn: bool) -> Particles | N
     if not can_turn:
         if not all(_can_drift(trial, trial.axis(axis)) for axis in atoms.T):
             return None
-        if not np.isfinite(box := _periods(trial, atoms[0])).all():
+        if not np.isfinite(box := trial.landscape.periods_along(atoms[0])).all():
             return None
     gaps = trial.point[atoms][:, None] - trial.point[atoms]
     gaps = np.linalg.norm(nearest(gaps, box), axis=-1)
@@ -144,7 +137,7 @@ def _particles(trial: Trial, atoms: np.ndarray, can_turn: bool) -> Particles | N
 def _can_drift(trial: Trial, direction: np.ndarray) -> bool:
     """Tried as far out as rounding allows, so that a long ridge is not taken for free."""
     step = (direction / np.abs(direction / trial.unit).max())[:, None]
-    is_exact = np.isin(np.abs(direction), (0, 1)).all()
+    is_exact = bool(np.isin(np.abs(direction), (0, 1)).all())
     return all(trial.keeps(trial.points + d * step) for d in (2.7, -41.3, trial.farthest(is_exact)))
 
 
@@ -153,7 +146,7 @@ def _drifts(trial: Trial, among: np.ndarray) -> list[np.ndarray]:
     landscape, guesses = trial.landscape, []
     if landscape.path.has_prior:
         # Such a posterior cannot be normalised, unless the direction is one of angles.
-        among = among[np.isfinite(_periods(trial, among))]
+        among = among[np.isfinite(trial.landscape.periods_along(among))]
     groups = _leaves(landscape) + [axis for atoms in _atoms(landscape) for axis in atoms.T]
     guesses = [trial.axis(group) for group in groups if np.isin(group, among).all()]
     if landscape.path.has_gradient and 1 < len(among) <= len(trial.unit) <= MOST_WITH_GRADIENT:

@@ -39,7 +39,9 @@ class Trial:
         nudge = _NUDGE * self.unit[:, None] * self.random.choice([-1, 1], self.points.shape)
         nudged = self.points + nudge * landscape.space.is_real[:, None]
         # A start may lie far up a slope, above all on a rung that is not its own.
-        self._slope = np.nan_to_num(np.abs(self.change(nudged)), posinf=0) / _NUDGE / len(point) ** 0.5
+        self._slope = (
+            np.nan_to_num(np.abs(self.change(nudged)), posinf=0) / _NUDGE / len(point) ** 0.5
+        )
         self.is_usable = bool(is_kept.sum() >= NUM_POINTS / 2)
 
     def scattered(self, count: int) -> np.ndarray:
@@ -57,7 +59,7 @@ class Trial:
         return self.landscape._replace(rung=self.rungs).reduced(moved) - self.energies
 
     def allowed(self, moved: np.ndarray) -> np.ndarray:
-        """The change that the rounding of the points `moved`, and of their energies, accounts for."""
+        """The change that rounding accounts for: of the points `moved`, and of their energies."""
         blur = np.linalg.norm(self.landscape.spacing(moved) / self.unit[:, None], axis=0)
         rounding = 32 * self.landscape.eps * np.abs(self.energies)
         return np.minimum(1e-3 + 3 * blur, 0.1) * (1 + self._above + self._slope) + rounding

@@ -100,8 +100,10 @@ def _in_turn(
 
     limit = min(np.finfo(landscape.space.dtype).maxexp - 8, 400)
     finest = np.maximum(np.ceil(np.log2(landscape.spacing(start))), -limit)
-    power = np.clip(np.round(np.log2(np.where(start == 0, 1, abs(start)))), finest, limit)
-    under, over = finest - 1, np.full(len(axes), limit + 1.0)  # They bracket the answer.
+    # Past half a period a distance shows nothing new, and may show any bend.
+    longest = np.minimum(np.floor(np.log2(landscape.periods_along(axes, base) / 2)), limit)
+    power = np.clip(np.round(np.log2(np.where(start == 0, 1, abs(start)))), finest, longest)
+    under, over = finest - 1, longest + 1  # They bracket the answer.
     width, reach = np.full((2, len(axes)), np.nan)
     active, stride = np.flatnonzero(floors < np.inf), np.full(len(axes), 4.0)
     for _ in range(_MOST_ROUNDS):
@@ -133,7 +135,7 @@ def _in_turn(
         power[active] = np.where((guess > low) & (guess < high), guess, (low + high) // 2)
         stride[active] *= 2
         active = active[~is_good & (high - low > 1)]
-    is_edge = np.isnan(width) & (under >= finest) & (over <= limit)
+    is_edge = np.isnan(width) & (under >= finest) & (over <= longest)
     found = np.where(is_edge, 2.0**under, [width, reach])
     # On a jump, as a start of zeros often is, the search runs down to the finest step.
     stuck = np.flatnonzero((under < finest) & ~(found[1] > 2.0 ** (finest + 3)) & (floors < np.inf))

@@ -16,6 +16,9 @@ from jaxtemper._modes.gaussians import EVEN_SHARE, Gaussians, log_sum, normalise
 from jaxtemper._modes.prior import Copula
 from jaxtemper._modes.reference import Reference
 
+_EXPLAINED = 3.0  # The most ℓ of a draw that the fit accounts for.
+_UNLIKE = 2.0  # A ratio of mean widths.
+
 
 class Held(NamedTuple):
     """Draws of one rung."""
@@ -72,6 +75,23 @@ def uniforms(key: np.ndarray, first: int, count: int, rows: int) -> np.ndarray:
     return np.random.Generator(bits.advance(first * rows)).random((count, rows)).T
 
 
+def _nearest_mode(reference: Reference, points: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """For draws that no Gaussian explains, a 1 at the nearest peak, `(mode, draw)`.
+
+    So far out, the density of each says only which is the wider. A spike on a shelf gets none.
+    """
+    cold, unit = reference.cold, reference.hot.width
+    peaks = cold[np.unique(cold.mode, return_index=True)[1]].but(mean=reference.peaks.T)
+    # The coordinates in which the peaks differ most count most. The rest would only add noise.
+    weight = np.ptp(peaks.offsets(reference.peaks)[0], axis=1) / unit**2
+    distances = np.sum((peaks.offsets(points) * weight[:, None]) ** 2, axis=1)
+    volumes = peaks.log_volume if reference.log_volumes is None else reference.log_volumes
+    is_like = volumes[:, None] >= volumes[cold.mode[terms.argmax(axis=0)]] - len(unit) * np.log(
+        _UNLIKE
+    )
+    return np.arange(len(peaks))[:, None] == np.where(is_like, distances, np.inf).argmin(axis=0)
+
+
 def columns(
     reference: Reference,
     landscape: Landscape,
@@ -87,8 +107,11 @@ def columns(
         """The modes' responsibilities in the target and in the proposal, and ℓ."""
         own = cold.terms(points)
         proposed = own + (fit.log_mass - cold.log_mass)[:, None]
-        shares = (cold.by_mode(normalised(terms)) for terms in (own, proposed))
-        return *shares, target - log_sum(proposed) - offset
+        shares, source = (cold.by_mode(normalised(terms)) for terms in (own, proposed))
+        excess = target - log_sum(proposed) - offset
+        if len(shares) > 1 and (is_stray := excess > _EXPLAINED).any():
+            shares[:, is_stray] = _nearest_mode(reference, points[:, is_stray], own[:, is_stray])
+        return shares, source, excess
 
     shares, _, seen = judged(held.points, -held.reduced(beta))
     points, target, is_void = _proposed(landscape.at(beta), fit, uniform[:size])

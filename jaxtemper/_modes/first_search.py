@@ -148,7 +148,7 @@ def _obstacle(problem: Problem, guess: Guess) -> str | None:
         return f"jumps between modes serve at most {_MOST_COORDINATES:,} coordinates"
     if guess.is_endless:
         return "the prior cannot be normalised"
-    return "the target is free to turn or drift" if guess.is_free else None
+    return "the target is free to turn or drift" if guess.findings.is_free else None
 
 
 def _prior_draws(problem: Problem, first: int, count: int) -> np.ndarray:

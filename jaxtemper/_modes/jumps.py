@@ -1,7 +1,7 @@
 """Whether jumps between the modes pay, and the mixture that serves them on each rung."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def chosen_form(reference: Reference, num_rungs: int, work: float, can_suit: boo
     size = heavy.mean.shape[1]
     loss = np.log(np.sqrt(2 * np.pi) * heavy.widths).sum(1) - heavy.log_volume
     is_dense = bool(loss.max() > _MOST_LOSS)
-    if reference.is_reached[reference.is_heavy].all():
+    if num_rungs > 1 and reference.is_reached[reference.is_heavy].all():
         steps = num_rungs * np.log2(2 * count) / min(2 * reference.neck, 1)
         extra = 6 * len(heavy) * size * (size if is_dense else 1)
         if steps <= _FEWEST_STEPS or extra > _MOST_WORK * work:
@@ -74,7 +74,7 @@ def mixture_of(
         if seen is not None and form.is_suited:
             stiffness = _stiffness(fit, *seen[rung])
         rungs.append(_tables(fit, stiffness, form, dtype))
-    tables = [np.stack(table, axis=1) for table in zip(*rungs, strict=True)]
+    tables: list[Any] = [np.stack(table, axis=1) for table in zip(*rungs, strict=True)]
     return dataclasses.replace(Mixture(*tables), periods=path.periods)
 
 

@@ -39,7 +39,7 @@ class Mixture:
         bounds: `(component + 1, rung)`: the running sum of the weights, from 0 to 1.
         log_peak: `(component, rung)`: the log of the weight over the factor's determinant.
         reach: Shaped as `mean`, or `None`. With it, the local move has the metric `factor · reach`.
-        periods: The target's. A component is cut off half a period from its mean, as in `Gaussians`.
+        periods: The target's. A component is cut off half a period from its mean.
     """
 
     mean: np.ndarray

@@ -40,6 +40,7 @@ class Reference:
         tried: The ends of quenches that the search has looked at, over their energies.
         overlap: That of the fit with the cold draws, once warm-up has measured it.
         prior: A fit to the rung at β = 0, and `prior_offset` about the log of its constant.
+        log_volumes: Each mode's, as the search found it. Only the heavy ones are refitted later.
     """
 
     cold: Gaussians
@@ -58,6 +59,7 @@ class Reference:
     overlap: float = 0.0
     prior: Copula | None = None
     prior_offset: float = 0.0
+    log_volumes: np.ndarray | None = None
 
     def at(self, beta: float) -> Gaussians:
         return _tempered(self.cold, self.hot, self.has_prior, self.ends, beta)
@@ -154,12 +156,14 @@ def _reference(
     found = found.but(mode=number[found.mode])
     found = found[np.argsort(-found.log_mass)]
     found = found[found.mode >= 0]
+    heaviest = np.unique(found.mode, return_index=True)[1]
     return Reference(
         cold=found,
         hot=search.hot,
         has_prior=has_prior,
         ends=ends,
-        peaks=found.mean[np.unique(found.mode, return_index=True)[1]].T,
+        peaks=found.mean[heaviest].T,
+        log_volumes=found.log_volume[heaviest],
         is_partial=search.is_rugged,
         is_reached=is_reached[order],
         is_heavy=is_heavy[order],

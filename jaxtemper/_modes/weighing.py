@@ -20,7 +20,9 @@ from jaxtemper._statistics.error_bars import Measured, spread
 from jaxtemper._targets import Position
 
 _FEWEST_SHARED = 50  # Draws that could belong to either side. With fewer, the error is not known.
+_MOST_VARIANCE = 4 / _FEWEST_SHARED  # Of their log ratio. Independent ones give half of it.
 _MOST_GAIN = 4  # Where few jumps would be taken, a larger one adds more noise than it takes out.
+_CHAINS_IN_A_BATCH = 64  # More in a point of a sweep make no more pairs.
 _USUAL_SPAN = 512  # Draws. A longer span of a streaming run has no more pairs.
 _PAIRS_AT_ONCE, _MOST_NUMBERS = 8192, 2**24  # The second is in a round.
 
@@ -39,6 +41,8 @@ def _stride(run: Recording) -> int:
     if (goals := problem.plan.goals) and "log_evidence" in dict(goals.max_stderr):
         return 1
     stride = max(1, min(8, chains // (8 if run.record.betas[-1] == 0 else 2)))
+    if problem.batch is not None:  # The host pairs the draws of one point after another.
+        stride *= max(1, chains // _CHAINS_IN_A_BATCH)
     return stride * max(1, run.span * problem.is_streaming // _USUAL_SPAN)
 
 
@@ -202,4 +206,8 @@ def _ratio(made: np.ndarray, seen: np.ndarray) -> tuple[float, np.ndarray | None
     made, seen = made.sum(-1, keepdims=True), seen.sum(-1, keepdims=True)
     if not min(made.sum(), seen.sum()) >= _FEWEST_SHARED:
         return 0.0, None
-    return float(np.log(made.sum() / seen.sum())), made / made.sum() - seen / seen.sum()
+    influence = made / made.sum() - seen / seen.sum()
+    # They may all be those of one chain, which is stuck where a poor fit lies.
+    if np.sum(influence**2) > _MOST_VARIANCE:
+        return 0.0, None
+    return float(np.log(made.sum() / seen.sum())), influence

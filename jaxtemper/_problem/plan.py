@@ -70,6 +70,10 @@ class Plan:
         return found + ["num_samples"] * self.has_given_length + ["beta_min"] * has_heat
 
     @property
+    def coldest(self) -> float:
+        return float(self.ends[0] if self.ends else np.max(np.asarray(self.betas)))
+
+    @property
     def doubles(self) -> bool:
         """Whether its length is left to the test of convergence."""
         return not self.has_given_length and self.goals is None

@@ -57,6 +57,7 @@ class Findings(NamedTuple):
     tether: Tether | None = None
     fence: Fence | None = None
     least_beta: float = 0.0
+    is_free: bool = False
 
 
 class Batch(NamedTuple):
@@ -96,6 +97,7 @@ class Problem:
     given_periods: np.ndarray | None = None  # For each coordinate, with infinity for none.
     has_normalised_prior: bool = False
     least_beta: float = 0.0  # At and below it the target has no distribution, once that is found.
+    is_free: bool = False  # The target may drift or turn, once that is found.
     coordinates: Coordinates | None = None  # Those that the space's symmetries leave, once found.
     batch: Batch | None = None
     stream_id: int = 0  # Mixed into the chains' keys, so that runs with one key are independent.
@@ -118,13 +120,19 @@ class Problem:
             self.path, periods=known.periods, tether=known.tether, fence=known.fence
         )
         return dataclasses.replace(
-            self, path=path, coordinates=known.coordinates, least_beta=known.least_beta
+            self,
+            path=path,
+            coordinates=known.coordinates,
+            least_beta=known.least_beta,
+            is_free=known.is_free,
         )
 
     @property
     def findings(self) -> Findings:
         path = self.path
-        return Findings(self.coordinates, path.periods, path.tether, path.fence, self.least_beta)
+        return Findings(
+            self.coordinates, path.periods, path.tether, path.fence, self.least_beta, self.is_free
+        )
 
     @property
     def work(self) -> float:

@@ -42,6 +42,7 @@ class Record:
     given: list[str] | None  # Settings that the user passed, for the remedies to name.
     periods: dict[str, np.ndarray] | None  # The `index` and `period` of coordinates that repeat.
     least_beta: float  # At and below it the target has no distribution, unless it is 0.
+    is_free: bool  # The target may drift or turn, so a coordinate has no average.
     # It ended at a limit before it had settled. With `None` the draws are an earlier call's, and
     # are never dropped; a result of format 1 or 8 then keeps its error bars too.
     is_unsettled: bool | None
@@ -94,7 +95,7 @@ class Recording(NamedTuple):
     landscape: Landscape
     record: Record
     goal: int  # The draws that are being made.
-    horizon: int  # The most that any call has asked of this run. Time is cut into spans to suit it.
+    horizon: int  # The draws for which time is now cut into spans.
     is_saved: bool
 
     @property

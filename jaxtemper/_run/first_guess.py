@@ -37,7 +37,7 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
         drawn = problem.once("prior", problem.path.prior_functions, lambda: priors.drawn(problem))
         prior = space.rows(drawn[0], 1)[:, :256]
     if problem.path.has_prior and problem.trace.may_not_return:
-        problem = _fenced(problem, landscape, prior)
+        problem = _fenced(problem, landscape.at(plan.coldest), prior)
     if prior is not None:
         offset = prior_offset(landscape.state(prior).energy, 1.0)
     betas, walkers = first_ladder(plan, offset, space.size), num_walkers(problem, landscape)
@@ -50,7 +50,7 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
     if not (problem.path.is_linear or (is_finite := np.isfinite(state.energy).all(axis=1)).all()):
         raise unreachable(plan, int(np.argmin(is_finite)))
     check_gradients(state, landscape)
-    problem, point, found, is_free = surveyed(problem, landscape, point, betas, prior)
+    problem, point, found = surveyed(problem, landscape, point, betas, prior)
     if drawn is not None:
         given = problem.path.prior_functions, None if space.is_smooth else plan.method
         notes += problem.once(
@@ -73,7 +73,7 @@ def first_guess(problem: Problem, landscape: Landscape) -> Guess:
     is_endless = betas[-1] == 0 and prior is None and space.is_smooth
     is_endless = is_endless and not priors.is_proper(problem, landscape, point)
     leaves, hot = jax.tree.leaves(position), space.rows(position, 2)[:, -1]
-    return Guess(betas, leaves, scales, problem.findings, is_free, notes, is_endless, hot, prior)
+    return Guess(betas, leaves, scales, problem.findings, notes, is_endless, hot, prior)
 
 
 def _fenced(problem: Problem, landscape: Landscape, prior: np.ndarray | None) -> Problem:

@@ -74,7 +74,7 @@ def _drawing_round(run: Run) -> Round:
     record, steps, replicas = now.record, _MOST_STEPS, math.prod(chains.shape)
     # The device counts the draws in 32 bits.
     limits = [
-        now.goal - now.done,
+        min(now.goal, now.horizon) - now.done,
         2**30 // replicas,
         *(x.most_draws(now) for x in record.recorders.values()),
     ]

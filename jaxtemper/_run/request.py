@@ -29,6 +29,7 @@ PLAN_KEYWORDS = (
     "reference",
     "ladder",
 )
+_MOST_RUNGS = 1024  # Pooling them takes memory as their square, and time as their cube.
 _USUAL = {"num_chains": 64, "num_samples": 2000}
 FIXED_RUNGS = (
     "The method has a setting for each rung, so the rungs may not move. Pass the ladder as betas."
@@ -65,6 +66,11 @@ def check_plan(target: UserTarget, given: Mapping[str, Any], goals: Goals | None
         warn_if_temperatures(betas)
         order = np.argsort(-betas, kind="stable")
         method, betas = method._reordered(order), betas[order]
+    if (size := num_temperatures if betas is None else len(betas)) and size > _MOST_RUNGS:
+        raise ValueError(
+            f"A ladder may have {_MOST_RUNGS:,} rungs, and this one has {size:,}. Estimates are "
+            "given between the rungs too, so neighbours need only overlap."
+        )
     num_chains, num_samples = (
         usual if given[name] is None else checks.count(name, given[name])
         for name, usual in _USUAL.items()

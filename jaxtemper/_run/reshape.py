@@ -11,6 +11,7 @@ from jaxtemper._adapt.pilot import copied, handed_over, holds_rungs
 from jaxtemper._backend import processes
 from jaxtemper._chains import Chains, in_order
 from jaxtemper._checks import islands, priors, states
+from jaxtemper._landscape.fence import moved_out
 from jaxtemper._parts import ADAPTERS, RECORDERS
 from jaxtemper._record import Record
 from jaxtemper._run.closing import PRECISION_ROUND, judge_precision
@@ -37,15 +38,28 @@ def reshape(run: Run, verdict: Verdict) -> Run:
             return _with_next_leg(run, record)
         if run.dropped is not None and record.num_steps >= run.dropped.num_steps:
             run = run.but(dropped=None)
-        return run if run.is_finished or run.course.leg == old.leg else aimed(run)
+        if run.is_finished:
+            return run
+        return _with_room(run) if run.course.leg == old.leg else aimed(run)
     if played is not None and played.rungs is not None:
         state = jax.tree.map(lambda x: x[..., played.rungs, :], run.chains.state)
         run = _with_chains(run, state._replace(rung=in_order(*state.rung.shape)))
+    if run.problem.path.fence is not None:
+        run = _with_room_in_fence(run)
     if verdict.ends_stage:
         run = _next_stage(run)
     if verdict.is_late and not run.schedule.is_done:
         run = _cut_short(run)
     return _with_record(run) if run.schedule.is_done else run
+
+
+def _with_room_in_fence(run: Run) -> Run:
+    """Warm-up goes on if the data have pulled chains toward it."""
+    if (path := moved_out(run.problem.path, run.chains.state.prior_energy)) is None:
+        return run
+    run.landscape.adopt(path)
+    schedule = dataclasses.replace(run.schedule, settled_rounds=0, is_closing=False)
+    return run.but(problem=dataclasses.replace(run.problem, path=path), schedule=schedule)
 
 
 def _with_next_leg(run: Run, old: Record) -> Run:
@@ -131,6 +145,7 @@ def _with_record(run: Run) -> Run:
         given=problem.plan.given,
         periods=periods,
         least_beta=problem.least_beta,
+        is_free=problem.is_free,
         is_unsettled=False,
         energy_offset=0.0,
         recorders={},
@@ -146,8 +161,16 @@ def aimed(run: Run) -> Run:
     joining = [kind for kind in RECORDERS if kind.may_join_late or not now.record.recorders]
     old = now.record.recorders
     every = old | {x.name: x for kind in joining if kind.name not in old and (x := kind.init(now))}
-    record = dataclasses.replace(now.record, recorders={n: x.aimed(now) for n, x in every.items()})
-    return run.but(record=record, course=run.course._replace(began=(time.monotonic(), now.done)))
+    course = run.course._replace(began=(time.monotonic(), now.done))
+    return _with_room(
+        run.but(record=dataclasses.replace(now.record, recorders=every), course=course)
+    )
+
+
+def _with_room(run: Run) -> Run:
+    now = run.recording
+    recorders = {name: x.aimed(now) for name, x in now.record.recorders.items()}
+    return run.but(record=dataclasses.replace(now.record, recorders=recorders))
 
 
 def _closing_warm_up(run: Run) -> tuple[list[str], bool]:

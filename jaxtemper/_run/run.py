@@ -20,6 +20,7 @@ from jaxtemper._run.monitor import Monitor
 from jaxtemper._storage.checkpoint import Checkpoint
 from jaxtemper._tempering.method import Method
 
+_FIRST_HORIZON = 2048
 _T = TypeVar("_T")
 _U = TypeVar("_U")
 
@@ -102,7 +103,10 @@ class Run:
     @property
     def recording(self) -> Recording:
         assert self.record is not None
-        given = (self.method, self.landscape, self.record, *self.course[:2])
+        # The spans grow with the draws, so that a run that is broken off has enough of them.
+        horizon = max(_FIRST_HORIZON, 2 ** int(self.record.num_samples).bit_length())
+        sizes = self.course.leg, min(self.course.horizon, horizon)
+        given = (self.method, self.landscape, self.record, *sizes)
         return Recording(self.problem, self.tuning, *given, self.checkpoint is not None)
 
 

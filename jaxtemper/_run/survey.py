@@ -19,7 +19,6 @@ class Survey(NamedTuple):
     problem: Problem  # With its findings.
     point: np.ndarray  # The start, in its cell.
     width: np.ndarray  # Of each coordinate there, on the coldest rung; or NaN.
-    is_free: bool  # The target may drift or turn.
 
 
 def surveyed(
@@ -48,15 +47,17 @@ def surveyed(
         tails.check_whole_numbers(trial)
     if space.is_real.any() and trial.is_usable and betas[-1] > 0 and not path.can_draw:
         if not path.is_linear:
-            tails.check_rungs(trial, not is_free)
-        elif (least := tails.least_beta(trial, not is_free)) >= betas[0]:
+            tails.check_rungs(trial, coordinates)
+        elif (least := tails.least_beta(trial, coordinates)) >= betas[0]:
             raise ValueError(
                 f"The target cannot be normalised at β = {betas[0]:.4g}: its energy rises only as "
                 f"the log of the distance, too slowly for any β up to {least:.3g}. Confine it."
             )
     probed = coordinates if problem.measures.watch is None else None
-    problem = dataclasses.replace(problem, path=path, coordinates=probed, least_beta=least)
-    return Survey(problem, point, width, is_free)
+    problem = dataclasses.replace(
+        problem, path=path, coordinates=probed, least_beta=least, is_free=is_free
+    )
+    return Survey(problem, point, width)
 
 
 def _trial(landscape: Landscape, point: np.ndarray) -> tuple[Trial, np.ndarray]:
@@ -65,10 +66,13 @@ def _trial(landscape: Landscape, point: np.ndarray) -> tuple[Trial, np.ndarray]:
     found = np.full((2, len(point)), np.nan)
     found[:, axes] = widths(landscape, point, axes)
     last = 0 if path.is_linear else num_rungs(path.ladder) - 1
-    for rung in sorted({last // 2, last} - {0}):
-        reach = widths(landscape.on_rung(rung), point, axes).reach
-        found[1, axes] = np.fmin(found[1, axes], reach)
-    return Trial(landscape, point, found[1]), found[0]
+    reaches = np.tile(found[1], (len(rungs := sorted({0, last // 2, last})), 1))
+    for reach, rung in zip(reaches[1:], rungs[1:], strict=True):
+        reach[axes] = widths(landscape.on_rung(rung), point, axes).reach
+    # On one rung the start may lie on a cusp, whose reach says nothing of the period.
+    return Trial(
+        landscape, point, np.ma.median(np.ma.masked_invalid(reaches), axis=0).filled(np.nan)
+    ), found[0]
 
 
 def remarks(problem: Problem, betas: np.ndarray) -> list[str]:

@@ -18,6 +18,7 @@ from jaxtemper._backend import (
     detached,
     digest_of,
     is_accelerated,
+    known_as,
     lanes_at_once,
     may_not_return,
     narrow_sums,
@@ -110,8 +111,6 @@ def check_problem(
             lambda x: x.astype(plan.dtype) if x.dtype.kind in "fV" else x, example
         )
     path = detached(plan.method._path(target, example, 0, plan.ladder, plan.dtype))
-    if isinstance(target, Target):  # What it knows besides its functions is no part of the pytree.
-        path.target.__dict__ = vars(target) | vars(path.target)
     measures = checked_measures(measures)
     if plan.dtype is not None:
         plan = dataclasses.replace(plan, method=detached(plan.method))
@@ -130,6 +129,13 @@ def check_problem(
         warn(doubt)
     if measures.pair_observables and plan.num_chains < 2:
         raise ValueError("pair_observables need two chains or more. Raise num_chains.")
+    results = found.shown, found.features, found.values
+    path, measures = known_as((path, measures), found.digest, results)
+    if isinstance(target, Target):  # What it knows besides its functions is no part of the pytree.
+        path.target.__dict__ = vars(target) | vars(path.target)
+    # Another library's sampler is no part of the fingerprint.
+    if all(x._is_users or not x._is_foreign for x in plan.method._kernel._parts):
+        plan = dataclasses.replace(plan, method=known_as(plan.method, found.digest, results))
     if not is_accelerated():
         path = dataclasses.replace(path, lanes_at_once=lanes_at_once(found.cost))
     shapes = (found.values.observables or {}) | (found.values.pair_observables or {})

@@ -76,7 +76,7 @@ def _known_types(target: UserTarget, example: Position, key: np.ndarray) -> list
     known, draw = getattr(target, "_example", None), getattr(target, "sample_prior", None)
     if known is None and isinstance(target, Target) and draw is not None:
         known = example_of(draw, key)
-    if jax.tree.structure(known) != jax.tree.structure(example):
+    if len({jax.tree.structure(known), jax.tree.structure(example)}) > 1:
         return None
     return [leaf.dtype for leaf in jax.tree.leaves(known)]
 
@@ -88,7 +88,7 @@ def _along_leaf(
     leaves, structure = jax.tree.flatten(example)
 
     def density(leaf: Array) -> Array:
-        position = structure.unflatten([*leaves[:place], leaf, *leaves[place + 1 :]])
+        position = jax.tree.unflatten(structure, [*leaves[:place], leaf, *leaves[place + 1 :]])
         path = _AS_THEY_ARE._path(target, position, 0, plan.ladder, plan.dtype)
         path = dataclasses.replace(path, space=dataclasses.replace(path.space, is_flat=False))
         return path.reduced_energy(position, path.first_rung)
@@ -131,9 +131,9 @@ def _both_spellings(path: Any, leaf: np.ndarray, is_real: bool, is_typed: bool) 
     real = repr(float(leaf)) if leaf.ndim == 0 else f"jnp.array({given}, float)"
     whole = f"jnp.{'int16' if is_typed else 'int32'}({given})"
     return (
-        f"The start has whole numbers in x{jax.tree_util.keystr(path)}, which may be meant as reals "
-        f"or as integers. They are taken for {'reals' if is_real else 'integers'}. Say which: write "
-        f"{real} for a real (a float), or {whole} for an integer."
+        f"The start has whole numbers in x{jax.tree_util.keystr(path)}, which may be meant as "
+        f"reals or as integers. They are taken for {'reals' if is_real else 'integers'}. Say "
+        f"which: write {real} for a real (a float), or {whole} for an integer."
     )
 
 
@@ -142,10 +142,12 @@ def retyped(example: Position, dtypes: list[np.dtype]) -> Position:
     for (path, leaf), dtype in zip(pairs, dtypes, strict=True):
         if _is_whole(dtype) and not np.array_equal(leaf.astype(dtype), leaf):
             raise ValueError(
-                f"The prior gives x{jax.tree_util.keystr(path)} values of the type {dtype}, but the "
-                f"start has {leaf} there. Start from whole numbers, or let sample_prior give floats."
+                f"The prior gives x{jax.tree_util.keystr(path)} values of the type {dtype}, but "
+                f"the start has {leaf} there. Start from whole numbers, or draw floats."
             )
-    return structure.unflatten(x.astype(dtype) for (_, x), dtype in zip(pairs, dtypes, strict=True))
+    return jax.tree.unflatten(
+        structure, [x.astype(t) for (_, x), t in zip(pairs, dtypes, strict=True)]
+    )
 
 
 def with_integer_moves(method: Method, example: Position) -> Method:
@@ -157,9 +159,9 @@ def with_integer_moves(method: Method, example: Position) -> Method:
     can_join = all(isinstance(x, Hmc | Mala | RandomWalk) for x in method._kernel._parts)
     if not (isinstance(method, ReplicaExchange) and can_join):
         raise TypeError(
-            f"The start holds {whole[0][1]} in x{jax.tree_util.keystr(whole[0][0])}, but {method!r} "
-            "moves only reals. If it is an integer or a Boolean, leave method out, or use "
-            "replica_exchange with hmc, mala or random_walk. If it is a real, start from floats."
+            f"The start holds {whole[0][1]} in x{jax.tree_util.keystr(whole[0][0])}, but "
+            f"{method!r} moves only reals. If it is an integer or a Boolean, leave method out, or "
+            "use replica_exchange with hmc, mala or random_walk. If not, start from floats."
         )
     others = [method.kernel] * (len(whole) < len(pairs))
     kernel = cycle(*others, integer_walk()) if others else integer_walk()

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
+_MOST_DIGITS = 9
+
 
 class Estimate(NamedTuple):
     """A value and its standard error, each a float, an array or a pytree of them.
@@ -64,4 +66,6 @@ def _rounded(value: float, stderr: float) -> str:
     if -4 < places < 9:
         return f"{round(value, places):.{max(places, 0)}f} ± {stderr:.{max(places, 0)}f}"
     digits = math.floor(math.log10(max(abs(value), stderr))) + places
-    return f"{value:.{min(max(digits, 0), 15)}e} ± {stderr:.1e}"
+    if digits >= _MOST_DIGITS:  # The rest is rounding.
+        return f"{value:.{_MOST_DIGITS}g} ± {stderr:.1e}"
+    return f"{value:.{max(digits, 0)}e} ± {stderr:.1e}"

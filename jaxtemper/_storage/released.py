@@ -28,7 +28,7 @@ def record(old: PyTree) -> PyTree:
     new = {name: old[name] for name in _FACTS.split()}
     new |= {name: old.get(name) for name in ("ladder", "num_evaluations", "given", "periods")}
     new |= {"method": old["description"], "has_prior": old["is_posterior"]}
-    new |= {"num_dropped": 0, "is_unsettled": None, "least_beta": 0.0}
+    new |= {"num_dropped": 0, "is_unsettled": None, "least_beta": 0.0, "is_free": False}
     steps, table = old["num_samples"] * old["thin"], old.get("sums") or _first_table(old)
     draws = {name: old.get(name) for name in ("energy", "label", "position", "reduced", "stats")}
     recorders = {
@@ -197,7 +197,7 @@ def _nested(leaves: dict[str, np.ndarray]) -> PyTree:
 
 def without_idle_adapters(tuning: Tuning, schedule: Schedule, problem: Problem) -> Tuning:
     """Released formats stored these three whether or not the run had a use for them."""
-    guess = Guess(tuning.betas, [], tuning.betas, problem.findings, False, [], False, tuning.betas)
+    guess = Guess(tuning.betas, [], tuning.betas, problem.findings, [], False, tuning.betas)
     is_over = has_pilot(problem.plan) and not schedule.is_pilot
     idle = {
         kind.name for kind in (Spacing, Band, LogWeights) if not kind.init(problem, guess, tuning)

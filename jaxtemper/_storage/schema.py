@@ -125,7 +125,7 @@ RECORD = Group(
     Record,
     "betas ladder method=description num_chains num_samples num_warmup thin num_evaluations "
     "has_prior has_proper_prior is_ordered has_labels is_adjusted log_weights notes given periods "
-    "least_beta energy_offset num_dropped is_unsettled",
+    "least_beta is_free energy_offset num_dropped is_unsettled",
     recorders=Named(
         RECORDERS,
         Group(Counts, "num_steps totals heat"),
@@ -150,7 +150,7 @@ _GAUSSIANS = Group(Gaussians, "log_mass mean factor mode period")
 _REFERENCE = Group(
     Reference,
     "has_prior ends peaks is_partial is_reached is_heavy neck expected expected_error efficiency "
-    "tried overlap prior_offset",
+    "tried overlap prior_offset log_volumes",
     cold=_GAUSSIANS,
     hot=Group(Spread, "centre width"),
     prior=Group(Copula, "knots", scores=_GAUSSIANS),
@@ -197,7 +197,7 @@ _COORDINATES = Group(
 )
 FINDINGS = Group(
     Findings,
-    "least_beta",
+    "least_beta is_free",
     coordinates=_COORDINATES,
     periods=_PERIODS,
     tether=Group(Tether, "index radius"),

@@ -37,7 +37,8 @@ def average(
     Returns:
         An `xarray.Dataset` with `name` and `name_stderr` for each estimate, and `name_spread`, its
         standard deviation from the disorder alone. `num_averaged` counts the points, and
-        `is_trustworthy` says whether all were.
+        `is_trustworthy` says whether all were. Of a profile, `name_density` is the mean of the
+        probability density, such as P(q), and `name_profile` that of its free energy.
 
     >>> well = lambda x, centre: 0.5 * jnp.sum((x - centre) ** 2)
     >>> centres = np.random.default_rng(0).normal(size=(16, 1))

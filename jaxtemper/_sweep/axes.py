@@ -2,8 +2,9 @@
 
 import dataclasses
 import inspect
+import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxtemper._tempering.switching_process import switching_process
 from jaxtemper.kernels._cycle import Cycle
 from jaxtemper.weights._hmm import Hmm
 
+_MOST_POINTS = 100_000  # All are checked, and held, before the first is run.
 _PASSED = (1, 1, 2)  # The configurations that each kind of function gets.
 _METHODS = (infinite_swap, replica_exchange, simulated_tempering, switching_process)
 _BUILDERS = {
@@ -59,6 +61,12 @@ def axes_of(grid: PyTree, functions: UserFunctions, arguments: dict[str, Any]) -
     """Check `grid`. `arguments` are those of `jt.sample` that an axis may replace."""
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(n, str) for n in grid):
         raise TypeError(f'grid must be a dict such as {{"beta_min": [0.1, 0.2]}}, not {grid!r}.')
+    sized = [x for x in grid.values() if isinstance(x, Sized) and getattr(x, "shape", None) != ()]
+    if (count := math.prod(map(len, sized))) > _MOST_POINTS:
+        raise ValueError(
+            f"A sweep may have {_MOST_POINTS:,} points, and this grid has {count:,}. Each is a "
+            "whole run. Use a coarser grid, or several sweeps; beta= needs no axis."
+        )
     listed = {name: _listed(name, values) for name, values in grid.items()}
     methods = listed["method"][1] if "method" in listed else [arguments["method"]]
     methods = [replica_exchange() if method is None else method for method in methods]
@@ -121,7 +129,14 @@ def at_point(
 
 def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
     """An axis's labels and values."""
-    is_array = isinstance(given, np.ndarray | jax.Array) and given.ndim > 0
+    if any(
+        map(
+            np.ma.is_masked,
+            jax.tree.leaves([*given.values()] if isinstance(given, Mapping) else given),
+        )
+    ):
+        raise ValueError(f"The axis {name!r} has masked values. Drop them, or fill them in.")
+    is_array = hasattr(given, "__array__") and getattr(given, "ndim", 0) > 0  # Pandas's too.
     if not (is_array or isinstance(given, Mapping | list | tuple | range)) or not len(given):
         raise ValueError(
             f"The axis {name!r} must be a list of values or a dict {{label: value}}, with at "
@@ -139,6 +154,8 @@ def _listed(name: str, given: Any) -> tuple[list[Any], list[Any]]:
 
 
 def _bare(value: Any) -> float:
+    if hasattr(value, "to_numpy"):  # A column of pandas or xarray.
+        value = value.to_numpy()
     is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
     if is_array and value.ndim == 0 and not _is_key(value):
         # Through text, so that a float32 0.1 can be selected as 0.1.
@@ -147,7 +164,7 @@ def _bare(value: Any) -> float:
 
 
 def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _parts(part: Any) -> Iterator[object]:

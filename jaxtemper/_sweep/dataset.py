@@ -9,6 +9,7 @@ import numpy as np
 from jaxtemper._backend import PyTree
 from jaxtemper._estimate.result import Result
 from jaxtemper._ladders.parameters import checked_at, num_rungs, rows_of
+from jaxtemper._problem import Measures
 from jaxtemper._record import Pairs, Sums
 from jaxtemper._sweep.axes import Axis
 from jaxtemper._targets import Rung
@@ -20,6 +21,7 @@ _SCALARS = ("barrier", "round_trips", "evenness", "effective_sample_size", "r_ha
 _COUNTS = ("num_invalid", "num_divergent", "num_capped")
 _ESTIMATES = ("energy", "heat_capacity", "log_normalizer", "log_evidence")
 _OTHERS = ("weights_error", "ladder", "overlap", "acceptance_rate", "warmup_steps", "num_draws")
+_OF_PROFILE = ("profile", "density")
 _MARKS = ("has_failed", "is_trustworthy", "message", "rung", "gap")
 SHARES_KEY = "shares_random_numbers"  # An attribute of an axis along which errors are correlated.
 
@@ -37,7 +39,11 @@ def check_names(
     axes: list[Axis], observables: list[str], profiles: Any, has_beta: bool, has_parameters: bool
 ) -> None:
     """Refuse names that would take each other's place in the Dataset."""
-    estimates = [*_ESTIMATES, *observables, *(f"{name}_profile" for name in profiles or ())]
+    estimates = [
+        *_ESTIMATES,
+        *observables,
+        *(f"{name}_{x}" for name in profiles or () for x in _OF_PROFILE),
+    ]
     names = [*_SCALARS, *_COUNTS, *_OTHERS, *_MARKS, *["beta"] * has_beta, *estimates]
     if has_parameters:  # Its ladder may be an axis, so the Dataset has it under another name.
         names = [*(name for name in names if name != "ladder"), "rungs", "at"]
@@ -48,6 +54,12 @@ def check_names(
                 f"The Dataset would have two entries named {name!r}. Rename the observable, or "
                 f'write the axis as "target.{name}".'
             )
+
+
+def leaf_names(values: Measures) -> list[str]:
+    """The variables that observables of these shapes become."""
+    shapes = (values.observables or {}) | (values.pair_observables or {})
+    return [_dotted(n, path) for n, x in shapes.items() for path, _ in jax.tree.leaves_with_path(x)]
 
 
 def measure(result: Result, beta: np.ndarray | None, at: Rung) -> Variables:
@@ -91,7 +103,10 @@ def measure(result: Result, beta: np.ndarray | None, at: Rung) -> Variables:
 
 
 def _profile(result: Result, name: str, beta: Any, at: Rung, leading: tuple[str, ...]) -> Variables:
-    """Its free energies. A variable that has the name of its one axis is that axis's coordinate."""
+    """Its free energies, and its probability density.
+
+    A variable that has the name of its one axis is that axis's coordinate.
+    """
     places = [(beta, at)]
     if leading and at is None:
         places = [(x, None) for x in beta]
@@ -103,10 +118,18 @@ def _profile(result: Result, name: str, beta: Any, at: Rung, leading: tuple[str,
     )
     is_surface = isinstance(centres[0], tuple)
     dims = (f"{name}_bin_0", f"{name}_bin_1") if is_surface else (f"{name}_bin",)
-    value, error = (((*leading, *dims), np.array(x) if leading else x[0]) for x in found)
+    betas = np.reshape([result._view(*x).betas[0] for x in places], (-1, *[1] * len(dims)))
+    density = np.exp(-betas * found[0])
+    tables = [found, [density, density * betas * np.where(density > 0, found[1], 0)]]
     pairs = zip(dims, centres[0] if is_surface else centres[:1], strict=True)
     variables: Variables = {dim: ((dim,), marks) for dim, marks in pairs}
-    return variables | {f"{name}_profile": value, f"{name}_profile_stderr": error}
+    for kind, both in zip(_OF_PROFILE, tables, strict=True):
+        for suffix, x in zip(("", "_stderr"), both, strict=True):
+            variables[f"{name}_{kind}{suffix}"] = (
+                (*leading, *dims),
+                np.array(x) if leading else x[0],
+            )
+    return variables
 
 
 def _dotted(name: str, path: PyTree) -> str:

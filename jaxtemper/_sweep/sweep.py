@@ -78,7 +78,8 @@ def sweep(
     An interrupt returns the points so far. The arguments not listed here are those of `jt.sample`.
 
     Args:
-        grid: `{name: values}`, where `values` is a list, or a dict `{label: value}`. A name is
+        grid: `{name: values}`, where `values` is a list, an array or a dict `{label: value}`, with
+            at most 100,000 points in all. A name is
             `key`, `ladder` or an argument from `betas` to `thin`; a setting of the method or of one
             of its parts, such as `step_size` or `swap_rate`; or a parameter of your functions. It
             reaches each that has one of its name: the target, a kernel's `step` or `propose`, the
@@ -94,7 +95,8 @@ def sweep(
         max_seconds: For the whole sweep. Each batch gets its points' share of what is left.
         at: As `beta`, for a `Family`: one rung's parameters, or a ladder of them. Without it the
             estimates are of the first rung, and `log_normalizer` of every rung.
-        profiles: Each gives the free energy `name_profile`, along the coordinate `name_bin`.
+        profiles: Each gives the free energy `name_profile` and the probability density
+            `name_density`, along the coordinate `name_bin`.
 
     >>> well = lambda x, stiffness: 0.5 * stiffness * x**2
     >>> table = jt.sweep(
@@ -117,7 +119,8 @@ def sweep(
     has_parameters = not path_type(target).is_linear
     goals = goals and dataclasses.replace(goals, beta=beta, at=at)
     names = [*observables, *(pair_observables or ())]
-    dataset.check_names(axes, names, profiles, beta is not None, has_parameters)
+    others = profiles, beta is not None, has_parameters
+    dataset.check_names(axes, names, *others)
     # Every point's arguments are checked before the first is compiled.
     calls, places, shape = {}, {}, [len(axis.values) for axis in axes]
     for index in np.ndindex(*shape):
@@ -151,6 +154,7 @@ def sweep(
                     periods,
                     known,
                 )
+                dataset.check_names(axes, dataset.leaf_names(problem.trace.values), *others)
                 own = stream_id([places[index][name][1] for name in disorder])
                 yield Point(index, dataclasses.replace(problem, stream_id=own), folder, messages)
 

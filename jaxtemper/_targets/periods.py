@@ -33,7 +33,7 @@ class Periods:
     images: Any = None
 
     def _like(self, rows: Any, xp: ModuleType) -> list[Any]:
-        """The low end, the length and its reciprocal, for arrays that begin with the coordinates."""
+        """The low end, the length and its reciprocal, for arrays that begin with coordinates."""
         low, length = (
             xp.reshape(x, x.shape + (1,) * (rows.ndim - x.ndim)).astype(rows.dtype)
             for x in (self.low, self.length)

@@ -164,23 +164,23 @@ class Space:
     @functools.cached_property
     def lowest(self) -> np.ndarray:
         """For each coordinate, the least value of its type."""
-        return self._each([_range_of(dtype)[0] for dtype in self.dtypes])
+        return self.by_coordinate([_range_of(dtype)[0] for dtype in self.dtypes])
 
     @functools.cached_property
     def highest(self) -> np.ndarray:
-        return self._each([_range_of(dtype)[1] for dtype in self.dtypes])
+        return self.by_coordinate([_range_of(dtype)[1] for dtype in self.dtypes])
 
     def holds(self, rows: Any, xp: ModuleType) -> Any:
         """For each of the points `(coordinate, point)`, whether the types hold its numbers."""
         return xp.all((rows >= self.lowest[:, None]) & (rows <= self.highest[:, None]), axis=0)
 
-    def _each(self, by_leaf: Sequence[Any]) -> np.ndarray:
+    def by_coordinate(self, by_leaf: Sequence[Any]) -> np.ndarray:
         return np.repeat(by_leaf, list(map(math.prod, self.shapes)))
 
     @functools.cached_property
     def is_real(self) -> np.ndarray:
         """For each coordinate, whether it is held as a float."""
-        return self._each([jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes])
+        return self.by_coordinate([jnp.issubdtype(dtype, jnp.floating) for dtype in self.dtypes])
 
 
 def _range_of(dtype: Any) -> tuple[float, float]:

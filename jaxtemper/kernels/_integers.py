@@ -45,8 +45,8 @@ class IntegerWalk(Kernel):
         reach = np.full((size, len(rows)), _UNTUNED_REACH) if self.reach is None else self.reach
         if jnp.shape(reach) != (size, len(rows)):
             raise ValueError(
-                f"These moves were tuned on {len(reach)} rungs, but the ladder has {size}. Pass the "
-                "start and the betas of the result that they came from."
+                f"These moves were tuned on {len(reach)} rungs, but the ladder has {size}. Pass "
+                "the start and the betas of the result that they came from."
             )
         table = jnp.concatenate([jnp.asarray(x, dtype) for x in (limits, extent, reach)])
         count, plain = (
@@ -56,8 +56,8 @@ class IntegerWalk(Kernel):
 
         def once(number: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             old, entry = carry[0], (stream.step % len(rows) * count + number) % len(rows)
-            row, uniform = jnp.asarray(rows)[entry], indices(4, size) + 4 * size * number
-            *uniform, test = stream.uniform(Purpose.PROPOSE, uniform, dtype)
+            row, counters = jnp.asarray(rows)[entry], indices(4, size) + 4 * size * number
+            *uniform, test = stream.uniform(Purpose.PROPOSE, counters, dtype)
             value = materialize(_proposed(old.position[row], table[:, entry], *uniform))
             position = jnp.where(indices(space.size, 1, 1) == row, value, old.position)
             new, info = accept(stream, plain.evaluate(old, position), old, betas, 0.0, test)

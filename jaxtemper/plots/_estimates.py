@@ -115,7 +115,8 @@ def _grid(result: Result) -> tuple[np.ndarray, list[int], dict[str, Any]]:
     if has_parameters(result):
         rungs = np.arange(len(result._record.betas))
         return rungs, list(rungs), {"at": result.ladder}
-    ladder = np.unique(result.betas)
+    ladder, least = np.unique(result.betas), result._record.least_beta
+    ladder = ladder[(ladder > least) | (least == 0)]
     stride = max(1, _NUM_POINTS // len(ladder))
     steps = np.arange(stride) / stride
     gaps = [

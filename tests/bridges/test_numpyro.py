@@ -181,7 +181,8 @@ def subsampled():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (one_site(dist.Bernoulli(0.5)), "'x' is discrete.*MixtureSameFamily"),
+        (one_site(dist.Multinomial(3, jnp.ones(2) / 2)), "'x' are tied by their sum"),
+        (handlers.substitute(one_site(dist.Normal()), {"x": 0.5}), "'x' was given a value"),
         (one_site(dist.Delta(1.0)), "point mass"),
         (subsampled, "subsample_size"),
         (lambda: numpyro.sample("x", dist.Normal()), "no observed site"),

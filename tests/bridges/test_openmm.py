@@ -122,7 +122,7 @@ NONBONDED = openmm.NonbondedForce
         (with_force(NONBONDED(), lambda f: f.setNonbondedMethod(f.PME)), "periodic box"),
         (with_force(NONBONDED(), lambda f: f.setNonbondedMethod(f.CutoffNonPeriodic)), "cutoff"),
         (with_force(NONBONDED(), offset), "parameter offsets"),
-        (with_force(NONBONDED()), "5 particles, but its NonbondedForce has 0"),
+        (with_force(NONBONDED()), "NonbondedForce must have exactly as many particles"),
         (with_force(openmm.CustomGBForce(), unknown_function), "CustomGBForce, which uses spline"),
         (
             with_force(
@@ -190,3 +190,34 @@ def test_betas_from_kelvin_against_openmm_units():
             jt.betas_from_kelvin(bad)
     with pytest.raises(ValueError, match="kcal/mol"):
         jt.betas_from_kelvin(300, "hartree")
+
+
+def four_atoms(bonded_to=1, periodicity=2):
+    system, others = openmm.System(), openmm.NonbondedForce()
+    bond, torsion = openmm.HarmonicBondForce(), openmm.PeriodicTorsionForce()
+    for _ in range(4):
+        system.addParticle(1.0)
+        others.addParticle(0.3, 0.1, 0.2)
+    others.addException(0, 1, 0, 1, 0)
+    bond.addBond(0, bonded_to, 0.1, 100.0)
+    torsion.addTorsion(0, 1, 2, 3, periodicity, 0.3, 2.0)
+    for force in (bond, torsion, others):
+        system.addForce(force)
+    return system
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [({"bonded_to": 7}, "particle index"), ({"periodicity": -2}, "periodicity")],
+)
+def test_what_openmm_refuses_is_refused(fault, message):
+    with pytest.raises(ValueError, match=message):
+        jt.from_openmm(four_atoms(**fault))
+
+
+@pytest.mark.parametrize("second", [0.0, 0.1], ids=["on one spot", "on a line"])
+def test_degenerate_geometry_has_openmm_s_energy_and_finite_forces(second):
+    positions = np.array([[0, 0, 0], [second, 0, 0], [0.3, 0, 0], [0.4, 0.3, 0]])
+    energy, gradient = jax.value_and_grad(jt.from_openmm(four_atoms()))(positions)
+    np.testing.assert_allclose(energy, by_openmm(four_atoms(), positions)[0], rtol=1e-5)
+    assert np.isfinite(gradient).all()

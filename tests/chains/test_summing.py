@@ -94,7 +94,7 @@ def test_sums_equal_numpy_s_with_masks_walls_and_overflows(is_bounded):
         ),
     ],
 )
-def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
+def test_what_crosses_to_the_host_grows_only_as_the_log_of_the_run(changes):
     def traffic(num_samples):
         run = cases.family_run if "target" in changes else cases.run
         with (
@@ -108,7 +108,7 @@ def test_what_crosses_to_the_host_does_not_grow_with_the_run(changes):
 
     evaluated, joined = Evaluator.state, tiles.Tiles._joined
     short, long = traffic(4096), traffic(8 * 4096)
-    assert short[1] > 1e5 and np.all(long <= 1.01 * short)
+    assert short[1] > 1e5 and np.all(long <= 2 * short)
 
 
 def barrier(x):

@@ -5,17 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from agreement import assert_agrees, doubted, heard
-from landscapes import landscape_of
+from landscapes import problem_of
 
 import jaxtemper as jt
 from bench.alarms import free_cluster, rotors
 from bench.bias import ring_energy
+from jaxtemper._landscape.landscape import Landscape
+from jaxtemper._run.survey import surveyed
 
 RING = {"beta_max": 4.0, "beta_min": 0.5, "num_chains": 8}
 ATOMS = 0.8 * np.random.default_rng(1).normal(size=(5, 3))
 
 
-def test_a_ring_of_unwrapped_rotors():
+def test_a_ring_of_rotors():
     result = jt.sample(0, rotors, np.zeros(16), **RING)
     assert_agrees(result.expectation("energy"), ring_energy(4.0, 16), 0.02)
     assert result.num_warmup < 1500
@@ -48,13 +50,11 @@ def test_a_free_cluster_has_the_energy_of_a_tethered_one():
 
 
 def probes(potential, start):
-    from jaxtemper._landscape.symmetries import invariant_coordinates
-    from jaxtemper._landscape.widths import widths
-
-    landscape = landscape_of(potential, start)
-    point = np.asarray(landscape.space.adopt(start, ""), float)
-    found = widths(landscape, point, np.arange(len(point)))
-    return invariant_coordinates(landscape, point, found).names(landscape.space)
+    options = {"betas": [1.0], "num_chains": 2, "num_warmup": 0, "num_samples": 1}
+    problem = problem_of(potential, start, **options)
+    point = np.asarray(problem.space.adopt(start, ""), float)
+    found = surveyed(problem, Landscape.of([problem])[0], point, np.ones(1), None).problem
+    return found.coordinates.names(problem.space)
 
 
 def wrapped(gaps):
@@ -76,6 +76,14 @@ FOUND = {
     "tiny units": (lambda x: rotors(x * 1e20), np.zeros(3), "x[1] - x[0], modulo 6.283e-20"),
     "a field": (lambda x: rotors(x) - jnp.cos(x).sum(), np.ones(3), "x[0], modulo 6.283"),
     "a stiff torsion": (lambda x: -900 * jnp.cos(3 * x), 0.1, "x, modulo 2.094"),
+    "far out": (lambda x: -2 * jnp.cos(x), 5000.3, "x, modulo 6.283"),
+    "a power of two": (lambda x: -9 * jnp.cos(np.pi * x / 2), 0.0, "x, modulo 4"),
+    "beside heavy tails": (
+        lambda x: jnp.sum(jnp.log1p(x["b"] ** 2)) + jnp.cos(x["a"] / 1.7),
+        {"a": 0.0, "b": np.ones(9)},
+        "x['a'], modulo 10.68",
+    ),
+    "a long ring": (lambda x: -jnp.sum(jnp.cos(2 * x)), np.zeros(3000), "x[46], modulo 3.142"),
     "a weak torsion": (lambda x: 0.012 * jnp.cos(x), 0.0, "x, modulo 6.283"),
     "a box": (lambda x: wrapped(x[0] - x[1]) ** 2, np.zeros(2), "x[1] - x[0], modulo 7.3"),
     "a long chain": (lambda x: jnp.sum(jnp.diff(x) ** 2), np.zeros(300), "x[5] - x[0]"),
@@ -98,6 +106,7 @@ NOT_FREE = {
     "a long ridge": lambda x: 1e6 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum(x) ** 2 + x[0] ** 2,
     "heavy tails": lambda x: jnp.sum(jnp.log1p((x - jnp.arange(4)) ** 2)),
     "a washboard": lambda x: jnp.sum(x**2 - 10 * jnp.cos(2 * np.pi * x)),
+    "a bowl in a box": lambda x: jnp.where(jnp.abs(x).max() < 1, x @ x, jnp.inf),
     "a flat box": lambda x: jnp.where(jnp.abs(x).max() < 9, 0.0, jnp.inf),
 }
 

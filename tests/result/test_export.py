@@ -55,3 +55,13 @@ def quiet_summary(data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return arviz.summary(data)
+
+
+def test_reduced_energies_lie_by_state_under_averaged_dynamics():
+    method, betas = jt.infinite_swap(jt.integrators.baoab(0.1)), np.array([1.0, 0.5, 0.25])
+    result = jt.sample(
+        0, lambda x: x @ x / 2, np.zeros(4), betas=betas, method=method, num_chains=32
+    )
+    energies, counts = result.reduced_energies()
+    by_state = np.split(energies, np.cumsum(counts)[:-1], axis=1)
+    np.testing.assert_allclose([x[k].mean() for k, x in enumerate(by_state)], 2, atol=0.1)

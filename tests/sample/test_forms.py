@@ -48,8 +48,6 @@ def test_one_rung_two_rungs_and_one_chain(betas, chains):
         {"key": jax.random.PRNGKey(0)},
         {"key": np.int64(0)},
         {"start": [1.0, 1.0]},
-        {"start": [1, 1]},
-        {"start": jnp.ones(2, int)},
         {"num_samples": 5e2, "num_chains": np.int64(32)},
     ],
     ids=str,

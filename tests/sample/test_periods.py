@@ -38,7 +38,9 @@ def switched_off(x, off):
         pytest.param(np.linspace(0, 1, 8), {}, marks=pytest.mark.slow),
         pytest.param(np.linspace(1, 0, 8), {"periods": 3.0}, marks=pytest.mark.slow),
         pytest.param(np.linspace(1, 0, 8), {"method": jt.infinite_swap()}, marks=pytest.mark.slow),
-        pytest.param(np.linspace(1, 0, 8), {"method": jt.simulated_tempering()}, marks=pytest.mark.slow),
+        pytest.param(
+            np.linspace(1, 0, 8), {"method": jt.simulated_tempering()}, marks=pytest.mark.slow
+        ),
     ],
     ids=["found", "flat first", "given", "infinite_swap", "simulated_tempering"],
 )
@@ -56,7 +58,9 @@ def umbrella(x, centre):
 @pytest.mark.slow
 @pytest.mark.parametrize("key", [0, 1])
 def test_umbrellas_round_a_circle(key):
-    family = jt.Family(lambda x, rung: torsion(x) + rung["on"] * (umbrella(x, rung["c"]) - torsion(x)))
+    family = jt.Family(
+        lambda x, rung: torsion(x) + rung["on"] * (umbrella(x, rung["c"]) - torsion(x))
+    )
     ladder = {"c": np.linspace(-np.pi, np.pi, 36, endpoint=False), "on": np.ones(36)}
     result = jt.sample(key, family, 0.0, ladder=ladder, num_chains=16)
     profile = result.free_energy_profile(lambda x: x, at={"c": 0.0, "on": 0.0})
@@ -92,7 +96,9 @@ def bearings(p):
 @pytest.mark.parametrize("periods", [None, pytest.param(TURN, marks=pytest.mark.slow)])
 def test_the_evidence_under_a_circular_prior(periods):
     posterior = jt.Posterior(lambda p: 2 * jnp.cos(p - 2), bearings)
-    assert_agrees(jt.sample(0, posterior, 0.0, periods=periods).log_evidence(), -2.6296, 0.01, bias=1e-4)
+    assert_agrees(
+        jt.sample(0, posterior, 0.0, periods=periods).log_evidence(), -2.6296, 0.01, bias=1e-4
+    )
 
 
 def in_units(unit, x):
@@ -124,7 +130,9 @@ def test_jumps_across_the_edge_of_the_cell_are_exact():
     result = jt.sample(0, potential, jnp.zeros(2), betas=[1.0], modes=[jnp.full(2, 3.1)])
     narrow, broad = np.exp(9.5) * special.i0e(400) ** 2, special.i0(0.8) ** 2
     assert "with jumps" in repr(result)
-    mean = (broad * special.i1(0.8) / special.i0(0.8) * np.cos(0.5) - narrow * special.i1e(400) / special.i0e(400))
+    mean = broad * special.i1(0.8) / special.i0(0.8) * np.cos(0.5) - narrow * special.i1e(
+        400
+    ) / special.i0e(400)
     assert_agrees(result.expectation(jnp.cos), mean / (narrow + broad), 0.005)
 
 
@@ -148,7 +156,9 @@ def test_a_function_may_repeat_less_often_than_the_target(is_streamed):
         return jnp.cos(TURN * x / 5)
 
     options = {"observables": {"slow": slow}} if is_streamed else {}
-    result = jt.sample(0, lambda x: -9 * jnp.cos(TURN * x), 0.0, betas=[1.0], num_chains=16, **options)
+    result = jt.sample(
+        0, lambda x: -9 * jnp.cos(TURN * x), 0.0, betas=[1.0], num_chains=16, **options
+    )
     assert_agrees(result.expectation("slow" if is_streamed else slow), 0, 0.006)
 
 
@@ -157,7 +167,10 @@ def test_a_profile_wraps_an_angle_into_its_bins():
     masses = special.softmax(-np.asarray(well(CIRCLE + np.pi), float)).reshape(8, -1).sum(1)
     options = {"observables": {"x": lambda x: x}, "profiles": {"x": edges}}
     stored, streamed = (jt.sample(0, well, 0.0, betas=[1.0], **x) for x in ({}, options))
-    for profile in (stored.free_energy_profile(lambda x: x, edges), streamed.free_energy_profile("x")):
+    for profile in (
+        stored.free_energy_profile(lambda x: x, edges),
+        streamed.free_energy_profile("x"),
+    ):
         assert_agrees(jt.Estimate(*profile[1:]), -np.log(masses * 8 / TURN), 0.03)
 
 
@@ -170,7 +183,11 @@ def test_a_difference_that_an_edge_would_cut_is_warned_of():
 
 
 def test_a_wide_prior_on_a_phase_is_no_period():
-    posterior = jt.Posterior(lambda x: -0.5 * (x / 1000) ** 2, lambda x: jnp.cos(x), lambda key: 1000 * jax.random.normal(key))
+    posterior = jt.Posterior(
+        lambda x: -0.5 * (x / 1000) ** 2,
+        lambda x: jnp.cos(x),
+        lambda key: 1000 * jax.random.normal(key),
+    )
     result = heard(jt.sample, 0, posterior, 0.0, num_chains=16, num_samples=500, reference=None)[0]
     assert 800 < result.draws().std() < 1200
 
@@ -181,14 +198,24 @@ def test_a_sweep_over_the_size_of_a_box():
         return 3 * jnp.cos(TURN * x / side)
 
     sides = np.array([2.0, 3.1, 47.0])
-    table = jt.sweep(0, potential, 0.0, grid={"side": sides}, betas=[1.0, 0.3], observables={"far": jnp.abs})
+    table = jt.sweep(
+        0, potential, 0.0, grid={"side": sides}, betas=[1.0, 0.3], observables={"far": jnp.abs}
+    )
     unit = on_circle(lambda x: 3 * np.cos(x), np.abs) / TURN
     assert_agrees(jt.Estimate(table["far"] / sides, table["far_stderr"] / sides), unit, 0.002)
 
 
 def test_a_resumed_run_keeps_its_cell(tmp_path):
     def run(folder, count):
-        return jt.sample(0, threefold, 9.0, betas=[1.0, 0.5], num_chains=8, num_samples=count, checkpoint=tmp_path / folder)
+        return jt.sample(
+            0,
+            threefold,
+            9.0,
+            betas=[1.0, 0.5],
+            num_chains=8,
+            num_samples=count,
+            checkpoint=tmp_path / folder,
+        )
 
     run("broken", 300)
     np.testing.assert_array_equal(run("broken", 600).draws(), run("whole", 600).draws())
@@ -206,4 +233,9 @@ def test_a_resumed_run_keeps_its_cell(tmp_path):
 )
 def test_bad_periods(periods, message):
     with pytest.raises(ValueError, match=message):
-        jt.sample(0, lambda x: jnp.cos(x["a"]) + x["b"] @ x["b"], {"a": 0.0, "b": jnp.ones(2)}, periods=periods)
+        jt.sample(
+            0,
+            lambda x: jnp.cos(x["a"]) + x["b"] @ x["b"],
+            {"a": 0.0, "b": jnp.ones(2)},
+            periods=periods,
+        )

@@ -34,7 +34,9 @@ def draw(key):
         (10, draw, None),
         (10, None, None),
         pytest.param(jnp.int32(10), None, None, marks=pytest.mark.slow),
-        pytest.param(10.0, draw, jt.replica_exchange(jt.kernels.random_walk()), marks=pytest.mark.slow),
+        pytest.param(
+            10.0, draw, jt.replica_exchange(jt.kernels.random_walk()), marks=pytest.mark.slow
+        ),
     ],
     ids=["the prior's type", "a count", "typed", "random_walk"],
 )
@@ -42,7 +44,9 @@ def test_an_unknown_number_of_trials(n, sample_prior, method):
     posterior = jt.Posterior(flat_prior, of_counts, sample_prior)
     result, said = heard(jt.sample, 0, posterior, {"n": n, "p": 0.4}, method=method)
     assert result.diagnostics.is_trustworthy
-    assert ("10.0 for a real" in said and "jnp.int32(10)" in said) == (type(n) is int and not sample_prior)
+    assert ("10.0 for a real" in said and "jnp.int32(10)" in said) == (
+        type(n) is int and not sample_prior
+    )
     assert result.draws()["n"].dtype == np.int32
     assert_agrees(result.expectation(lambda x: x["n"]), 10.636, 0.15, bias=1e-3)
     assert_agrees(result.log_evidence(), -9.486, 0.02, bias=1e-3)
@@ -54,8 +58,13 @@ def test_a_change_point():
     def log_likelihood(t):
         return jnp.sum(poisson.logpmf(events, jnp.where(jnp.arange(60) < t, 2.0, 4.0)))
 
-    posterior = jt.Posterior(lambda t: jnp.where((t >= 0) & (t < 60), 0.0, -jnp.inf), log_likelihood)
-    result, logs = jt.sample(0, posterior, 50), np.array(jax.vmap(log_likelihood)(np.arange(60)), float)
+    posterior = jt.Posterior(
+        lambda t: jnp.where((t >= 0) & (t < 60), 0.0, -jnp.inf), log_likelihood
+    )
+    result, logs = (
+        jt.sample(0, posterior, 50),
+        np.array(jax.vmap(log_likelihood)(np.arange(60)), float),
+    )
     assert_agrees(result.expectation(lambda t: t), special.softmax(logs) @ np.arange(60), 0.03)
     assert_agrees(result.log_evidence(), special.logsumexp(logs) - np.log(60), 0.02)
 
@@ -94,7 +103,9 @@ def test_booleans_in_a_sweep_and_in_a_family():
 
     start, fields = jnp.ones(6, bool), [0.0, 0.3, 0.6]
     means = [(mean_spins(0.5, x).sum() + 6) / 2 for x in fields]
-    table = jt.sweep(0, energy, start, grid={"field": fields}, beta_min=0.4, observables={"up": jnp.sum})
+    table = jt.sweep(
+        0, energy, start, grid={"field": fields}, beta_min=0.4, observables={"up": jnp.sum}
+    )
     assert_agrees(jt.Estimate(table["up"], table["up_stderr"]), means, 0.02)
     result = jt.sample(0, jt.Family(energy), start, ladder=fields)
     assert_agrees(result.expectation(jnp.sum, at=fields), means, 0.02)
@@ -113,7 +124,9 @@ def test_a_tuned_run_resumes_and_its_method_serves_again(tmp_path):
 
     def run(count, **options):
         start = {"n": jnp.int16(1), "u": 0.0}
-        return jt.sample(0, potential, start, betas=[1.0, 0.5], num_chains=16, num_samples=count, **options)
+        return jt.sample(
+            0, potential, start, betas=[1.0, 0.5], num_chains=16, num_samples=count, **options
+        )
 
     run(300, checkpoint=tmp_path / "broken")
     broken, whole = (run(600, checkpoint=tmp_path / name) for name in ("broken", "whole"))
@@ -126,7 +139,8 @@ def well(x):
 
 
 @pytest.mark.parametrize(
-    ("start", "kind", "spelling"), [([1, 0], "f", "jnp.int32([1, 0])"), (jnp.array([1, 0]), "i", "jnp.int16([1, 0])")]
+    ("start", "kind", "spelling"),
+    [([1, 0], "f", "jnp.int32([1, 0])"), (jnp.array([1, 0]), "i", "jnp.int16([1, 0])")],
 )
 def test_a_start_that_may_be_a_lazy_real_gets_both_spellings(start, kind, spelling):
     result, said = heard(jt.sample, 0, well, start, betas=[1.0], num_chains=8, num_samples=50)
@@ -136,7 +150,8 @@ def test_a_start_that_may_be_a_lazy_real_gets_both_spellings(start, kind, spelli
 
 
 @pytest.mark.parametrize(
-    ("potential", "start"), [(glass, jnp.ones(6, jnp.int8)), (lambda k: jnp.array([1.0, 0.0, 2.0])[k], 1)]
+    ("potential", "start"),
+    [(glass, jnp.ones(6, jnp.int8)), (lambda k: jnp.array([1.0, 0.0, 2.0])[k], 1)],
 )
 def test_integers_that_nothing_bounds_are_refused(potential, start):
     with pytest.raises(ValueError, match="may be any whole number"):
@@ -144,13 +159,18 @@ def test_integers_that_nothing_bounds_are_refused(potential, start):
 
 
 def test_an_improper_prior_on_an_integer_has_no_evidence():
-    posterior = jt.Posterior(lambda n: jnp.where(n > 0, 0.0, -jnp.inf), lambda n: -0.1 * (n - 9.0) ** 2)
+    posterior = jt.Posterior(
+        lambda n: jnp.where(n > 0, 0.0, -jnp.inf), lambda n: -0.1 * (n - 9.0) ** 2
+    )
     result = heard(jt.sample, 0, posterior, jnp.int32(9), num_samples=100, num_warmup=100)[0]
     with pytest.raises(ValueError, match="cannot be normalised"):
         result.log_evidence()
 
 
-@pytest.mark.parametrize("method", [jt.infinite_swap(), jt.simulated_tempering(), jt.replica_exchange(jt.integrators.baoab())])
+@pytest.mark.parametrize(
+    "method",
+    [jt.infinite_swap(), jt.simulated_tempering(), jt.replica_exchange(jt.integrators.baoab())],
+)
 def test_a_method_that_moves_only_reals_is_refused(method):
     with pytest.raises(TypeError, match=r"bool in x\['on'\].* moves only reals"):
         jt.sample(0, lambda x: (x["u"] - x["on"]) ** 2, {"on": True, "u": 0.0}, method=method)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import storage_cases as cases
+from scipy import special
 from storage_cases import sweep
 
 import jaxtemper as jt
@@ -206,3 +207,18 @@ def test_a_bad_grid_is_refused_before_any_run(message, grid, changes):
     never = mock.patch.object(loop, "compiled", lambda _: pytest.fail("A run began."))
     with never, pytest.raises((ValueError, TypeError), match=message):
         sweep(grid, **changes)
+
+
+def test_the_average_of_a_profile_has_the_mean_density():
+    centres, edges = np.array([[-1.5], [0.0], [2.0]]), np.linspace(-6, 6, 13)
+    table = jt.sweep(
+        0,
+        lambda x, centre: jnp.sum((x - centre) ** 2) / 4,
+        jnp.zeros(1),
+        grid={"centre": centres},
+        betas=[2.0],
+        observables={"q": lambda x: x[0]},
+        profiles={"q": edges},
+    )
+    exact = np.diff(special.ndtr(edges - centres)).mean(axis=0)
+    np.testing.assert_allclose(jt.average(table, "centre")["q_density"], exact, atol=0.005)

@@ -80,6 +80,7 @@ def from_openmm(system: "openmm.System") -> Any:
     forces = [f for f in system.getForces() if type(f).__name__ not in _WITHOUT_ENERGY]
     if faults := _faults(system, masses, forces):
         raise ValueError(f"from_openmm cannot reproduce this system. {' '.join(faults)}")
+    _check_as_openmm_does(openmm, system)
     read = [_READERS[type(force).__name__](force, len(masses)) for force in forces]
     bonded = tuple(x for x in read if isinstance(x, terms.Bonds | terms.Angles | terms.Torsions))
     others = tuple(x for x in read if isinstance(x, terms.Pairs | Solvent))
@@ -92,6 +93,14 @@ def from_openmm(system: "openmm.System") -> Any:
             "one of OpenMM's own implicit solvents, such as implicit/obc2.xml."
         ) from None
     return molecule
+
+
+def _check_as_openmm_does(openmm: Any, system: "openmm.System") -> None:
+    try:
+        platform = openmm.Platform.getPlatformByName("Reference")
+        openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
+    except openmm.OpenMMException as error:
+        raise ValueError(f"OpenMM itself refuses this system. {error}") from None
 
 
 def _faults(system: "openmm.System", masses: np.ndarray, forces: list[Any]) -> list[str]:
@@ -166,17 +175,8 @@ def _torsions(atoms: np.ndarray, series: np.ndarray) -> terms.Torsions:
     return terms.Torsions(unique, summed.real.copy(), summed.imag.copy())
 
 
-def _per_atom(force: "openmm.Force", size: int) -> np.ndarray:
-    if force.getNumParticles() != size:
-        raise ValueError(
-            f"The system has {size} particles, but its {type(force).__name__} has "
-            f"{force.getNumParticles()}. Add each particle to both."
-        )
-    return _rows(force.getParticleParameters, size)
-
-
 def _nonbonded(force: "openmm.Force", size: int) -> terms.Pairs:
-    charge, sigma, depth = _per_atom(force, size)
+    charge, sigma, depth = _rows(force.getParticleParameters, size)
     tables = [np.outer(charge, charge), (sigma[:, None] + sigma) / 2, np.outer(depth, depth) ** 0.5]
     pairs = np.stack(tables) * (1 - np.eye(size)) * force.getIncludeDirectSpace()
     if (rows := _rows(force.getExceptionParameters, force.getNumExceptions())).size:
@@ -187,7 +187,9 @@ def _nonbonded(force: "openmm.Force", size: int) -> terms.Pairs:
 
 
 def _obc(force: "openmm.Force", size: int) -> Solvent:
-    atoms = dict(zip(("charge", "radius", "scale"), _per_atom(force, size), strict=True))
+    atoms = dict(
+        zip(("charge", "radius", "scale"), _rows(force.getParticleParameters, size), strict=True)
+    )
     contrast = 1 / force.getSoluteDielectric() - 1 / force.getSolventDielectric()
     tension = _rows(lambda _: force.getSurfaceAreaEnergy(), 1).item()
     return Solvent.obc(atoms, contrast, tension, np.ones((size, size), bool))
@@ -208,7 +210,7 @@ def _custom_solvent(force: "openmm.Force", size: int) -> Solvent:
     for first, second in each("getExclusionParticles", "Exclusion"):
         is_included[first, second] = is_included[second, first] = False
     return Solvent(
-        dict(zip(names, _per_atom(force, size), strict=True)),
+        dict(zip(names, _rows(force.getParticleParameters, size), strict=True)),
         dict(zip(*settings, strict=True)),
         tables,
         is_included,

@@ -59,7 +59,7 @@ class Bonds:
     stiffness: Array
 
     def energy(self, link: Vector) -> Array:
-        return jnp.sum(self.stiffness / 2 * (jnp.sqrt(_dot(link, link)) - self.length) ** 2)
+        return jnp.sum(self.stiffness / 2 * (jnp.sqrt(_dot(link, link) + _TINY) - self.length) ** 2)
 
 
 @part
@@ -86,8 +86,11 @@ class Torsions:
 
     def energy(self, first: Vector, middle: Vector, last: Vector) -> Array:
         before, after = _cross(first, middle), _cross(middle, last)
-        along, across = _dot(before, after), jnp.sqrt(_dot(middle, middle)) * _dot(first, after)
-        norm = lax.rsqrt(along**2 + across**2 + _TINY)
+        length = jnp.sqrt(_dot(middle, middle) + _TINY)
+        along, across = _dot(before, after), length * _dot(first, after)
+        # Atoms on a line have no torsion, and OpenMM then takes a right angle.
+        across = jnp.where(along**2 + across**2 > _TINY, across, 1)
+        norm = lax.rsqrt(along**2 + across**2)
         cosine, sine = along * norm, across * norm
         real, imaginary, total = cosine, sine, self.cosines[0] + 0 * cosine
         for order in range(1, len(self.cosines)):
@@ -105,6 +108,8 @@ class Pairs:
     depth: Array  # ε.
 
     def energy(self, axes: Vector) -> Array:
-        inverse = lax.rsqrt(squared_distances(axes))
+        # Atoms that do not feel each other may share a spot.
+        is_idle = (self.charges == 0) & (self.depth == 0)
+        inverse = lax.rsqrt(squared_distances(axes) + is_idle.astype(self.depth.dtype))
         sixth = (self.squared_size * inverse**2) ** 3
         return jnp.sum(self.charges / 2 * inverse + 2 * self.depth * sixth * (sixth - 1))

@@ -36,6 +36,14 @@ class HistogramEstimator(Pool):
     def evidence(self) -> Evidence | None:
         return evidence(self._record, lambda: self.log_normalizer(np.zeros(1), self.betas[0]))
 
+    @property
+    def _is_mostly_zero(self) -> bool:
+        return bool(self.tally.energy[-1] == np.inf and self.histograms[-1, -1] > 0.9)
+
+    @property
+    def is_prior_bridged(self) -> bool:
+        return self._is_mostly_zero and len(self.betas) > 2 and self.evidence is not None
+
     @functools.cached_property
     def on_sample(self) -> "HistogramEstimator":
         return HistogramEstimator(self._record, self._record[Sample].draws["energy"])
@@ -48,9 +56,10 @@ class HistogramEstimator(Pool):
     def gaps(self) -> Iterator[str]:
         record = self._record
         size = len(record.betas)
-        is_mostly_zero = self.tally.energy[-1] == np.inf and self.histograms[-1, -1] > 0.9
+        is_mostly_zero = self._is_mostly_zero
         # No rung narrows the step to a prior that is mostly ruled out, but enough draws bridge it.
         is_bridged = is_mostly_zero and size > 2 and self.bridging_draws()[-1] > _ENOUGH_BRIDGES
+        is_bridged |= self.is_prior_bridged
         gap = int(np.argmin(self.overlap[: size - 1 - is_bridged]))
         if self.overlap[gap] < LEAST_OVERLAP:
             distance = 2 * special.erfcinv(np.maximum(self.overlap, 1e-6)).sum()

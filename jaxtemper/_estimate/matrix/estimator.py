@@ -28,7 +28,7 @@ _MOST_ON_MATRIX = 8  # Rungs, for which η is summed exactly.
 
 
 class MatrixEstimator(Pooled):
-    evidence = None
+    evidence, is_prior_bridged = None, False
 
     @property
     def on_sample(self) -> "MatrixEstimator":
