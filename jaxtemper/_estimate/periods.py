@@ -10,9 +10,10 @@ from jaxtemper._estimate import stored
 from jaxtemper._record import Draws
 from jaxtemper._record.record import Record
 from jaxtemper._targets import Position, Space
-from jaxtemper._targets.periods import NUM_POINTS, SHIFTS, multiple_for
+from jaxtemper._targets.periods import MULTIPLES, NUM_POINTS, multiple_for
 
 _MOST_CHANGE = 0.02  # Of the function's own scatter.
+_NUM_SHIFTS = len(MULTIPLES) - 1  # So that one program serves all trials.
 _MOST_TURNS = 4  # That a sum of angles makes when each of them makes one.
 
 
@@ -51,7 +52,7 @@ class Repeating:
         return found[:, 1:] - before, _MOST_CHANGE * scatter
 
     def _turns(self) -> np.ndarray:
-        turns = self._random.integers(-1, 2, (len(self._length), SHIFTS - 1))
+        turns = self._random.integers(-1, 2, (len(self._length), _NUM_SHIFTS))
         return self._multiple * self._length[:, None] * turns
 
     def spread(self, position: Position) -> Position:
@@ -60,7 +61,7 @@ class Repeating:
             return position
 
         def moved(leaf: np.ndarray, length: np.ndarray) -> np.ndarray:
-            image = self._random.integers(self._multiple, size=leaf.shape, dtype=np.int8)
+            image = self._random.integers(self._multiple, size=leaf.shape, dtype=np.int32)
             return leaf + (image * length[..., None, None]).astype(leaf.dtype)
 
         leaves, structure = jax.tree.flatten(position)
@@ -88,7 +89,7 @@ class Repeating:
             np.ptp(self._rows, axis=1) > 1.01 * np.where(self._length, self._length, np.inf)
         ):
             # A function of differences is cut by an edge, wherever its particles float to.
-            changes = self._changes(np.outer(self._length, np.linspace(0.1, 0.9, SHIFTS - 1)))[0]
+            changes = self._changes(np.outer(self._length, np.linspace(0.1, 0.9, _NUM_SHIFTS)))[0]
             differs &= np.abs(changes).mean(axis=(1, 2)) <= least[:, 0]
         if not differs.any():
             return None

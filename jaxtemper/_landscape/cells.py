@@ -79,8 +79,8 @@ def _folds(problem: Problem, length: np.ndarray) -> np.ndarray:
     """How often each period goes into a turn, in radians or degrees, if it is an angle's."""
     found, shapes = np.ones(len(length)), problem.space.shapes
     is_point = problem.space.by_coordinate([len(x) > 1 and x[-1] in (2, 3) for x in shapes])
-    for turn in search.USUAL_PERIODS:
-        for fold in range(2, search.MOST_FOLD + 1):
+    for turn, most in search.TURNS.items():
+        for fold in range(2, most + 1):
             # A box of 60 or 90 is likelier than so many angles in degrees.
             found[np.isclose(fold * length, turn, 1e-6) & ~(is_point & (turn == 360))] = fold
     return found

@@ -13,8 +13,9 @@ from jaxtemper._landscape.landscape import shifted
 from jaxtemper._landscape.trial import TOLERANCE, Trial
 from jaxtemper._problem import spaced
 
-USUAL_PERIODS = (2 * np.pi, 360.0)
-MOST_FOLD = 6  # The most times that a target is taken to repeat within one of those.
+# A turn, and the most times that a target is taken to repeat within it. A box may well be a whole
+# fraction of 360 long, but is none of 2π by chance.
+TURNS = {2 * np.pi: 100, 360.0: 6}
 _HIGHEST_PERIODIC = 3e4  # A coordinate that climbs above this wherever it goes is confined.
 _LANDINGS = np.geomspace(1, 2.23, 8)
 _SCAN = 2048  # Quarter reaches. A period is about 2π √(amplitude) widths.
@@ -57,9 +58,7 @@ def found_periods(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     while left.size and left[0] in tried:
         if np.isnan(trial.reach[left[0]]):
             period = _faint_period(trial, left[0])
-        elif (
-            period := _first_of(trial, left[0], USUAL_PERIODS)
-        ) is None and failures < _MOST_FAILED_SCANS:
+        elif (period := _first_of(trial, left[0], TURNS)) is None and failures < _MOST_FAILED_SCANS:
             failures += (period := _first_of(trial, left[0], _scanned(trial, left[0]))) is None
         if period is not None:
             periods[left[0]] = period
@@ -96,8 +95,8 @@ def _are_felt(trial: Trial, axes: np.ndarray, period: float) -> np.ndarray:
 
 
 def _faint_period(trial: Trial, axis: int) -> float | None:
-    """One of the usual ones, for a coordinate that is too weakly held to show its own."""
-    for period in USUAL_PERIODS:
+    """A whole turn, for a coordinate that is too weakly held to show its own."""
+    for period in TURNS:
         *within, first, second = (
             np.abs(trial.change(trial.along(axis, turns * period))).mean()
             for turns in (0.19, 0.5, 1, -7)
@@ -161,8 +160,8 @@ def _shortest(trial: Trial, axis: int, period: float) -> float:
 
 
 def snapped(value: float, tolerance: float = 1e-5) -> float:
-    """A whole fraction of a usual period, if it is one up to rounding."""
-    usual = np.divide.outer(USUAL_PERIODS, np.arange(1, MOST_FOLD + 1)).ravel()
+    """A whole fraction of a turn, if it is one up to rounding."""
+    usual = (turn / fold for turn, most in TURNS.items() for fold in range(1, most + 1))
     return float(next((x for x in usual if abs(value / x - 1) < tolerance), value))
 
 

@@ -120,9 +120,7 @@ def _is_coarse(density: Callable[[Array], Array], leaf: np.ndarray, plan: Plan) 
     steps = np.eye(min(leaf.size, 4), leaf.size, dtype=leaf.dtype).reshape(-1, *leaf.shape)
     energy = quick_jit(jax.vmap(density))(leaf + np.concatenate([-steps, 0 * steps, steps]))
     with np.errstate(invalid="ignore"):
-        bend = np.abs(np.diff(np.reshape(energy, (3, -1)), 2, axis=0)) * np.max(
-            plan.ends or plan.betas
-        )
+        bend = np.abs(np.diff(np.reshape(energy, (3, -1)), 2, axis=0)) * plan.coldest
     return bool(np.any((bend > _COARSE) & (bend < 1e6)))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from scipy import stats
+from scipy import special, stats
 
 from jaxtemper import kernels, systems
 from jaxtemper._run.sample import sample
@@ -71,6 +71,20 @@ def _regression(key: int, num_chains: int) -> Outcome:
     return Outcome(result.log_evidence(), exact, result.num_evaluations or 0)
 
 
+def _angle_and_count(key: int, num_chains: int) -> Outcome:
+    """The angle's well deepens with the count, whose weight is then I₀(count) e^(-2 count)."""
+
+    def potential(x: dict[str, Array]) -> Array:
+        energy = x["count"] * (2 + jnp.cos(x["angle"]))
+        return jnp.where((x["count"] >= 0) & (x["count"] < 20), energy, jnp.inf)
+
+    start, counts = {"angle": 1.0, "count": np.int32(1)}, np.arange(20)
+    options: Any = {"num_chains": num_chains, "beta_min": 0.3, "progress": False}
+    result = sample(key, potential, start, observables={"count": lambda x: x["count"]}, **options)
+    exact = np.average(counts, weights=special.i0e(counts) * np.exp(-counts))
+    return Outcome(result.expectation("count"), exact, result.num_evaluations or 0)
+
+
 def _umbrellas(key: int, num_chains: int) -> Outcome:
     """The free energy of moving a spring of stiffness 4 along a unit well is 2 c² / 5."""
     family = Family(lambda x, rung: x**2 / 2 + 2 * (x - rung) ** 2)
@@ -111,5 +125,6 @@ CASES: dict[str, Callable[[int, int], Outcome]] = {
     "Ising model": functools.partial(_system, systems.ising, None),
     "Evidence of a regression": _regression,
     "Free energy along umbrellas": _umbrellas,
+    "An angle and a count": _angle_and_count,
     "A sweep of spin glasses, ⟨q²⟩": _glasses,
 }

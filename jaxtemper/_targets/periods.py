@@ -13,7 +13,8 @@ from jax import Array
 from jaxtemper._backend import Purpose, PyTree, Stream, indices, part
 from jaxtemper._targets.space import Position, Space, is_numbers
 
-SHIFTS, NUM_POINTS = 13, 64  # On which a function is tried: by 0 to 12 periods.
+# A function is tried on so many points, moved by so many periods.
+NUM_POINTS, MULTIPLES = 64, np.array([*range(13), 60, 360])
 _MOST_CHANGE = 0.02  # Of a function's own scatter.
 
 
@@ -101,14 +102,14 @@ def multiple_for(
     random = np.random.default_rng(0)
     points = points[:, random.integers(points.shape[1], size=NUM_POINTS)]
     turns = length[:, None] * random.integers(-3, 4, points.shape)
-    shifts = np.arange(SHIFTS)[:, None] * turns[:, None]
+    shifts = MULTIPLES[:, None] * turns[:, None]
     found = values(points[:, None] + shifts).astype(np.float64)
     with np.errstate(all="ignore"):
         before = found[:, :1]
         scatter = np.abs(found - found.mean(axis=(1, 2), keepdims=True)).mean(axis=(1, 2))
         scatter += 1e-2 * np.abs(before).mean(axis=(1, 2))
         repeats = np.abs(found[:, 1:] - before).mean(axis=2) <= _MOST_CHANGE * scatter[:, None]
-    return math.lcm(*(1 + repeats.argmax(axis=1)).tolist())
+    return math.lcm(*MULTIPLES[1 + repeats.argmax(axis=1)].tolist())
 
 
 def checked_periods(periods: PyTree, space: Space) -> np.ndarray | None:

@@ -214,6 +214,28 @@ def test_a_metric_without_its_second_test_fails(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("extent", [None, [[0, 0], [4, 1]], [[2, 0], [40, 1]]], ids=str)
+def test_integer_moves_are_invariant_whatever_their_settings(extent):
+    counts, betas = np.arange(-3, 9), BETAS[:3]
+    table = 0.4 * np.abs(counts[:, None] - 2.0 - 3 * np.arange(2)) + np.arange(2)
+
+    def potential(x):
+        own = jnp.asarray(table)[x["n"] + 3, x["on"].astype(int)]
+        return jnp.where((x["n"] >= -3) & (x["n"] < 9), own, jnp.inf)
+
+    chances, random = special.softmax(-np.outer(betas, table), axis=1), np.random.default_rng(0)
+    cells = np.stack([random.choice(table.size, len(KEYS), p=p) for p in chances], axis=1)
+    position = {"n": (cells // 2 - 3).astype(np.int8), "on": cells % 2 == 1}
+    kernel = dataclasses.replace(jt.kernels.integer_walk(), extent=extent and np.array(extent))
+    method, first = jt.replica_exchange(kernel), {"n": np.int8(0), "on": True}
+    state = method.init(KEYS, potential, first, betas)._replace(position=position)
+    moved = jt.run(KEYS, method, potential, state, betas, 9, observe=lambda *_: None)[0].position
+    ends = np.asarray(2 * (moved["n"] + 3) + moved["on"])
+    assert (ends != cells).mean() > 0.8
+    for found, p in zip(ends.T, chances, strict=True):
+        assert stats.chisquare(np.bincount(found, minlength=p.size), p * len(KEYS)).pvalue > LEVEL
+
+
 def test_a_swap_moves_whole_replicas():
     @jax.jit
     def step(every):

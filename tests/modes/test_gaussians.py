@@ -58,7 +58,8 @@ def test_the_distance_is_minus_the_log_of_the_overlap():
 
 def drawn(fit, count, size, seed=1):
     random = np.random.default_rng(seed)
-    return fit.draws(random.random(count), random.normal(size=(size, count)))[0]
+    found = fit.draws(random.random(count), random.normal(size=(size, count)))
+    return found if isinstance(fit, Copula) else found[0]
 
 
 def test_a_fit_finds_the_truth_and_few_draws_do_not_spoil_it():

@@ -74,7 +74,7 @@ def test_pytree_position_with_functions_that_follow_a_changing_global(monkeypatc
     def observable(x):
         return x["b"].right ** POWER
 
-    start = {"a": 1, "b": Pair(0.0, np.zeros((2, 3)))}
+    start = {"a": 1.0, "b": Pair(0.0, np.zeros((2, 3)))}
     result = run(potential=potential, start=start)
     assert result.draws()["a"].shape == (32, 500)
     assert result.draws()["b"].right.shape == (32, 500, 2, 3)

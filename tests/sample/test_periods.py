@@ -162,6 +162,14 @@ def test_a_function_may_repeat_less_often_than_the_target(is_streamed):
     assert_agrees(result.expectation("slow" if is_streamed else slow), 0, 0.006)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("fold", "turn"), [(24, TURN), (24, 360.0), (4, 360.0)])
+def test_a_stored_torsion_of_any_fold_has_its_averages_over_a_turn(fold, turn, tmp_path):
+    jt.sample(0, lambda x: jnp.cos(fold * x * TURN / turn), 0.1, betas=[1.0]).save(tmp_path / "run")
+    found = jt.load(tmp_path / "run").expectation(lambda x: jnp.cos(x * TURN / turn) > 0.4)
+    assert_agrees(found, on_circle(lambda x: np.cos(fold * x), lambda x: np.cos(x) > 0.4), 0.003)
+
+
 def test_a_profile_wraps_an_angle_into_its_bins():
     edges, well = np.linspace(0, TURN, 9), lambda x: jnp.cos(x - 0.7)
     masses = special.softmax(-np.asarray(well(CIRCLE + np.pi), float)).reshape(8, -1).sum(1)

@@ -41,8 +41,9 @@ def neck(x):
     return 0.5 * x[0] ** 2 + 0.5 * x[1] ** 2 * jnp.exp(-2 * log_width) + log_width
 
 
-def straightened(x):
-    return 0.5 * (x[0] / 6) ** 2 + 0.5 * jnp.sum(x[1:] ** 2)
+def test_divergences_shorten_the_step_until_it_enters_a_neck():
+    result = jt.sample(0, neck, np.array([2.0, 0.0]), betas=[1.0])
+    assert_agrees(result.expectation(lambda x: x[0]), 0, 0.01)
 
 
 def leap(size, key, x):
@@ -103,7 +104,7 @@ CASES = {
         {"target": well(ridge=400), "start": scatter, "num_samples": None, "reference": None},
         {"betas": None},
     ),
-    "few draws": ("Fewer than 4", {"num_samples": 3}, {"num_samples": 100}),
+    "few draws": ("3 draws in a chain are too few", {"num_samples": 3}, {"num_samples": 100}),
     "small sample": (
         "effective sample size is only",
         {"betas": [1], "num_chains": 1, "num_samples": 40},
@@ -114,11 +115,6 @@ CASES = {
         "diverged, so narrow regions may be missed. Lower step_size",
         {"method": exchange(jt.kernels.hmc(2.5))},
         {"method": exchange(jt.kernels.hmc(0.4))},
-    ),
-    "funnel": (
-        "Reparametrise",
-        {"target": neck, "start": np.array([2.0, 0.0]), "betas": [1], "num_warmup": 600},
-        {"target": straightened},
     ),
     "bold proposal": ("Propose smaller", metropolis(300.0) | {"num_warmup": 100}, metropolis(1.5)),
     "another target": ("does not keep the target", gibbs(1.3), gibbs(1.0)),

@@ -56,17 +56,6 @@ def test_an_entry_that_a_field_holds_is_no_slip_and_whole_values_get_bins_of_the
 
 
 @pytest.mark.slow
-def test_whole_numbers_under_a_smooth_kernel():
-    def well(x):
-        return jnp.sum(x**2)
-
-    assert "holds int8 in x, but" in doubted(0, well, SPINS, **SIZES)[1]
-    assert not doubted(0, well, [1] * 6, **SIZES)[1]
-    result = doubted(0, ring, [1] * 6, **SIZES)[0]
-    assert "holds int32" in result.diagnostics.warnings[0]
-
-
-@pytest.mark.slow
 def test_a_start_that_is_too_short_and_an_observable_that_reads_past_it():
     result, said = doubted(0, lambda x: x[0] ** 2 + x[1] ** 2, np.zeros(1), **SIZES)
     assert "index 1 on an axis of length 1" in said and not result.diagnostics.is_trustworthy
@@ -87,31 +76,3 @@ def test_missing_data_are_named():
     heights = np.array([1.0, np.nan])
     with pytest.raises(ValueError, match="heights holds NaN"):
         jt.sample(0, lambda x: jnp.sum((x - heights) ** 2), 0.0, **SIZES)
-
-
-def is_near_zero(angle):
-    return abs(angle) < np.pi / 3
-
-
-def is_near_a_turn(angle):
-    return is_near_zero((angle + np.pi) % (2 * np.pi) - np.pi)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("fold", [1, 3, 24])
-def test_a_function_of_an_angle_must_repeat(fold, tmp_path):
-    options = SIZES | {"num_samples": 4000, "thin": fold}
-    jt.sample(0, lambda x: jnp.cos(fold * x), 0.1, **options).save(tmp_path / "run")
-    result = jt.load(tmp_path / "run")
-    assert "does not repeat" in heard(result.expectation, is_near_zero)[1]
-    assert "does not repeat" in heard(result.free_energy_profile, lambda x: x)[1]
-    angles = np.linspace(-np.pi, np.pi, 72_000, endpoint=False)
-    exact = np.average(is_near_zero(angles), weights=np.exp(-0.5 * np.cos(fold * angles)))
-    assert_agrees(result.expectation(is_near_a_turn), exact, 0.01)
-
-
-@pytest.mark.slow
-def test_so_must_a_streamed_one():
-    observables = {"raw": is_near_zero, "wrapped": is_near_a_turn}
-    said = doubted(0, jnp.cos, 0.1, observables=observables, **SIZES)[1]
-    assert "But 'raw' does not repeat" in said and "But 'wrapped'" not in said

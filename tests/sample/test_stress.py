@@ -70,16 +70,12 @@ def test_chains_that_reach_the_fence_move_it():
     """No descent is tried among integers, so only warm-up can find where the data pull."""
 
     def log_likelihood(n):
-        return -50 * (root_of(1.0) * 0 + n - 90) ** 2
+        return -((root_of(1.0) * 0 + n - 160) ** 2) / 8
 
     result = jt.sample(
         0, jt.Posterior(lambda n: -(n**2) / 8.0, log_likelihood), jnp.int16(0), beta_min=0.9
     )
-    grid = np.arange(80, 100)
-    assert (
-        abs(result.draws().mean() - special.softmax(-(grid**2) / 8 - 50 * (grid - 90) ** 2) @ grid)
-        < 0.01
-    )
+    assert_agrees(result.expectation(lambda n: n), 80, 0.02)
 
 
 def test_nor_is_it_called_outside_a_bounded_prior():
