@@ -19,6 +19,7 @@ TURNS = {2 * np.pi: 100, 360.0: 6}
 _HIGHEST_PERIODIC = 3e4  # A coordinate that climbs above this wherever it goes is confined.
 _LANDINGS = np.geomspace(1, 2.23, 8)
 _SCAN = 2048  # Quarter reaches. A period is about 2π √(amplitude) widths.
+_STRIDE = 64  # Of a second, coarse scan.
 _MOST_FAILED_SCANS = 3
 _MOST_IN_TURN = 1024  # Coordinates. Of more, a sample must show some period.
 _EDGE = 2e-5  # In lengths of an interval: just inside its end.
@@ -108,22 +109,31 @@ def _faint_period(trial: Trial, axis: int) -> float | None:
 
 
 def _scanned(trial: Trial, axis: int) -> Iterator[float]:
-    """The distances that bring the energies of a few points back at once, shortest first."""
-    step, mismatch = trial.unit[axis] / 4, np.zeros(_SCAN)
-    distances = step * np.arange(1, _SCAN + 1)
-    order = np.argsort(trial.energies)
+    """Guesses at the period, shortest first."""
+    steps = trial.unit[axis] / 4 * np.arange(1, _SCAN + 1)
+    guesses = _dips(trial, axis, steps)
+    if not guesses.size:  # The well may be so deep that the scan never left it.
+        around = steps[: 2 * _STRIDE] - steps[_STRIDE]
+        for near in _dips(trial, axis, _STRIDE * steps)[:2]:
+            guesses = np.append(guesses, _dips(trial, axis, near + around))
+    for guess in guesses:
+        yield _refined(trial, axis, guess)
+
+
+def _dips(trial: Trial, axis: int, distances: np.ndarray) -> np.ndarray:
+    """Those of the distances that bring the energies of a few points back at once."""
+    mismatch, order = np.zeros(len(distances)), np.argsort(trial.energies)
     rungs = order[np.unique(trial.rungs[order], return_index=True)[1]]
     for which in np.union1d(order[:3], rungs[:: max(1, len(rungs) // 3)]):
         landscape = trial.landscape.on_rung(trial.rungs[which])
-        for part in np.split(np.arange(_SCAN), _SCAN // 128):
+        for part in np.arange(len(distances)).reshape(-1, 2 * _STRIDE):
             moved = shifted(trial.points[:, which], np.full(len(part), axis), distances[part])
             mismatch[part] += (landscape.reduced(moved) - trial.energies[which]) ** 2
     before, middle, after = mismatch[:-2], mismatch[1:-1], mismatch[2:]
     is_dip = (middle <= np.minimum(before, after)) & (middle < np.maximum(before, after) / 3)
     # A particle that is drawn through a fluid meets many shallow dips before its own place.
     dips = np.flatnonzero(is_dip)
-    for guess in distances[1:-1][np.union1d(dips[:4], dips[np.argsort(middle[dips])[:8]])]:
-        yield _refined(trial, axis, guess)
+    return distances[1:-1][np.union1d(dips[:4], dips[np.argsort(middle[dips])[:8]])]
 
 
 def _first_of(trial: Trial, axis: int, guesses: Iterable[float]) -> float | None:

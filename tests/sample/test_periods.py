@@ -120,6 +120,12 @@ def test_whole_periods_and_units_change_no_answer(turns, unit, start):
     assert len(result.modes) == 3
 
 
+def test_a_period_of_a_thousand_widths_is_found():
+    period = 1.3 * TURN
+    result = jt.sample(0, lambda x: -5e4 * jnp.cos(x / 1.3), period, betas=[1.0], num_chains=16)
+    assert_agrees(result.expectation(jnp.square), 1.3**2 / 5e4, 1e-6)
+
+
 def test_jumps_across_the_edge_of_the_cell_are_exact():
     """One mode lies on the edge, and one is so broad that its Gaussian is cut off."""
 
