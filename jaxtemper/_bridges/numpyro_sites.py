@@ -187,7 +187,9 @@ def mask_of(distribution: "Distribution") -> Any:
 def terms_of(site: Site, sites: dict[str, Site]) -> Array:
     """Those of its log density."""
     distribution = distribution_of(site, sites)
-    terms = distribution.log_prob(site["value"])
+    # NumPyro checks plain data with NumPy, which fails where a latent bounds their support.
+    is_bounded = any(isinstance(x, Array) for x in jax.tree.leaves(distribution.support))
+    terms = distribution.log_prob(jnp.asarray(site["value"]) if is_bounded else site["value"])
     if site["scale"] is None:
         return terms
     # An entry that the model ignores must integrate to 1, which a power of its density does not.

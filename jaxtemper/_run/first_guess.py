@@ -153,7 +153,8 @@ def _refusal(problem: Problem, landscape: Landscape, point: np.ndarray, state: S
     if not is_invalid(state)[0]:
         return ValueError(
             "The energy at the initial position is infinite: it lies in a wall, outside the prior "
-            "or where the likelihood is zero, or two atoms share a spot. Start where it is finite."
+            "or where the likelihood is zero, or two atoms share a spot. Start where it is finite. "
+            "If it is so nowhere, look for data that their distribution cannot give."
         )
     if landscape.space.is_flat and landscape.space.is_rounded(point):
         return ValueError(

@@ -67,6 +67,18 @@ def test_a_count_whose_support_is_another_latent():
     assert_agrees(result.expectation(lambda x: x["n"]), 3 + joint @ k / joint.sum(), 0.04)
 
 
+def test_data_whose_support_is_a_latent():
+    """What a thinned Poisson count leaves out is Poisson too."""
+
+    def model():
+        n = numpyro.sample("n", dist.Poisson(200.0))
+        numpyro.sample("y", dist.Binomial(n, 0.3), obs=np.array(70))
+
+    result = sampled(model)
+    assert_agrees(result.log_evidence(), stats.poisson(60).logpmf(70), 0.02)
+    assert_agrees(result.expectation(lambda x: x["n"]), 70 + 140, 0.2)
+
+
 @pytest.mark.slow
 def test_a_hidden_markov_chain():
     y, stay = np.array([0.1, 1.2, 0.9, -0.2], np.float32), 0.8
