@@ -101,14 +101,19 @@ def multiple_for(
     """
     random = np.random.default_rng(0)
     points = points[:, random.integers(points.shape[1], size=NUM_POINTS)]
-    turns = length[:, None] * random.integers(-3, 4, points.shape)
-    shifts = MULTIPLES[:, None] * turns[:, None]
+    # An indicator may be level over many cells, so the small multiples go far too.
+    most = np.maximum(3, 60 // np.maximum(MULTIPLES, 1))[:, None]
+    turns = random.integers(-most, most + 1, (len(points), len(MULTIPLES), NUM_POINTS))
+    shifts = length[:, None, None] * MULTIPLES[:, None] * turns
     found = values(points[:, None] + shifts).astype(np.float64)
     with np.errstate(all="ignore"):
         before = found[:, :1]
         scatter = np.abs(found - found.mean(axis=(1, 2), keepdims=True)).mean(axis=(1, 2))
         scatter += 1e-2 * np.abs(before).mean(axis=(1, 2))
-        repeats = np.abs(found[:, 1:] - before).mean(axis=2) <= _MOST_CHANGE * scatter[:, None]
+        changes = np.abs(found[:, 1:] - before).mean(axis=2)
+        # A function that grows has a vast scatter, but changes no less at any multiple than at 1.
+        repeats = (changes <= _MOST_CHANGE * scatter[:, None]) & (changes[:, :1] > 10 * changes)
+        repeats[:, 0] = changes[:, 0] <= _MOST_CHANGE * scatter
     return math.lcm(*MULTIPLES[1 + repeats.argmax(axis=1)].tolist())
 
 

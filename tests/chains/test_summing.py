@@ -108,7 +108,8 @@ def test_what_crosses_to_the_host_grows_only_as_the_log_of_the_run(changes):
 
     evaluated, joined = Evaluator.state, tiles.Tiles._joined
     short, long = traffic(4096), traffic(8 * 4096)
-    assert short[1] > 1e5 and np.all(long <= 2 * short)
+    # The sums cross once for each horizon, from 2,048 draws up: twice, and five times.
+    assert short[1] > 1e5 and np.all(long <= 5 / 2 * short)
 
 
 def barrier(x):
