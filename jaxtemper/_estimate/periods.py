@@ -10,9 +10,8 @@ from jaxtemper._estimate import stored
 from jaxtemper._record import Draws
 from jaxtemper._record.record import Record
 from jaxtemper._targets import Position, Space
-from jaxtemper._targets.periods import MULTIPLES, NUM_POINTS, multiple_for
+from jaxtemper._targets.periods import MOST_CHANGE, MULTIPLES, NUM_POINTS, multiple_for
 
-_MOST_CHANGE = 0.02  # Of the function's own scatter.
 _NUM_SHIFTS = len(MULTIPLES) - 1  # So that one program serves all trials.
 _MOST_TURNS = 4  # That a sum of angles makes when each of them makes one.
 
@@ -49,7 +48,7 @@ class Repeating:
         found = self._values(points[:, None] + np.pad(shifts, ((0, 0), (1, 0)))[..., None])
         before = found[:, :1]
         scatter = before.std(axis=2) + 1e-2 * np.abs(before).mean(axis=2)
-        return found[:, 1:] - before, _MOST_CHANGE * scatter
+        return found[:, 1:] - before, MOST_CHANGE * scatter
 
     def _turns(self) -> np.ndarray:
         turns = self._random.integers(-1, 2, (len(self._length), _NUM_SHIFTS))

@@ -15,7 +15,7 @@ from jaxtemper._targets.space import Position, Space, is_numbers
 
 # A function is tried on so many points, moved by so many periods.
 NUM_POINTS, MULTIPLES = 64, np.array([*range(13), 60, 360])
-_MOST_CHANGE = 0.02  # Of a function's own scatter.
+MOST_CHANGE = 0.02  # Of a function's own scatter.
 
 
 @part
@@ -112,8 +112,8 @@ def multiple_for(
         scatter += 1e-2 * np.abs(before).mean(axis=(1, 2))
         changes = np.abs(found[:, 1:] - before).mean(axis=2)
         # A function that grows has a vast scatter, but changes no less at any multiple than at 1.
-        repeats = (changes <= _MOST_CHANGE * scatter[:, None]) & (changes[:, :1] > 10 * changes)
-        repeats[:, 0] = changes[:, 0] <= _MOST_CHANGE * scatter
+        repeats = (changes <= MOST_CHANGE * scatter[:, None]) & (changes[:, :1] > 10 * changes)
+        repeats[:, 0] = changes[:, 0] <= MOST_CHANGE * scatter
     return math.lcm(*MULTIPLES[1 + repeats.argmax(axis=1)].tolist())
 
 
